@@ -1,0 +1,60 @@
+"""Changes of basis that keep the model and make its numbers well scaled."""
+
+from typing import NamedTuple
+
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array
+from .._linalg import TINY, adjoint, flatten, stack_rows
+
+
+class Whitened(NamedTuple):
+    """A core with ``original[k] = left @ core[k] @ right.T``."""
+
+    core: Array
+    left: Array
+    right: Array
+
+
+def whitener(rows: Array, floor: float | None = None) -> tuple[Array, Array]:
+    """W such that ``rows @ W`` has orthonormal columns, and the inverse of Wᵀ.
+
+    Directions whose share of the energy is under ``floor`` are not stretched further.
+    """
+    values, vectors = tl.eigh(adjoint(rows) @ rows)
+    floor = 100 * xp.epsilon(rows) if floor is None else floor
+    scales = tl.sqrt(abs(values) + floor * values[-1] + TINY)
+    return vectors / scales, vectors.conj() * scales
+
+
+@xp.stage
+def whiten_modes(core: Array, *, tied: bool = False) -> Whitened:
+    """Whiten both modes of a core (K, R, S); with ``tied``, by one and the same matrix."""
+
+    def both(state: Whitened) -> Whitened:
+        slices, left, right = state
+        forward, back = whitener(stack_rows(slices.mT))
+        slices, left = forward.mT @ slices, left @ back
+        forward, back = whitener(stack_rows(slices))
+        return Whitened(slices @ forward, left, right @ back)
+
+    def together(state: Whitened) -> Whitened:
+        slices, left, _ = state
+        # Both sides shrink at once, so each takes half of the correction.
+        rows = stack_rows(tl.concatenate([slices, slices.mT]))
+        values, vectors = tl.eigh(adjoint(rows) @ rows)
+        scales = (abs(values) + 100 * xp.epsilon(rows) * values[-1] + TINY) ** 0.25
+        forward, left = vectors / scales, left @ (vectors.conj() * scales)
+        return Whitened(forward.mT @ slices @ forward, left, left)
+
+    start = Whitened(core, xp.eye(core.shape[1], core), xp.eye(core.shape[2], core))
+    return xp.repeat(4, together, start) if tied else xp.repeat(3, both, start)
+
+
+def span(core: Array, size: int) -> tuple[Array, Array, Array]:
+    """Orthonormal bases of the slices' leading span and of its complement, and the spectrum."""
+    vectors = flatten(core)
+    _, values, basis = tl.svd(vectors, full_matrices=vectors.shape[0] < vectors.shape[1])
+    matrices = basis.reshape((-1, *core.shape[1:]))
+    return matrices[:size], matrices[size:], values

@@ -1,0 +1,78 @@
+"""The left kernel of Φ: the quadratic forms that vanish on every slice."""
+
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array
+from .._linalg import TINY, abs2, adjoint, diagonal, flatten, outer, ridge, unit
+from . import symmetric
+from .conditioning import whitener
+from .probes import generic
+
+
+def sampled_kernel(vectors: Array, count: int) -> Array:
+    """``count`` generic forms P (n, n) with tᵀ P t = 0 for each row t of exact data (K, n).
+
+    Removes from random forms their part in the range of Φ. A shifted Gram matrix gives a
+    rough projection, and repeating it with residuals from the data restores full accuracy.
+    """
+    slices, size = vectors.shape
+    forward, _ = whitener(vectors)
+    points = unit(vectors @ forward)
+    shift = xp.epsilon(vectors)
+
+    def combine(values: Array) -> Array:
+        return tl.stack([adjoint(points) @ (row[:, None] * points.conj()) for row in values])
+
+    if slices <= symmetric.dimension(size):
+        # The Gram matrix over slices is the smaller one, and needs no Φ at all.
+        solve = xp.cholesky_solver(ridge((points @ adjoint(points)) ** 2, shift))
+
+        def excess(values: Array) -> Array:
+            return combine(solve(values.mT).mT)
+    else:
+        solve = xp.cholesky_solver(ridge(_lifted_gram(points), shift))
+
+        def excess(values: Array) -> Array:
+            return symmetric.unpack(solve(symmetric.pack(combine(values)).mT).mT, size)
+
+    def project(forms: Array) -> Array:
+        return forms - excess(tl.stack([((points @ form) * points).sum(-1) for form in forms]))
+
+    passes = 8 if size > 6 else 3  # a larger Φ can be far worse conditioned
+    probes = generic((count, size, size), vectors)
+    return forward @ xp.repeat(passes, project, probes + probes.mT) @ forward.mT
+
+
+def weighted_kernel(vectors: Array, to_noise: Array, count: int) -> Array:
+    """The ``count`` forms P (n, n) that come nearest to vanishing on noisy rows t (K, n).
+
+    This is Taubin's fit: tᵀ P t is measured against its sensitivity to noise, which is white
+    in the coordinates ``vectors @ to_noise``.
+    """
+    lengths = tl.sqrt(abs2(vectors @ whitener(vectors)[0]).sum(-1))
+    ranked = tl.sort(lengths, axis=0)
+    weights = 1 / (tl.clip(lengths, ranked[len(ranked) // 2] / 3, None) + 1e-6 * ranked[-1] + TINY)
+    points = vectors @ to_noise
+    weighted = weights[:, None] * points
+    # In the eigenvectors of the weighted covariance the sensitivity is a diagonal matrix.
+    spread, axes = tl.eigh(ridge(adjoint(weighted) @ weighted, 1e-13))
+    sensitivity = symmetric.pack(spread[:, None] + spread) / symmetric.pack(outer(*[spread**0] * 2))
+    scales = 1 / tl.sqrt(sensitivity)
+    gram = _lifted_gram(tl.sqrt(weights)[:, None] * (points @ axes))
+    kernel = tl.eigh(gram * outer(scales, scales))[1][:, :count].mT * scales
+    basis = to_noise @ axes
+    return basis @ symmetric.unpack(kernel, len(spread)) @ basis.mT
+
+
+def _lifted_gram(points: Array) -> Array:
+    """Φ Φᴴ in symmetric coordinates, summed over groups of slices so that Φ is never whole."""
+    group = max(1024, 2**22 // symmetric.dimension(points.shape[1]))
+    parts = (symmetric.lift(points[k : k + group]) for k in range(0, len(points), group))
+    return sum(adjoint(part) @ part for part in parts)
+
+
+def orthonormal(forms: Array) -> Array:
+    """An orthonormal basis of the span of independent forms (count, ...)."""
+    flat = forms.reshape((len(forms), -1))
+    return tl.qr(flat.mT)[0].mT.reshape(forms.shape)

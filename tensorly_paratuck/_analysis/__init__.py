@@ -1,0 +1,1 @@
+"""What follows a fit: uniqueness, the choice of rank, and new slices."""

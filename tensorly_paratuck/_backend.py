@@ -1,0 +1,248 @@
+"""What ``tensorly.backend`` lacks. No other module names torch or jax."""
+
+import functools
+import importlib
+import inspect
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import numpy as np
+import scipy.linalg
+import tensorly as tl
+
+from ._tensorly import THREAD_STATE, Backend, BackendManager
+
+Array: TypeAlias = Any
+P = ParamSpec("P")
+T = TypeVar("T")
+
+INEXACT = ("float", "bfloat", "complex", "longdouble", "clongdouble")  # prefixes of dtype names
+
+
+def backend_of(array: object) -> str | None:
+    """Name the backend that owns an array, without importing any."""
+    if isinstance(array, np.ndarray | np.generic):
+        return "numpy"
+    if "torch" in sys.modules and isinstance(array, sys.modules["torch"].Tensor):
+        return "pytorch"
+    if "jax" in sys.modules and isinstance(array, sys.modules["jax"].Array):
+        return "jax"
+    return None
+
+
+def common_backend(arrays: Iterable[Array], what: str) -> str:
+    """The one backend that owns all the arrays."""
+    names = {backend_of(array) or "numpy" for array in arrays}
+    if len(names) > 1:
+        mixed = " and ".join(sorted(names))
+        raise TypeError(f"The {what} mix the backends {mixed}. Convert them all to one.")
+    return names.pop()
+
+
+def _library(array: Array) -> Any:
+    if isinstance(array, np.ndarray | np.generic):
+        return np
+    return sys.modules["torch" if backend_of(array) == "pytorch" else "jax.numpy"]
+
+
+@functools.cache
+def _load(name: str) -> Backend:
+    if name != "jax" or name in Backend._available_backends:
+        return BackendManager.load_backend(name)
+    # Importing TensorLy's JAX backend turns on 64-bit mode for the whole process. Undo that,
+    # and forget the import so that a later ``tl.set_backend("jax")`` still has its usual effect.
+    config = importlib.import_module("jax").config
+    was_enabled = config.jax_enable_x64
+    module = importlib.import_module("tensorly.backend.jax_backend")
+    config.update("jax_enable_x64", was_enabled)
+    del sys.modules[module.__name__]
+    return Backend._available_backends.pop(name)()
+
+
+@contextmanager
+def using(name: str) -> Iterator[None]:
+    """Make a backend active in this thread only, with double precision available.
+
+    ``tl.backend_context`` will not do: it sets the process-wide default on exit.
+    """
+    state = THREAD_STATE.__dict__
+    previous = state.get("backend")
+    with ExitStack() as stack:
+        state["backend"] = _load(name)
+        if name == "jax":
+            stack.enter_context(sys.modules["jax"].enable_x64(True))
+        try:
+            yield
+        finally:
+            if previous is None:
+                del state["backend"]
+            else:
+                state["backend"] = previous
+
+
+def using_backend_of(array: Array) -> Any:
+    """Make the backend that owns an array active, as :func:`using` does."""
+    return using(backend_of(array) or "numpy")
+
+
+def stage(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a pure function of fixed shapes: compiled whole on JAX, called plainly elsewhere.
+
+    Keyword-only arguments are compile-time constants.
+    """
+
+    @functools.cache
+    def compiled() -> Callable[P, T]:
+        parameters = inspect.signature(function).parameters.values()
+        constants = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+        return sys.modules["jax"].jit(function, static_argnames=constants)
+
+    @functools.wraps(function)
+    def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
+        return (compiled() if tl.get_backend() == "jax" else function)(*args, **kwargs)
+
+    return dispatch
+
+
+def repeat(times: int, update: Callable[[T], T], value: T) -> T:
+    """Apply an update a fixed number of times; JAX compiles its body only once."""
+    if tl.get_backend() == "jax":
+        return sys.modules["jax"].lax.fori_loop(0, times, lambda _, v: update(v), value)
+    for _ in range(times):
+        value = update(value)
+    return value
+
+
+def dtype_name(array: Array) -> str:
+    """The dtype as NumPy spells it, without byte order."""
+    if isinstance(array.dtype, np.dtype):
+        return array.dtype.type.__name__
+    return str(array.dtype).removeprefix("torch.")
+
+
+def is_complex(array: Array) -> bool:
+    return array.dtype.kind == "c" if isinstance(array.dtype, np.dtype) else array.is_complex()
+
+
+def has_double(array: Array) -> bool:
+    """Whether the array's device computes in double precision."""
+    return backend_of(array) != "pytorch" or array.device.type != "mps"
+
+
+def epsilon(array: Array) -> float:
+    return float(_library(array).finfo(array.dtype).eps)
+
+
+def cast(array: Array, dtype: str) -> Array:
+    """The array in another dtype, as plain data outside any autograd graph."""
+    if backend_of(array) == "pytorch":
+        return array.detach().to(getattr(sys.modules["torch"], dtype)).resolve_conj()
+    return array.astype(dtype, copy=False)
+
+
+def promoted(*arrays: Array) -> tuple[Array, ...]:
+    """The arrays in one dtype, which PyTorch's products insist on. Gradients still flow."""
+    if backend_of(arrays[0]) != "pytorch":
+        return arrays
+    dtype = functools.reduce(sys.modules["torch"].promote_types, (a.dtype for a in arrays))
+    return tuple(array.to(dtype) for array in arrays)
+
+
+def asarray(values: Any, like: Array, dtype: str | None = None) -> Array:
+    """Put host values on the backend and device of ``like``, by default in its dtype.
+
+    ``tl.tensor`` will not do: on PyTorch it passes through single precision.
+    """
+    library = _library(like)
+    target = like.dtype if dtype is None else getattr(library, dtype)
+    if library.__name__ == "torch":
+        if not isinstance(values, library.Tensor):
+            values = np.array(values, order="C")  # PyTorch wants writable, unreversed memory
+        return library.as_tensor(values, dtype=target, device=like.device).detach()
+    return library.asarray(values, dtype=target)
+
+
+def prototype(backend: str, dtype: str) -> Array:
+    """An empty array that stands for a backend's default device, to pass as ``like``."""
+    module = {"numpy": "numpy", "pytorch": "torch", "jax": "jax.numpy"}[backend]
+    library = importlib.import_module(module)
+    return library.zeros(0, dtype=getattr(library, dtype))
+
+
+def to_numpy(array: Array) -> np.ndarray:
+    """Copy to the host, for files and plots."""
+    if backend_of(array) == "pytorch":
+        return array.detach().cpu().resolve_conj().numpy()
+    return np.asarray(array)
+
+
+def zeros(shape: tuple[int, ...], like: Array) -> Array:
+    if backend_of(like) == "pytorch":
+        return like.new_zeros(shape)
+    return _library(like).zeros(shape, dtype=like.dtype)
+
+
+def eye(size: int, like: Array) -> Array:
+    if backend_of(like) == "pytorch":
+        return sys.modules["torch"].eye(size, dtype=like.dtype, device=like.device)
+    return _library(like).eye(size, dtype=like.dtype)
+
+
+def contiguous(array: Array) -> Array:
+    """Lay an array out row by row, which batched products need to be fast."""
+    if isinstance(array, np.ndarray):
+        return np.ascontiguousarray(array)
+    return array.contiguous() if backend_of(array) == "pytorch" else array
+
+
+def broadcast_to(array: Array, shape: tuple[int, ...]) -> Array:
+    return _library(array).broadcast_to(array, shape)
+
+
+def isfinite(array: Array) -> Array:
+    return _library(array).isfinite(array)
+
+
+def solve(matrices: Array, right: Array) -> Array:
+    """Batched solve. A singular member gives values that are not finite, not an exception."""
+    if backend_of(matrices) == "pytorch":
+        # The checked variant would also make a GPU wait for the host.
+        return sys.modules["torch"].linalg.solve_ex(matrices, right).result
+    try:
+        return tl.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        singular = (np.linalg.slogdet(matrices).sign == 0)[..., None, None]
+        return tl.solve(np.where(singular, np.nan, matrices), right)
+
+
+def eig(matrices: Array) -> tuple[Array, Array]:
+    """Batched eigenvalues and right eigenvectors of general matrices."""
+    return tuple(_library(matrices).linalg.eig(matrices))
+
+
+def triangular_factor(matrices: Array) -> Array:
+    """R of the batched QR decomposition, without forming Q."""
+    result = tl.qr(matrices, mode="r")
+    return result.R if backend_of(matrices) == "pytorch" else result
+
+
+def cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
+    """Factor a positive definite matrix once, and return a function that solves with it."""
+    backend = backend_of(matrix)
+    if backend == "pytorch":
+        torch = sys.modules["torch"]
+        lower = torch.linalg.cholesky_ex(matrix).L
+        return lambda right: torch.cholesky_solve(right, lower)
+    linalg = scipy.linalg if backend == "numpy" else importlib.import_module("jax.scipy.linalg")
+    # NumPy factors it, since SciPy has its own thread pool that would compete with NumPy's.
+    upper = _library(matrix).linalg.cholesky(matrix).conj().T
+    return lambda right: linalg.cho_solve((upper, False), right, check_finite=False)
+
+
+def numerical_errors() -> tuple[type[Exception], ...]:
+    """The exceptions by which the loaded libraries report a failed factorisation."""
+    if "torch" in sys.modules:
+        return (np.linalg.LinAlgError, sys.modules["torch"].linalg.LinAlgError)
+    return (np.linalg.LinAlgError,)

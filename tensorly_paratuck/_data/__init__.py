@@ -1,0 +1,1 @@
+"""Input in all its forms, behind the few products that the solvers need."""

@@ -1,0 +1,1 @@
+"""Least-squares refinement: one loop, one problem per model, a portfolio of starts."""

@@ -1,0 +1,1 @@
+"""Decompositions as objects: factors, canonical form, reports and files."""

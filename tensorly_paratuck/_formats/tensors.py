@@ -1,0 +1,197 @@
+"""The decompositions as objects."""
+
+import operator
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar
+
+import tensorly as tl
+from tensorly.parafac2_tensor import Parafac2Tensor
+
+from .. import _backend as xp
+from .._backend import Array
+from .._linalg import adjoint, outer
+from .._tensorly import FactorizedTensor
+from .report import Report
+
+
+class _WeightedSlices(FactorizedTensor):
+    """A stack of slices ``A diag(G[:, k]) F diag(H[:, k]) Bᵀ``.
+
+    The methods use operators alone, so they work whichever backend is active.
+    """
+
+    _axes: ClassVar[dict[str, str]]  # each factor's dimensions, by letter
+    report: Report | None = None
+    # A mapping compares its items, which means nothing here.
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __init__(self, factors: Iterable[Array]) -> None:
+        for name, factor in zip(self._axes, _validated(factors, self._axes), strict=True):
+            setattr(self, name, factor)
+
+    def _five(self) -> tuple[Array, ...]:
+        raise NotImplementedError
+
+    def __iter__(self) -> Iterator[Array]:
+        return (getattr(self, name) for name in self._axes)
+
+    def __getitem__(self, index: Any) -> Array:
+        return tuple(self)[index]
+
+    def __len__(self) -> int:
+        return len(self._axes)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__} of shape {self.shape} and rank {self.rank}"
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(I, J, K)."""
+        A, B, _, G, _ = self._five()
+        return A.shape[0], B.shape[0], G.shape[1]
+
+    def _parts(self, slices: slice = slice(None)) -> tuple[Array, Array, Array]:
+        A, B, F, G, H = xp.promoted(*self._five())
+        return A, outer(G.mT[slices], H.mT[slices]) * F, B
+
+    def core(self) -> Array:
+        """The R×S×K core, whose slice k is ``diag(G[:, k]) F diag(H[:, k])``."""
+        return self._parts()[1].swapaxes(0, 1).mT
+
+    def to_tensor(self) -> Array:
+        """The full I×J×K tensor."""
+        A, cores, B = self._parts()
+        return (A @ cores @ B.mT).swapaxes(0, 1).mT
+
+    def to_slice(self, k: int) -> Array:
+        """Slice k, as an I×J matrix."""
+        count = self.shape[2]
+        if not -count <= operator.index(k) < count:
+            raise IndexError(f"There is no slice {k}: the tensor has {count} slices.")
+        A, cores, B = self._parts(slice(k % count, k % count + 1))
+        return A @ cores[0] @ B.mT
+
+    def to_unfolded(self, mode: int) -> Array:
+        """The unfolding along a mode, ordered as ``tensorly.unfold`` orders it."""
+        if mode not in range(-3, 3):
+            raise ValueError(f"mode must be 0, 1 or 2, not {mode!r}.")
+        tensor = self.to_tensor()
+        for axis in range(mode % 3, 0, -1):
+            tensor = tensor.swapaxes(axis, axis - 1)
+        return tensor.reshape((len(tensor), -1))
+
+    def to_vec(self) -> Array:
+        """All entries as one vector."""
+        return self.to_tensor().reshape((-1,))
+
+    def norm(self) -> Array:
+        """The Frobenius norm, computed without the full tensor."""
+        A, cores, B = self._parts()
+        size = abs(cores).max()
+        cores = cores / (size + (size == 0))  # so that the squares cannot overflow
+        weighted = adjoint(A) @ A @ cores @ (adjoint(B) @ B).mT
+        return size * abs((cores.conj() * weighted).sum()) ** 0.5
+
+
+class ParaTuck2Tensor(_WeightedSlices):
+    """A tensor with slices ``A diag(G[:, k]) F diag(H[:, k]) Bᵀ``.
+
+    Parameters
+    ----------
+    factors : (A, B, F, G, H)
+        Matrices of I×R, J×S, R×S, R×K and S×K. They become attributes of the same names.
+
+    Attributes
+    ----------
+    report : Report or None
+        How the solver found these factors; ``None`` if none did.
+    """
+
+    _axes: ClassVar = {"A": "IR", "B": "JS", "F": "RS", "G": "RK", "H": "SK"}
+    A: Array
+    B: Array
+    F: Array
+    G: Array
+    H: Array
+
+    def _five(self) -> tuple[Array, ...]:
+        return tuple(self)
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        """(R, S)."""
+        return self.F.shape[0], self.F.shape[1]
+
+
+class DedicomTensor(_WeightedSlices):
+    """A tensor with slices ``A diag(G[:, k]) F diag(G[:, k]) Aᵀ``.
+
+    Parameters
+    ----------
+    factors : (A, F, G)
+        Matrices of I×R, R×R and R×K. They become attributes of the same names.
+
+    Attributes
+    ----------
+    report : Report or None
+        How the solver found these factors; ``None`` if none did.
+    """
+
+    _axes: ClassVar = {"A": "IR", "F": "RR", "G": "RK"}
+    A: Array
+    F: Array
+    G: Array
+
+    def _five(self) -> tuple[Array, ...]:
+        return self.A, self.A, self.F, self.G, self.G
+
+    @property
+    def rank(self) -> int:
+        """R."""
+        return self.F.shape[0]
+
+
+class FittedParafac2Tensor(Parafac2Tensor):
+    """TensorLy's ``Parafac2Tensor`` with a ``report``."""
+
+    def __init__(
+        self, weights: Array, factors: list[Array], projections: list[Array], report: Report | None
+    ) -> None:
+        # TensorLy's constructor would check every projection again, on the active backend.
+        self.weights, self.factors, self.projections = weights, factors, projections
+        self.shape = tuple((len(projection), len(factors[2])) for projection in projections)
+        self.rank = len(weights)
+        self.report = report
+
+
+def paratuck2_to_tensor(factors: Iterable[Array]) -> Array:
+    """The I×J×K tensor of a :class:`ParaTuck2Tensor` or of a tuple ``(A, B, F, G, H)``."""
+    return ParaTuck2Tensor(factors).to_tensor()
+
+
+def dedicom_to_tensor(factors: Iterable[Array]) -> Array:
+    """The I×I×K tensor of a :class:`DedicomTensor` or of a tuple ``(A, F, G)``."""
+    return DedicomTensor(factors).to_tensor()
+
+
+def _validated(factors: Iterable[Array], axes: dict[str, str]) -> list[Array]:
+    expected = f"Expected the {len(axes)} factors ({', '.join(axes)})"
+    if not isinstance(factors, Iterable):
+        raise TypeError(f"{expected}, but got {type(factors).__name__}.")
+    matrices = [factor if xp.backend_of(factor) else tl.tensor(factor) for factor in factors]
+    if len(matrices) != len(axes):
+        raise ValueError(f"{expected}, but got {len(matrices)}.")
+    xp.common_backend(matrices, "factors")
+    sizes: dict[str, tuple[int, str]] = {}
+    for (name, letters), matrix in zip(axes.items(), matrices, strict=True):
+        shape = tuple(matrix.shape)
+        if len(shape) != 2 or 0 in shape:
+            raise ValueError(f"{name} must be a non-empty matrix, but has shape {shape}.")
+        for letter, size in zip(letters, shape, strict=True):
+            known, source = sizes.setdefault(letter, (size, name))
+            if size != known:
+                raise ValueError(
+                    f"{name} must be {'×'.join(letters)} with {letter} = {known} as in {source}, "
+                    f"but has shape {shape}."
+                )
+    return matrices
