@@ -5,7 +5,7 @@ import importlib
 import inspect
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ Array: TypeAlias = Any
 P = ParamSpec("P")
 T = TypeVar("T")
 
+BACKENDS = ("numpy", "pytorch", "jax")
 INEXACT = ("float", "bfloat", "complex", "longdouble", "clongdouble")  # prefixes of dtype names
 
 
@@ -73,6 +74,8 @@ def using(name: str) -> Iterator[None]:
         state["backend"] = _load(name)
         if name == "jax":
             stack.enter_context(sys.modules["jax"].enable_x64(True))
+        # A start that fails numerically is dropped, which is no cause for a warning.
+        stack.enter_context(np.errstate(all="ignore"))
         try:
             yield
         finally:
@@ -82,9 +85,17 @@ def using(name: str) -> Iterator[None]:
                 state["backend"] = previous
 
 
-def using_backend_of(array: Array) -> Any:
-    """Make the backend that owns an array active, as :func:`using` does."""
-    return using(backend_of(array) or "numpy")
+def using_backend_for(data: Any) -> AbstractContextManager[None]:
+    """Make active the backend of an array or of a list's first array.
+
+    Anything else with a shape belongs to NumPy, and plain lists to the active backend.
+    """
+    items = data if isinstance(data, list | tuple) else [data]
+    array = next((item for item in items if hasattr(item, "shape")), None)
+    name = tl.get_backend() if array is None else backend_of(array) or "numpy"
+    if name not in BACKENDS:
+        raise TypeError(f"The backend {name} is not supported. Use numpy, pytorch or jax.")
+    return using(name)
 
 
 def stage(function: Callable[P, T]) -> Callable[P, T]:

@@ -83,6 +83,11 @@ def pseudo_inverse(tall: Array) -> Array:
     return (adjoint(right) * inverted[..., None, :]) @ adjoint(left)
 
 
+def orthonormal(columns: Array) -> Array:
+    """An orthonormal basis that spans the columns."""
+    return tl.qr(columns)[0]
+
+
 def polar(matrix: Array) -> Array:
     """The nearest matrix with orthonormal columns."""
     left, _, right = tl.svd(matrix, full_matrices=False)

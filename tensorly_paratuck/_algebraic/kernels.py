@@ -4,7 +4,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import TINY, abs2, adjoint, diagonal, flatten, outer, ridge, unit
+from .._linalg import TINY, abs2, adjoint, flatten, orthonormal, outer, ridge, unit
 from . import symmetric
 from .conditioning import whitener
 from .probes import generic
@@ -45,7 +45,7 @@ def sampled_kernel(vectors: Array, count: int) -> Array:
 
 
 def weighted_kernel(vectors: Array, to_noise: Array, count: int) -> Array:
-    """The ``count`` forms P (n, n) that come nearest to vanishing on noisy rows t (K, n).
+    """``count`` orthonormal forms P (n, n) that come nearest to vanishing on noisy rows t (K, n).
 
     This is Taubin's fit: tᵀ P t is measured against its sensitivity to noise, which is white
     in the coordinates ``vectors @ to_noise``.
@@ -62,7 +62,8 @@ def weighted_kernel(vectors: Array, to_noise: Array, count: int) -> Array:
     gram = _lifted_gram(tl.sqrt(weights)[:, None] * (points @ axes))
     kernel = tl.eigh(gram * outer(scales, scales))[1][:, :count].mT * scales
     basis = to_noise @ axes
-    return basis @ symmetric.unpack(kernel, len(spread)) @ basis.mT
+    forms = basis @ symmetric.unpack(kernel, len(spread)) @ basis.mT
+    return orthonormal(flatten(forms).mT).mT.reshape(forms.shape)
 
 
 def _lifted_gram(points: Array) -> Array:
@@ -70,9 +71,3 @@ def _lifted_gram(points: Array) -> Array:
     group = max(1024, 2**22 // symmetric.dimension(points.shape[1]))
     parts = (symmetric.lift(points[k : k + group]) for k in range(0, len(points), group))
     return sum(adjoint(part) @ part for part in parts)
-
-
-def orthonormal(forms: Array) -> Array:
-    """An orthonormal basis of the span of independent forms (count, ...)."""
-    flat = forms.reshape((len(forms), -1))
-    return tl.qr(flat.mT)[0].mT.reshape(forms.shape)

@@ -10,7 +10,7 @@ from .._linalg import adjoint, flatten, kron, left_singular, stack_rows
 from . import symmetric
 from .conditioning import Whitened
 from .diagonalisation import congruence_factor
-from .kernels import orthonormal, sampled_kernel, weighted_kernel
+from .kernels import sampled_kernel, weighted_kernel
 
 SPARE_FORMS = 3  # sampled beyond the least number that can fill the ranks of P_A and P_B
 
@@ -50,7 +50,7 @@ def paratuck2_kernel(white: Whitened, noisy: bool) -> Array:
     low, high = sorted((math.comb(R, 2), math.comb(S, 2)))
     if noisy:
         to_noise = kron(white.left, white.right).mT
-        return orthonormal(weighted_kernel(flatten(white.core), to_noise, low * high))
+        return weighted_kernel(flatten(white.core), to_noise, low * high)
     return sampled_kernel(flatten(white.core), math.ceil(high / low) + SPARE_FORMS)
 
 
@@ -86,7 +86,7 @@ def dedicom_kernel(white: Whitened, noisy: bool) -> Array:
         return sampled_kernel(vectors, symmetric.dimension(R, 3) // R + SPARE_FORMS)
     basis = symmetric.unpack(xp.eye(vectors.shape[1], vectors), R)
     to_noise = symmetric.pack(white.left @ basis @ white.left.mT)
-    return orthonormal(weighted_kernel(vectors, to_noise, R * R * (R * R - 1) // 12))
+    return weighted_kernel(vectors, to_noise, R * R * (R * R - 1) // 12)
 
 
 def symmetrised_kernel(forms: Array, R: int) -> Array:

@@ -1,7 +1,8 @@
 """The Levenberg-Marquardt loop, over a batch of starts."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import tensorly as tl
@@ -12,6 +13,7 @@ from .._linalg import TINY, finite_or
 
 FIRST_DAMPING = 1e-2
 RESTART_EVERY = 4  # steps between attempts to restart single slices
+SLOW = 1e-3  # a step that removes a smaller share of the cost calls for such an attempt
 
 
 class Point(NamedTuple):
@@ -52,6 +54,17 @@ def join(*trees: Any) -> Any:
     return each(lambda *arrays: tl.concatenate(arrays), *trees)
 
 
+class Track(NamedTuple):
+    """The host's record of one start."""
+
+    costs: tuple[float, ...]  # from step 0 on
+    progress: float = math.inf  # the share of the cost that the last step removed or promised
+    checked: bool = False  # whether restarting the slices was tried since the steps got slow
+
+    def stalled(self, tol: float) -> bool:
+        return self.checked and self.progress < tol
+
+
 @dataclass
 class Descent:
     """A batch of starts on its way down. Only two numbers per start and step reach the host."""
@@ -59,45 +72,51 @@ class Descent:
     problem: Problem
     point: Point
     damping: Array
-    history: list[list[float]]  # the cost of each start, from step 0 on
-    stalled: list[bool] = field(default_factory=list)
+    tracks: list[Track]
 
     @classmethod
     def start(cls, problem: Problem, point: Point, damping: float = FIRST_DAMPING) -> "Descent":
-        costs = [cost if cost >= 0 else float("inf") for cost in point.cost.tolist()]
-        dampings = xp.asarray([damping] * len(costs), point.cost)
-        return cls(problem, point, dampings, [[cost] for cost in costs], [False] * len(costs))
+        tracks = [Track((_cost(cost),)) for cost in point.cost.tolist()]
+        return cls(problem, point, xp.asarray([damping] * len(tracks), point.cost), tracks)
 
     @property
     def costs(self) -> list[float]:
-        return [costs[-1] for costs in self.history]
+        return [track.costs[-1] for track in self.tracks]
 
     @property
     def steps(self) -> int:
-        return len(self.history[0]) - 1
+        return len(self.tracks[0].costs) - 1
 
-    def step(self, tol: float) -> None:
-        """Take one step. A start has stalled once its cost falls by less than a share ``tol``."""
-        # A stalled start gets one more look at its slices before it counts as converged.
-        restart = (self.steps + 1) % RESTART_EVERY == 0 or any(self.stalled)
+    def step(self) -> None:
+        """Take one step, and keep it in the starts where it lowers the cost."""
+        due = any(track.progress < SLOW and not track.checked for track in self.tracks)
+        restart = due or (self.steps + 1) % RESTART_EVERY == 0
         factors, promise = self.problem.propose(self.point, self.damping)
         trial = self.problem.settle(factors, restart)
-        self.point, self.damping, progress = _judge(self.point, trial, promise, self.damping)
-        for costs, cost in zip(self.history, self.point.cost.tolist(), strict=True):
-            costs.append(cost if cost >= 0 else float("inf"))
-        self.stalled = [not share >= tol for share in progress.tolist()]
+        self.point, self.damping, news = _judge(self.point, trial, promise, self.damping)
+        self.tracks = [
+            Track((*old.costs, _cost(cost)), share, share < SLOW and (restart or old.checked))
+            for old, (cost, share) in zip(self.tracks, news.tolist(), strict=True)
+        ]
 
-    def only(self, indices: list[int]) -> "Descent":
-        """The same descent with some of its starts."""
-        chosen = xp.asarray(indices, self.damping, "int64")
+    def only(self, index: int) -> "Descent":
+        """The same descent with one of its starts."""
+        if len(self.tracks) == 1:
+            return self
+        chosen = xp.asarray([index], self.damping, "int64")
         point, damping = pick(self.point, chosen), pick(self.damping, chosen)
-        history = [list(self.history[index]) for index in indices]
-        return Descent(self.problem, point, damping, history, [self.stalled[i] for i in indices])
+        return Descent(self.problem, point, damping, [self.tracks[index]])
+
+
+def _cost(value: float) -> float:
+    return value if value >= 0 else math.inf
 
 
 @xp.stage
-def _judge(point: Point, trial: Point, promise: Array, damping: Array) -> tuple[Point, Array, Array]:
-    """Keep the steps that lower the cost, and adapt the damping to how well they kept their promise."""
+def _judge(
+    point: Point, trial: Point, promise: Array, damping: Array
+) -> tuple[Point, Array, Array]:
+    """Keep the steps that lower the cost; adapt the damping to how they kept their promise."""
     fall = finite_or(point.cost - trial.cost, -1.0)
     accept = fall > 0
 
@@ -108,4 +127,5 @@ def _judge(point: Point, trial: Point, promise: Array, damping: Array) -> tuple[
     factor = tl.where(accept, tl.clip(1 - (2 * ratio - 1) ** 3, 0.2, None), 5.0)
     damping = tl.clip(damping * factor, 1e3 * xp.epsilon(damping), 1e12)
     progress = tl.where(fall > abs(promise), fall, abs(promise)) / (point.cost + TINY**2)
-    return each(choose, trial, point), damping, progress
+    point = each(choose, trial, point)
+    return point, damping, tl.stack([point.cost, finite_or(progress, 0.0)], axis=-1)

@@ -129,7 +129,9 @@ def gauss_newton_step(
     for block in blocks:
         spans.append(slice(start, start := start + block.drift.shape[-1]))
     both = tl.concatenate([coupling, offset], axis=-1)
-    both = tl.concatenate([b.response @ both[:, at] for b, at in zip(blocks, spans, strict=True)], 1)
+    both = tl.concatenate(
+        [b.response @ both[:, at] for b, at in zip(blocks, spans, strict=True)], 1
+    )
     drift = tl.concatenate([block.drift for block in blocks], axis=-1)[..., None]
     change = xp.solve(both[..., :-1] + xp.eye(start, both), drift - both[..., -1:])
     pull = coupling @ change + offset

@@ -28,7 +28,6 @@ class ParaTuck2Problem:
 
     data: Slices
     structure: Structure
-    one_pass: bool = False  # read the data once per step, and so skip the solves for the weights
 
     @property
     def mask(self) -> Array | None:
@@ -44,8 +43,6 @@ class ParaTuck2Problem:
         return Point(factors, summary.cost, summary)
 
     def settle(self, factors: Factors, restart: bool) -> Point:
-        if self.one_pass:
-            return self.measure(factors)
         A, B, structure = factors.A, factors.B, self.structure
         goal = weights.target(self.data.core(A, B), self.mask, A, B)
         factors = weights.reweigh(factors, goal, structure=structure)

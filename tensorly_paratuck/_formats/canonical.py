@@ -146,7 +146,7 @@ def made_non_negative(factors: Factors, *, structure: Structure) -> Factors:
             F = factors.F
             signs = phase(F.sum(-2)) if mode == "B" else _common_signs(F.mT)
             factors = _transfer(factors, spare[0], "F", signs, structure)
-    for name in wanted & {"G", "H"} if not {"G", "H"} & structure.fixed else ():
+    for name in [] if {"G", "H"} & structure.fixed else sorted(wanted & {"G", "H"})[:1]:
         signs = phase(getattr(factors, name).sum(-1))[..., None]
         factors = factors._replace(G=factors.G * signs, H=factors.H * signs)
     return factors._replace(**{name: abs(getattr(factors, name)) for name in wanted})
@@ -154,4 +154,5 @@ def made_non_negative(factors: Factors, *, structure: Structure) -> Factors:
 
 def _common_signs(rows: Array) -> Array:
     """Signs for the columns that give the entries of each row one sign, as far as any can."""
-    return phase(leading_eigenvectors(rows.mT @ rows, 1)[..., 0])
+    signs = phase(leading_eigenvectors(rows.mT @ rows, 1)[..., 0])
+    return signs * phase((rows.sum(-2) * signs).sum(-1))[:, None]

@@ -1,0 +1,86 @@
+"""Which algebraic method serves a model, and what it needs."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from .._backend import Array
+from . import lifting, linear
+from .conditioning import Whitened
+from .symmetric import dimension
+
+
+@dataclass(frozen=True)
+class Route:
+    """An algebraic method at given ranks."""
+
+    name: Literal["paratuck2", "symmetric", "directed", "shared"]
+    R: int
+    S: int
+
+    @property
+    def trivial(self) -> bool:
+        """With a single component on one side, any basis of the other side fits."""
+        return min(self.R, self.S) == 1
+
+    @property
+    def lifts(self) -> bool:
+        small_shared = self.name == "shared" and self.R == 2
+        return not self.trivial and (self.name in ("paratuck2", "symmetric") or small_shared)
+
+    @property
+    def slices_needed(self) -> int:
+        if self.trivial:
+            return 1
+        if self.name == "paratuck2":
+            return dimension(self.R) * dimension(self.S)
+        return dimension(self.R, 4 if self.lifts else 2)
+
+    def order(self, slices: int, noisy: bool) -> int:
+        """The size of the largest square matrix that the method factors."""
+        if not self.lifts:
+            return 2 * self.R * self.S
+        lifted = dimension(self._entries)
+        return lifted if noisy else min(lifted, slices)
+
+    @property
+    def _entries(self) -> int:
+        return self.R * self.S if self.name == "paratuck2" else dimension(self.R)
+
+    def numbers_held(self, slices: int, noisy: bool) -> int:
+        """Roughly how many numbers are in memory at the peak."""
+        if not self.lifts:
+            return 6 * self.R**6 if self.name == "shared" and not self.trivial else 0
+        forms = math.comb(self.R, 2) * math.comb(self.S, 2) if noisy else 20
+        return 5 * self.order(slices, noisy) ** 2 + 4 * forms * (self.R * self.S) ** 2
+
+    def factors(self, white: Whitened, noisy: bool, hooi: int = 3) -> tuple[Array, Array]:
+        """A and B of a whitened core."""
+        if self.trivial:
+            return white.left, white.right
+        if self.name == "paratuck2":
+            return lifting.paratuck2_factors(white, noisy=noisy, hooi=hooi)
+        if self.name == "shared":
+            if self.lifts:
+                return linear.symmetrisable_factors(white, noisy=noisy)
+            return linear.shared_weight_factors(white)
+        A = (
+            lifting.dedicom_factor(white, noisy=noisy)
+            if self.lifts
+            else linear.directed_factor(white)
+        )
+        return A, A
+
+    def check(self, slices: int, like_bytes: int, memory_limit: float, noisy: bool) -> None:
+        """Refuse a problem that the method cannot solve, or not within the memory limit."""
+        if slices < self.slices_needed:
+            raise ValueError(
+                f'init="algebraic" needs at least {self.slices_needed} slices at this rank, but '
+                f'the data has {slices}. Use init="auto", or a lower rank.'
+            )
+        needed = self.numbers_held(slices, noisy) * like_bytes
+        if needed > memory_limit:
+            raise ValueError(
+                f'init="algebraic" needs about {needed / 1e9:.3g} GB of memory at this rank, more '
+                f'than memory_limit={memory_limit:.3g} bytes. Raise it, or use init="auto".'
+            )

@@ -1,0 +1,219 @@
+"""The portfolio of starts for ParaTuck-2, DEDICOM and shared weights."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend as xp
+from .._algebraic.conditioning import Whitened, whiten_modes
+from .._algebraic.routes import Route
+from .._backend import Array
+from .._data.compression import Compressed
+from .._data.slices import Dense
+from .._formats.canonical import made_non_negative
+from .._formats.structure import Factors, Structure
+from .._linalg import adjoint, energy, pseudo_inverse
+from . import guesses
+from .loop import Descent
+from .paratuck2 import ParaTuck2Problem
+
+WARM_UP_STEPS = 12
+LARGEST_ORDER = {False: 2500, True: 700}  # beyond this, exact and noisy, other starts are cheaper
+
+
+@dataclass
+class Starts:
+    """Draws batches of starting factors, in the coordinates of the full data."""
+
+    data: Compressed  # with an R×S core
+    structure: Structure
+    known: dict[str, Array]  # the fixed factors
+    route: Route
+    rest: float  # the relative error of the core
+    rng: np.random.Generator
+    n_iter_max: int
+    memory_limit: float
+
+    def __post_init__(self) -> None:
+        if self.route.name == "symmetric":
+            self.data = self.data._replace(core=(self.data.core + self.data.core.mT) / 2)
+
+    def portfolio(self, init: str) -> Iterator[tuple[str, Callable[[int], Factors], bool]]:
+        """Each kind of start in turn, how to draw some, and whether more than one is any use."""
+        if init != "auto":
+            kind = {"algebraic": partial(self.algebraic, insist=True), "svd": self.svd}.get(init)
+            yield from (
+                [(init, kind, False)] if kind else itertools.repeat((init, self.random, True))
+            )
+            return
+        if {"A", "B"} <= self.structure.fixed:
+            yield "closed form", self.svd, False
+        elif {"G", "H"} <= self.structure.fixed:
+            yield "regression", self.regression, False
+        if self._affordable(noisy=self.rest > 1e-5, limit=LARGEST_ORDER):
+            yield "algebraic", self.algebraic, False
+        signed = ("separation", self.separation), ("random", self.random)
+        kinds = [signed[0], ("positive", self.positive), *signed]
+        if xp.is_complex(self.data.core):
+            del kinds[1]
+        elif self.structure.non_negative or float(_mean_share(self.data.core)) > 0.3:
+            kinds = [kinds[1], kinds[0], kinds[1], kinds[3]]
+        else:
+            yield *kinds[0], False
+        yield from ((name, draw, True) for name, draw in itertools.cycle(kinds))
+
+    def _affordable(self, noisy: bool, limit: dict[bool, int] | None = None) -> bool:
+        core, route = self.data.core, self.route
+        fits = route.numbers_held(len(core), noisy) * core.itemsize <= self.memory_limit
+        cheap = limit is None or route.order(len(core), noisy) <= limit[noisy]
+        return len(core) >= route.slices_needed and fits and cheap
+
+    def algebraic(self, _: int, insist: bool = False) -> Factors:
+        """The paper's method. Exact data needs only a few vectors of the kernel."""
+        core, loose = self.data.core, replace(self._loose, fixed=frozenset())
+        white = whiten_modes(core, tied=loose.tied_modes)
+
+        def solve(noisy: bool) -> Factors:
+            A, B = self.route.factors(white, noisy)
+            if {"A", "B"} & self.structure.fixed:
+                return self._from_modes(core, A[None], B[None], None, noisy)
+            return guesses.completed(core, A[None], B[None], structure=loose, rough=noisy)
+
+        if self.rest > 1e-5:
+            if insist:
+                self.route.check(len(core), core.itemsize, self.memory_limit, noisy=True)
+            return self._placed(solve(True), rough=True)
+        # The core may still be noisy: nothing lies outside it when the ranks are the dimensions.
+        exact, problem = solve(False), ParaTuck2Problem(Dense(core), loose)
+        cost, total = float(problem.measure(exact).cost[0]), float(energy(core, 3))
+        doubtful = not cost <= max(1e-6, 30 * self.rest) ** 2 * total
+        if doubtful and self._affordable(True, None if insist else LARGEST_ORDER):
+            noisy = solve(True)
+            if not float(problem.measure(noisy).cost[0]) >= cost:
+                return self._placed(noisy, rough=True)
+        return self._placed(exact, rough=doubtful)
+
+    def svd(self, _: int) -> Factors:
+        """The leading singular vectors of the two modes."""
+        core = self.data.core
+        A, B = (xp.eye(size, core)[None] for size in core.shape[1:])
+        return self._placed(self._from_modes(core, A, B, None, True), rough=True)
+
+    def regression(self, _: int) -> Factors:
+        core = self.data.core
+        A, B = guesses.regressed(core, self.known["G"], self.known["H"])
+        found = self._from_modes(core, A, A if self.structure.tied_modes else B, None, True)
+        return self._placed(found, rough=True)
+
+    def separation(self, count: int) -> Factors:
+        return self._whitened_start(count, guesses.SEPARATION_SWEEPS)
+
+    def random(self, count: int) -> Factors:
+        return self._whitened_start(count, 0)
+
+    def positive(self, count: int) -> Factors:
+        """Uniform factors, kept non-negative at first. This tells collinear components apart."""
+        core, left, right = self.data
+        K, R, S = core.shape
+        shapes = [(len(left), R), (len(right), S), (R, S), (K, R), (K, S)]
+        draws = Factors(*(xp.asarray(self.rng.random((count, *shape)), core) for shape in shapes))
+        structure = replace(self._loose, non_negative=frozenset("FGH"))
+        draws = _uniform_start(self.data, draws, self._modes(None, count), structure=structure)
+        return self._placed(self._warmed(core, draws, structure, 15), rough=True)
+
+    @cached_property
+    def _loose(self) -> Structure:
+        """The constraints that hold in any basis and at any scale of the slices."""
+        fixed = self.structure.fixed & {"A", "B"}
+        return replace(self.structure, fixed=fixed, non_negative=frozenset())
+
+    @cached_property
+    def _evened(self) -> tuple[Whitened, Array]:
+        return guesses.evened(self.data.core, tied=self.structure.tied_modes)
+
+    def _whitened_start(self, count: int, sweeps: int) -> Factors:
+        white, lengths = self._evened
+        A, B = (self._normal((count, size, size)) for size in white.core.shape[1:])
+        A, B = guesses.separated(white.core, A, B, sweeps=sweeps, tied=self.structure.tied_modes)
+        factors = self._from_modes(white.core, A, B, white, True)
+        factors = self._warmed(white.core, factors, self._loose, WARM_UP_STEPS)
+        return self._placed(_unwhitened(factors, white, lengths), rough=True)
+
+    def _normal(self, shape: tuple[int, ...]) -> Array:
+        values: Any = self.rng.standard_normal(shape)
+        if xp.is_complex(self.data.core):
+            values = values + 1j * self.rng.standard_normal(shape)
+        return xp.asarray(values, self.data.core)
+
+    def _modes(self, white: Whitened | None, count: int) -> dict[str, Array]:
+        """Those of A and B that are fixed, in the core's coordinates or in whitened ones."""
+        modes = {}
+        for side, name in enumerate("AB", start=1):
+            if name in self.known:
+                factor = adjoint(self.data[side]) @ self.known[name]
+                factor = factor if white is None else pseudo_inverse(white[side]) @ factor
+                modes[name] = xp.broadcast_to(factor, (count, *factor.shape))
+        return modes
+
+    def _from_modes(
+        self, core: Array, A: Array, B: Array, white: Whitened | None, rough: bool
+    ) -> Factors:
+        modes = {"A": A, "B": B} | self._modes(white, len(A))
+        return guesses.completed(core, *modes.values(), structure=self._loose, rough=rough)
+
+    def _warmed(self, core: Array, factors: Factors, structure: Structure, steps: int) -> Factors:
+        problem = ParaTuck2Problem(Dense(core), structure)
+        descent = Descent.start(problem, problem.measure(factors))
+        while descent.steps < min(steps, self.n_iter_max):
+            if all(track.stalled(1e-3) for track in descent.tracks):
+                break
+            descent.step()
+        return descent.point.factors
+
+    def _placed(self, factors: Factors, rough: bool) -> Factors:
+        """Leave the core's coordinates, and meet every constraint."""
+        structure, core = self.structure, self.data.core
+        inner = {name: value for name, value in self.known.items() if name in "FGH"}
+        if inner:
+            factors = guesses.adopted(core, factors, inner, structure=structure, rough=rough)
+        factors = _expanded(factors, self.data, self.known)
+        return (
+            made_non_negative(factors, structure=structure) if structure.non_negative else factors
+        )
+
+
+@xp.stage
+def _mean_share(core: Array) -> Array:
+    """The share of the energy that lies in the mean slice. It is large for one-signed weights."""
+    return energy(core.mean(0)) * len(core) / energy(core, 3)
+
+
+@xp.stage
+def _uniform_start(
+    data: Compressed, draws: Factors, modes: dict[str, Array], *, structure: Structure
+) -> Factors:
+    A, B, F, G, H = draws
+    A = adjoint(data.left) @ A
+    B = A if structure.tied_modes else adjoint(data.right) @ B
+    F = (F + F.mT) / 2 if structure.symmetric else F
+    factors = Factors(A, B, F, G, G if structure.tied_weights else H)._replace(**modes)
+    return guesses.rescaled_to(data.core, factors)
+
+
+@xp.stage
+def _unwhitened(factors: Factors, white: Whitened, lengths: Array) -> Factors:
+    A, B, F, G, H = factors
+    root = tl.sqrt(lengths)[:, None]
+    return Factors(white.left @ A, white.right @ B, F, G * root, H * root)
+
+
+@xp.stage
+def _expanded(factors: Factors, data: Compressed, known: dict[str, Array]) -> Factors:
+    factors = factors._replace(A=data.left @ factors.A, B=data.right @ factors.B)
+    exact = {name: M + 0 * getattr(factors, name) for name, M in known.items()}
+    return factors._replace(**exact)

@@ -1,0 +1,89 @@
+"""Three-way DEDICOM."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from .. import _backend as xp
+from .._arguments import Seed, integer
+from .._data.reading import read
+from .._formats.structure import Structure
+from .options import MEMORY_LIMIT, Callback, checked_options
+from .pipeline import fit
+from .requests import checked_request
+
+
+def dedicom(
+    tensor: Any,
+    rank: int | None = None,
+    *,
+    symmetric: bool | None = None,
+    init: Any = "auto",
+    n_iter_max: int = 500,
+    tol: float = 1e-8,
+    n_starts: int | None = None,
+    mask: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    non_negative: bool | Iterable[str] = False,
+    random_state: Seed = 0,
+    verbose: bool = False,
+    callback: Callback | None = None,
+    return_errors: bool = False,
+    memory_limit: float = MEMORY_LIMIT,
+) -> Any:
+    """Fit ``tensor[:, :, k] ≈ A diag(G[:, k]) F diag(G[:, k]) Aᵀ`` by least squares.
+
+    The options that are not listed here, and the warnings, are those of :func:`paratuck2`, for
+    the factors A, F and G.
+
+    Parameters
+    ----------
+    tensor : I×I×K array, or list of K square matrices
+    rank : int or None
+        ``None`` takes the rank from ``init`` or ``fixed``, or else estimates it.
+    symmetric : bool or None
+        Whether F is symmetric. ``None`` makes it so when the slices are.
+
+    Returns
+    -------
+    DedicomTensor
+        In canonical form, with the input's backend, device and dtype, and with a ``report``.
+    list of float
+        Only with ``return_errors``.
+
+    Examples
+    --------
+    >>> import numpy as np, tensorly_paratuck as tlp
+    >>> flows = tlp.random_dedicom((9, 9, 12), rank=3, full=True, random_state=0)
+    >>> off_diagonal = np.repeat(1 - np.eye(9)[:, :, None], 12, axis=2)
+    >>> model = tlp.dedicom(flows, rank=3, mask=off_diagonal)
+    >>> np.allclose(model.to_tensor(), flows)
+    True
+    """
+    options = checked_options(
+        init, n_iter_max, tol, n_starts, random_state, verbose, callback, memory_limit
+    )
+    if isinstance(rank, tuple | list) and len(rank) == 2 and rank[0] == rank[1]:
+        rank = rank[0]  # as estimate_rank returns it
+    ranks = None if rank is None else (integer(rank, "rank"),) * 2
+    if symmetric not in (True, False, None):
+        raise TypeError(f"symmetric must be True, False or None, not {symmetric!r}.")
+    with xp.using_backend_for(tensor):
+        stack = read(tensor, mask)
+        rows, columns = stack.shapes[0]
+        if rows != columns:
+            raise ValueError(
+                f"DEDICOM needs square slices, but they are {rows}×{columns}. The slices lie along "
+                "the last axis; for rectangular ones use paratuck2 with shared_weights=True."
+            )
+        ties = Structure(tied_weights=True, tied_modes=True, symmetric=bool(symmetric))
+        request = checked_request(stack, ties, fixed, non_negative, options)
+        F = request.fixed.get("F")
+        if (
+            symmetric
+            and F is not None
+            and F.shape == F.mT.shape
+            and abs(F - F.mT).max() > 1e-6 * abs(F).max()
+        ):
+            raise ValueError("symmetric=True asks for a symmetric F, but fixed['F'] is not.")
+        model = fit(stack, ranks, request, options, detect_symmetry=symmetric is None)
+    return (model, list(model.report.errors)) if return_errors else model

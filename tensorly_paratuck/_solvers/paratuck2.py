@@ -1,0 +1,107 @@
+"""ParaTuck-2."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from .. import _backend as xp
+from .._arguments import Seed, rank_pair
+from .._data.reading import read
+from .._formats.structure import Structure
+from .pipeline import fit
+from .options import MEMORY_LIMIT, Callback, checked_options
+from .requests import checked_request
+
+
+def paratuck2(
+    tensor: Any,
+    rank: int | Sequence[int] | None = None,
+    *,
+    shared_weights: bool = False,
+    init: Any = "auto",
+    n_iter_max: int = 500,
+    tol: float = 1e-8,
+    n_starts: int | None = None,
+    mask: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    non_negative: bool | Iterable[str] = False,
+    random_state: Seed = 0,
+    verbose: bool = False,
+    callback: Callback | None = None,
+    return_errors: bool = False,
+    memory_limit: float = MEMORY_LIMIT,
+) -> Any:
+    """Fit ``tensor[:, :, k] ≈ A diag(G[:, k]) F diag(H[:, k]) Bᵀ`` by least squares.
+
+    Parameters
+    ----------
+    tensor : I×J×K array, or list of K matrices
+        Real or complex. Its type picks the backend. Memory maps, h5py, Zarr and Dask arrays and
+        lists of sparse matrices are read in pieces.
+    rank : (R, S), int or None
+        One integer stands for both. ``None`` takes the ranks from ``init`` or ``fixed``, or
+        else estimates them as :func:`estimate_rank` does.
+    shared_weights : bool
+        Make H equal to G, which needs R = S.
+    init : {"auto", "algebraic", "svd", "random"} or ParaTuck2Tensor
+        ``"auto"`` tries the algebraic start and others as needed. A decomposition, or a tuple
+        of its factors, is refined and left unchanged.
+    n_iter_max : int
+        The most iterations per start. ``init="algebraic", n_iter_max=0`` is the non-iterative
+        method.
+    tol : float
+        Stop when an iteration lowers the squared error by less than this share.
+    n_starts : int or None
+        How many starts to try; only an exact fit ends the search sooner. ``None`` also stops
+        when only noise is left or several starts agree, and after 40 starts at most.
+    mask : array or list of matrices, optional
+        1 for observed and 0 for missing entries. Whatever lies under a 0 is ignored.
+    fixed : dict, optional
+        Known factors by name, such as ``{"A": A}``. They come back as given.
+    non_negative : bool or names
+        ``True`` for all the factors that are not fixed, or some names such as ``["A", "G"]``.
+    random_state : int, RandomState, Generator or None
+        ``None`` draws a fresh seed.
+    verbose : bool
+        Show a progress bar.
+    callback : callable, optional
+        Called with the best ``(decomposition, relative_error)`` so far, after each start and
+        iteration. Returning ``True`` stops the fit.
+    return_errors : bool
+        Also return ``report.errors`` as a list.
+    memory_limit : float
+        The bytes that the algebraic method may use. Beyond it ``init="algebraic"`` is refused
+        and ``init="auto"`` does without.
+
+    Returns
+    -------
+    ParaTuck2Tensor
+        In canonical form, with the input's backend, device and dtype, and with a ``report``.
+    list of float
+        Only with ``return_errors``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the fit did not converge, or is degenerate.
+    UniquenessWarning
+        If other factors evidently fit as well. :func:`diagnose` looks more closely.
+
+    Examples
+    --------
+    >>> import tensorly_paratuck as tlp
+    >>> tensor = tlp.random_paratuck2((8, 7, 40), rank=(3, 2), full=True, random_state=0)
+    >>> model = tlp.paratuck2(tensor, rank=(3, 2))
+    >>> model.report.start, model.report.relative_error < 1e-10
+    ('algebraic', True)
+    """
+    options = checked_options(
+        init, n_iter_max, tol, n_starts, random_state, verbose, callback, memory_limit
+    )
+    ranks = None if rank is None else rank_pair(rank)
+    with xp.using_backend_for(tensor):
+        stack = read(tensor, mask)
+        ties = Structure(tied_weights=bool(shared_weights))
+        model = fit(
+            stack, ranks, checked_request(stack, ties, fixed, non_negative, options), options
+        )
+    return (model, list(model.report.errors)) if return_errors else model
