@@ -6,3 +6,4 @@ from ._formats.tensors import *
 from ._solvers.dedicom import dedicom
 from ._solvers.paratuck2 import paratuck2
 from ._warnings import *
+from ._solvers.parafac2 import parafac2

@@ -71,14 +71,22 @@ class Route:
         )
         return A, A
 
-    def check(self, slices: int, like_bytes: int, memory_limit: float, noisy: bool) -> None:
+    def affordable(
+        self, slices: int, itemsize: int, memory_limit: float, noisy: bool, insist: bool
+    ) -> bool:
+        """Whether the method applies and, unless the user insists on it, beats other starts."""
+        fits = self.numbers_held(slices, noisy) * itemsize <= memory_limit
+        quick = self.order(slices, noisy) <= (700 if noisy else 2500)
+        return slices >= self.slices_needed and fits and (quick or insist)
+
+    def check(self, slices: int, itemsize: int, memory_limit: float, noisy: bool) -> None:
         """Refuse a problem that the method cannot solve, or not within the memory limit."""
         if slices < self.slices_needed:
             raise ValueError(
                 f'init="algebraic" needs at least {self.slices_needed} slices at this rank, but '
                 f'the data has {slices}. Use init="auto", or a lower rank.'
             )
-        needed = self.numbers_held(slices, noisy) * like_bytes
+        needed = self.numbers_held(slices, noisy) * itemsize
         if needed > memory_limit:
             raise ValueError(
                 f'init="algebraic" needs about {needed / 1e9:.3g} GB of memory at this rank, more '

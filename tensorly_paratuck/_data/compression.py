@@ -143,18 +143,23 @@ def outside(total: float, core: Array) -> float:
 
 def noise_floor(
     rest: float, shape: tuple[int, int, int], ranks: tuple[int, int], unknowns: int, symmetric: bool
-) -> float:
-    """The cost under which a fit leaves only noise, judged by the ``rest`` outside the core.
+) -> tuple[float, float]:
+    """The costs between which a fit leaves only white noise, judged by the ``rest`` of the data.
 
-    ``unknowns`` counts the model's parameters inside the core. Zero if there is too little to go by.
+    That is the energy outside the core; ``unknowns`` counts the model's parameters inside it.
     """
     (K, I, J), (R, S) = shape, ranks
     if symmetric:
         entries, inside, bases = I * (I + 1) // 2, R * (R + 1) // 2, R * (I - R)
     else:
         entries, inside, bases = I * J, R * S, R * (I - R) + S * (J - S)
-    beyond, within = K * (entries - inside) - bases, K * inside - unknowns
+    return noise_interval(rest, K * inside - unknowns, K * (entries - inside) - bases)
+
+
+def noise_interval(rest: float, within: int, beyond: int) -> tuple[float, float]:
+    """The same, from the degrees of freedom of the noise within the core and beyond it."""
     if min(beyond, within) < 10:
-        return 0.0
-    # Both parts are chi-squared; allow two standard deviations of their ratio.
-    return rest * (1 + within / beyond * (1 + 2 * math.sqrt(2 / within + 2 / beyond)))
+        return 0.0, 0.0
+    deviation = math.sqrt(2 / within + 2 / beyond)  # of the ratio of two chi-squared parts
+    low, high = (rest * (1 + within / beyond * (1 + z * deviation)) for z in (-5, 2))
+    return low, high

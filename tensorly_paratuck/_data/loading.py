@@ -94,6 +94,14 @@ def power_of_two(size: float) -> float:
     return 2.0 ** (math.frexp(size)[1] - 1)
 
 
+def hidden(line: str, index: int | None) -> ValueError:
+    """The error for a slice, row or column without any observed entry."""
+    return ValueError(
+        f"The mask hides all of {line} {index}, so nothing determines its factors. "
+        f"Remove that {line} from the data."
+    )
+
+
 def unobserved(observed: Array) -> int | None:
     """The first index whose count of observed entries is zero."""
     empty = observed == 0

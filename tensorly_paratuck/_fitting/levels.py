@@ -41,8 +41,8 @@ class Neighbourhoods:
     def __call__(self, factors: Factors) -> Level:
         problem = self.problem
         point = problem.measure(factors)
-        moved, _ = problem.propose(point, 0 * point.cost + 1e-6)
-        nearby = [factors, moved, *self.previous]
+        step, _ = problem.propose(point, 0 * point.cost + 1e-6)
+        nearby = [factors, step, *self.previous]
         self.previous = [Factors(*(factor[:1] for factor in factors))]
         U, V = (self._basis(name, nearby) for name in "AB")
         core = problem.data.core(U[None], V[None])[0]

@@ -9,6 +9,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
+from .._formats.structure import Structure
 from .._linalg import TINY, finite_or
 
 FIRST_DAMPING = 1e-2
@@ -34,7 +35,16 @@ class Problem(Protocol):
         """Improve each slice's own unknowns, from fresh guesses too if asked, and evaluate."""
 
     def propose(self, point: Point, damping: Array) -> tuple[Any, Array]:
-        """The factors after a damped Gauss-Newton step, and the fall in cost that it promises."""
+        """A damped Gauss-Newton step for each factor, and the fall in cost that it promises."""
+
+    def moved(self, factors: Any, step: Any) -> Any:
+        """The factors after a step."""
+
+
+@xp.stage
+def moved(factors: Any, step: Any, *, structure: Structure) -> Any:
+    """The factors after a step, within their constraints."""
+    return type(factors)(*map(structure.moved, factors._fields, factors, step))
 
 
 def each(function: Callable[..., Array], *trees: Any) -> Any:
@@ -65,19 +75,27 @@ class Track(NamedTuple):
         return self.checked and self.progress < tol
 
 
+class Pace(NamedTuple):
+    """How boldly each start steps."""
+
+    damping: Array  # (n,)
+    streak: Array  # slow but successful steps in a row, (n,)
+    step: Any  # the last one
+
+
 @dataclass
 class Descent:
     """A batch of starts on its way down. Only two numbers per start and step reach the host."""
 
     problem: Problem
     point: Point
-    damping: Array
+    pace: Pace
     tracks: list[Track]
 
     @classmethod
     def start(cls, problem: Problem, point: Point, damping: float = FIRST_DAMPING) -> "Descent":
         tracks = [Track((_cost(cost),)) for cost in point.cost.tolist()]
-        return cls(problem, point, xp.asarray([damping] * len(tracks), point.cost), tracks)
+        return cls(problem, point, _at_rest(point, damping), tracks)
 
     @property
     def costs(self) -> list[float]:
@@ -91,9 +109,10 @@ class Descent:
         """Take one step, and keep it in the starts where it lowers the cost."""
         due = any(track.progress < SLOW and not track.checked for track in self.tracks)
         restart = due or (self.steps + 1) % RESTART_EVERY == 0
-        factors, promise = self.problem.propose(self.point, self.damping)
-        trial = self.problem.settle(factors, restart)
-        self.point, self.damping, news = _judge(self.point, trial, promise, self.damping)
+        step, promise = self.problem.propose(self.point, self.pace.damping)
+        pace = _with_momentum(self.pace, step)
+        trial = self.problem.settle(self.problem.moved(self.point.factors, pace.step), restart)
+        self.point, self.pace, news = _judge(self.point, trial, promise, pace)
         self.tracks = [
             Track((*old.costs, _cost(cost)), share, share < SLOW and (restart or old.checked))
             for old, (cost, share) in zip(self.tracks, news.tolist(), strict=True)
@@ -103,29 +122,53 @@ class Descent:
         """The same descent with one of its starts."""
         if len(self.tracks) == 1:
             return self
-        chosen = xp.asarray([index], self.damping, "int64")
-        point, damping = pick(self.point, chosen), pick(self.damping, chosen)
-        return Descent(self.problem, point, damping, [self.tracks[index]])
+        chosen = xp.asarray([index], self.point.cost, "int64")
+        point, pace = pick(self.point, chosen), pick(self.pace, chosen)
+        return Descent(self.problem, point, pace, [self.tracks[index]])
+
+
+def warmed(problem: Problem, factors: Any, steps: int) -> Any:
+    """The factors after at most a few steps, on an easier problem that prepares a start."""
+    descent = Descent.start(problem, problem.measure(factors))
+    while descent.steps < steps and not all(track.stalled(SLOW) for track in descent.tracks):
+        descent.step()
+    return descent.point.factors
 
 
 def _cost(value: float) -> float:
     return value if value >= 0 else math.inf
 
 
+def _per_start(values: Array, like: Array) -> Array:
+    return values.reshape((-1, *[1] * (like.ndim - 1)))
+
+
 @xp.stage
-def _judge(
-    point: Point, trial: Point, promise: Array, damping: Array
-) -> tuple[Point, Array, Array]:
+def _at_rest(point: Point, damping: float) -> Pace:
+    zeros = xp.zeros(point.cost.shape, point.cost)
+    return Pace(zeros + damping, zeros, each(lambda M: xp.zeros(M.shape, M), point.factors))
+
+
+@xp.stage
+def _with_momentum(pace: Pace, step: Any) -> Pace:
+    """Add Nesterov's share of the last step. Large residuals make Gauss-Newton crawl without it."""
+    run = tl.clip(pace.streak - 2, 0, None)
+    share = run / (run + 3)
+    return pace._replace(
+        step=each(lambda new, old: new + _per_start(share, old) * old, step, pace.step)
+    )
+
+
+@xp.stage
+def _judge(point: Point, trial: Point, promise: Array, pace: Pace) -> tuple[Point, Pace, Array]:
     """Keep the steps that lower the cost; adapt the damping to how they kept their promise."""
     fall = finite_or(point.cost - trial.cost, -1.0)
     accept = fall > 0
-
-    def choose(new: Array, old: Array) -> Array:
-        return tl.where(accept.reshape((-1, *[1] * (old.ndim - 1))), new, old)
-
     ratio = tl.clip(fall / (abs(promise) + TINY**2), 0, 1)
     factor = tl.where(accept, tl.clip(1 - (2 * ratio - 1) ** 3, 0.2, None), 5.0)
-    damping = tl.clip(damping * factor, 1e3 * xp.epsilon(damping), 1e12)
+    damping = tl.clip(pace.damping * factor, 1e3 * xp.epsilon(ratio), 1e12)
     progress = tl.where(fall > abs(promise), fall, abs(promise)) / (point.cost + TINY**2)
-    point = each(choose, trial, point)
-    return point, damping, tl.stack([point.cost, finite_or(progress, 0.0)], axis=-1)
+    streak = (pace.streak + 1) * (accept & (progress < 10 * SLOW))
+    point = each(lambda new, old: tl.where(_per_start(accept, old), new, old), trial, point)
+    news = tl.stack([point.cost, finite_or(progress, 0.0)], axis=-1)
+    return point, Pace(damping, streak, pace.step), news

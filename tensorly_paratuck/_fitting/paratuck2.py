@@ -10,7 +10,7 @@ from .._backend import Array
 from .._data.slices import Slices, observed_shares
 from .._linalg import adjoint, flatten, kron, outer, stack_rows
 from . import weights
-from .loop import Point
+from .loop import Point, moved
 from .normal_equations import (
     Block,
     Weights,
@@ -56,6 +56,9 @@ class ParaTuck2Problem:
     def propose(self, point: Point, damping: Array) -> tuple[Factors, Array]:
         return _propose(point, damping, self.shares, structure=self.structure)
 
+    def moved(self, factors: Factors, step: Factors) -> Factors:
+        return moved(factors, step, structure=self.structure)
+
 
 @xp.stage
 def _propose(
@@ -64,9 +67,8 @@ def _propose(
     blocks, coupling, per_slice = normal_equations(point, damping, shares, structure)
     steps, weight_step, promise = gauss_newton_step(blocks, coupling, per_slice, damping)
     R, S = point.factors.F.shape[1:]
-    changes = Factors(steps[0], steps[-2], steps[-1], weight_step[..., :R], weight_step[..., -S:])
-    moved = map(structure.moved, Factors._fields, point.factors, changes)
-    return Factors(*moved), promise
+    G, H = weight_step[..., :R], weight_step[..., -S:]
+    return Factors(steps[0], steps[-2], steps[-1], G, H), promise
 
 
 def normal_equations(
@@ -130,6 +132,8 @@ def normal_equations(
         shared = [wx, wy, wF]
     movable = _free_weights(G, H, descent, structure)
     gram = ZQ @ adjoint(flatten(Z))
+    if structure.tied_weights:
+        gram = gram + weights.bending(F, residual)
     return blocks, coupling, Weights(gram, tl.concatenate(shared, axis=-1), descent, movable)
 
 

@@ -51,7 +51,7 @@ class Task(NamedTuple):
     batches: Iterable[Batch]
     energy: float  # of the data
     exact: float  # the relative error that counts as zero
-    floor: float = 0.0  # the cost under which only noise is left
+    floor: tuple[float, float] = (0.0, 0.0)  # the costs between which only noise is left
     least_starts: int = 1  # how many it takes before their agreement ends the search
     deeper: Callable[[Any], Level] | None = None  # a level nearer the data, around given factors
     rounds: int = 1  # how many such levels to visit at most
@@ -59,6 +59,7 @@ class Task(NamedTuple):
 
 class Entrant(NamedTuple):
     index: int
+    heat: int  # the index of the first start in its batch
     descent: Descent  # of this start alone
 
     @property
@@ -108,11 +109,9 @@ class Search:
             except xp.numerical_errors() as error:
                 failure = error
             entrants.sort(key=lambda entrant: entrant.cost)
-            if entrants and (
-                self.halted or self._enough([e.cost + arena.outside for e in entrants])
-            ):
+            if entrants and (self.halted or self._enough(entrants)):
                 break
-            entrants = entrants[: 3 * BATCH]
+            entrants = entrants[: 4 * BATCH]
         if not entrants:
             raise ValueError(
                 "Every start failed numerically. Try a lower rank, or another init or random_state."
@@ -125,40 +124,42 @@ class Search:
         self._show(arena, descent)
         tol = max(limits.tol, RACE_TOL)
         self._descend(arena, descent, min(RACE_STEPS, limits.n_iter_max), tol, best)
-        entrants = [Entrant(first + i, descent.only(i)) for i in range(batch.size)]
+        entrants = [Entrant(first + i, first, descent.only(i)) for i in range(batch.size)]
         front = min(entrants, key=lambda entrant: entrant.cost)
         steps, tol = min(LEADER_STEPS, limits.n_iter_max), max(limits.tol, LEADER_TOL)
         self._descend(arena, front.descent, steps, tol, best * (1 - AGREEMENT))
-        for index, alone in entrants:
+        for index, _, alone in entrants:
             self.histories[index] = [cost + arena.outside for cost in alone.tracks[0].costs]
         return [entrant for entrant in entrants if math.isfinite(entrant.cost)]
 
-    def _enough(self, costs: list[float]) -> bool:
-        """Whether more starts are unlikely to beat these costs, which are sorted."""
-        if self._is_exact(costs[0]):
+    def _enough(self, entrants: list[Entrant]) -> bool:
+        """Whether more starts are unlikely to beat these."""
+        task = self.task
+        best = entrants[0].cost + task.arena.outside
+        if self._is_exact(best):
             return True
         if self.limits.n_starts is not None:
             return False
-        agreeing = sum(cost <= costs[0] * (1 + AGREEMENT) for cost in costs)
-        tried = len(self.kinds) >= self.task.least_starts
-        return costs[0] <= self.task.floor or (tried and agreeing >= 3)
+        # Starts of one batch are too much alike for their agreement to count.
+        agreeing = {e.heat for e in entrants if e.cost - entrants[0].cost <= AGREEMENT * best}
+        tried = len(self.kinds) >= task.least_starts
+        return task.floor[0] <= best <= task.floor[1] or (tried and len(agreeing) >= 3)
 
     def _finish(self, entrants: list[Entrant]) -> tuple[int, Any, bool]:
         """Take the best distinct minima to convergence, level by level."""
-        task, limits = self.task, self.limits
-        level, (index, descent) = task.arena, entrants[0]
-        if task.deeper is None:
+        task, limits, finalists = self.task, self.limits, self._finalists(entrants)
+        level, (index, _, descent) = task.arena, entrants[0]
+        if task.deeper is None and len(finalists) == 1:
             self._descend(level, descent, limits.n_iter_max, limits.tol)
             self.histories[index] = [cost + level.outside for cost in descent.tracks[0].costs]
             return index, level.expand(descent.point.factors), self._converged(level, descent)
-        finalists = self._finalists(entrants)
         indices = [entrant.index for entrant in finalists]
         factors = level.expand(join(*(entrant.descent.point.factors for entrant in finalists)))
         for _ in range(task.rounds):
             before = self.histories[index][-1]
             if self.halted or self._is_exact(before) or self._steps_left(index) <= 0:
                 return index, level.expand(descent.point.factors), self._is_exact(before)
-            level = task.deeper(factors)
+            level = task.deeper(factors) if task.deeper else level
             index, descent = self._final_heat(level, factors, indices)
             factors, indices = level.expand(descent.point.factors), [index]
             settled = before - self.histories[index][-1] <= max(limits.tol, LEADER_TOL) * before
@@ -182,8 +183,8 @@ class Search:
         problem, tol = level.problem, self.limits.tol
         descent = Descent.start(problem, problem.measure(level.reduce(factors)), 1e-4)
         if len(indices) > 1:
-            steps = min(RACE_STEPS, *map(self._steps_left, indices))
-            self._descend(level, descent, steps, max(tol, RACE_TOL / 10))
+            steps = min(LEADER_STEPS, *map(self._steps_left, indices))
+            self._descend(level, descent, steps, max(tol, LEADER_TOL))
         winner = min(range(len(indices)), key=lambda i: descent.costs[i])
         tracks, descent = list(descent.tracks), descent.only(winner)
         self._descend(level, descent, self._steps_left(indices[winner]), tol)
@@ -193,8 +194,10 @@ class Search:
         return indices[winner], descent
 
     def _converged(self, level: Level, descent: Descent) -> bool:
-        exact = self._is_exact(descent.costs[0] + level.outside)
-        return exact or descent.tracks[0].stalled(self.limits.tol)
+        cost = descent.costs[0]
+        if self._is_exact(cost + level.outside) or not cost:
+            return True
+        return descent.tracks[0].stalled(self.limits.tol * (1 + level.outside / cost))
 
     def _descend(
         self, level: Level, descent: Descent, steps: int, tol: float, bar: float = math.inf
@@ -202,9 +205,11 @@ class Search:
         """Step until a start is exact, or each has stalled or cannot reach the best cost."""
         while descent.steps < steps and not self.halted:
             best = min(descent.costs)
-            if self._is_exact(best) or not math.isfinite(best):
+            if self._is_exact(best + level.outside) or not math.isfinite(best):
                 return
-            if all(t.stalled(tol) or _hopeless(t, min(best, bar)) for t in descent.tracks):
+            # What lies outside the level is part of the cost that ``tol`` is a share of.
+            share = tol * (1 + level.outside / best) if best else math.inf
+            if all(t.stalled(share) or _hopeless(t, min(best, bar)) for t in descent.tracks):
                 return
             descent.step()
             self._show(level, descent)

@@ -19,11 +19,10 @@ from .._formats.canonical import made_non_negative
 from .._formats.structure import Factors, Structure
 from .._linalg import adjoint, energy, pseudo_inverse
 from . import guesses
-from .loop import Descent
+from .loop import warmed
 from .paratuck2 import ParaTuck2Problem
 
 WARM_UP_STEPS = 12
-LARGEST_ORDER = {False: 2500, True: 700}  # beyond this, exact and noisy, other starts are cheaper
 
 
 @dataclass
@@ -31,6 +30,7 @@ class Starts:
     """Draws batches of starting factors, in the coordinates of the full data."""
 
     data: Compressed  # with an R×S core
+    wide: Compressed  # with spare directions
     structure: Structure
     known: dict[str, Array]  # the fixed factors
     route: Route
@@ -55,23 +55,19 @@ class Starts:
             yield "closed form", self.svd, False
         elif {"G", "H"} <= self.structure.fixed:
             yield "regression", self.regression, False
-        if self._affordable(noisy=self.rest > 1e-5, limit=LARGEST_ORDER):
+        if self._affordable(self.rest > 1e-5, insist=False):
             yield "algebraic", self.algebraic, False
-        signed = ("separation", self.separation), ("random", self.random)
-        kinds = [signed[0], ("positive", self.positive), *signed]
+        kinds = ["separation", "positive", "random", "level"]
         if xp.is_complex(self.data.core):
-            del kinds[1]
+            kinds.remove("positive")
         elif self.structure.non_negative or float(_mean_share(self.data.core)) > 0.3:
-            kinds = [kinds[1], kinds[0], kinds[1], kinds[3]]
-        else:
-            yield *kinds[0], False
-        yield from ((name, draw, True) for name, draw in itertools.cycle(kinds))
+            kinds = ["positive", "separation", "level", "random"]
+        yield kinds[0], getattr(self, kinds[0]), False
+        yield from ((kind, getattr(self, kind), True) for kind in itertools.cycle(kinds))
 
-    def _affordable(self, noisy: bool, limit: dict[bool, int] | None = None) -> bool:
-        core, route = self.data.core, self.route
-        fits = route.numbers_held(len(core), noisy) * core.itemsize <= self.memory_limit
-        cheap = limit is None or route.order(len(core), noisy) <= limit[noisy]
-        return len(core) >= route.slices_needed and fits and cheap
+    def _affordable(self, noisy: bool, insist: bool) -> bool:
+        core = self.data.core
+        return self.route.affordable(len(core), core.itemsize, self.memory_limit, noisy, insist)
 
     def algebraic(self, _: int, insist: bool = False) -> Factors:
         """The paper's method. Exact data needs only a few vectors of the kernel."""
@@ -92,7 +88,7 @@ class Starts:
         exact, problem = solve(False), ParaTuck2Problem(Dense(core), loose)
         cost, total = float(problem.measure(exact).cost[0]), float(energy(core, 3))
         doubtful = not cost <= max(1e-6, 30 * self.rest) ** 2 * total
-        if doubtful and self._affordable(True, None if insist else LARGEST_ORDER):
+        if doubtful and self._affordable(True, insist):
             noisy = solve(True)
             if not float(problem.measure(noisy).cost[0]) >= cost:
                 return self._placed(noisy, rough=True)
@@ -125,6 +121,17 @@ class Starts:
         structure = replace(self._loose, non_negative=frozenset("FGH"))
         draws = _uniform_start(self.data, draws, self._modes(None, count), structure=structure)
         return self._placed(self._warmed(core, draws, structure, 15), rough=True)
+
+    def level(self, count: int) -> Factors:
+        """Nearly equal weights, and A and B anywhere in the wider subspaces.
+
+        When most of the data is noise, the best A and B may lie outside the leading ones.
+        """
+        (K, R, S), (_, p, q) = self.data.core.shape, self.wide.core.shape
+        shapes = [(p, R), (q, S), (R, S), (K, R), (K, S)]
+        draws = Factors(*(self._normal((count, *shape)) for shape in shapes))
+        factors = _level_start(self.wide, draws, structure=self._loose)
+        return self._constrained(_expanded(factors, self.wide, self.known))
 
     @cached_property
     def _loose(self) -> Structure:
@@ -168,12 +175,7 @@ class Starts:
 
     def _warmed(self, core: Array, factors: Factors, structure: Structure, steps: int) -> Factors:
         problem = ParaTuck2Problem(Dense(core), structure)
-        descent = Descent.start(problem, problem.measure(factors))
-        while descent.steps < min(steps, self.n_iter_max):
-            if all(track.stalled(1e-3) for track in descent.tracks):
-                break
-            descent.step()
-        return descent.point.factors
+        return warmed(problem, factors, min(steps, self.n_iter_max))
 
     def _placed(self, factors: Factors, rough: bool) -> Factors:
         """Leave the core's coordinates, and meet every constraint."""
@@ -181,10 +183,12 @@ class Starts:
         inner = {name: value for name, value in self.known.items() if name in "FGH"}
         if inner:
             factors = guesses.adopted(core, factors, inner, structure=structure, rough=rough)
-        factors = _expanded(factors, self.data, self.known)
-        return (
-            made_non_negative(factors, structure=structure) if structure.non_negative else factors
-        )
+        return self._constrained(_expanded(factors, self.data, self.known))
+
+    def _constrained(self, factors: Factors) -> Factors:
+        if not self.structure.non_negative:
+            return factors
+        return made_non_negative(factors, structure=self.structure)
 
 
 @xp.stage
@@ -193,16 +197,25 @@ def _mean_share(core: Array) -> Array:
     return energy(core.mean(0)) * len(core) / energy(core, 3)
 
 
+def _tied(factors: Factors, structure: Structure) -> Factors:
+    A, B, F, G, H = factors
+    F = (F + F.mT) / 2 if structure.symmetric else F
+    return Factors(A, A if structure.tied_modes else B, F, G, G if structure.tied_weights else H)
+
+
 @xp.stage
 def _uniform_start(
     data: Compressed, draws: Factors, modes: dict[str, Array], *, structure: Structure
 ) -> Factors:
-    A, B, F, G, H = draws
-    A = adjoint(data.left) @ A
-    B = A if structure.tied_modes else adjoint(data.right) @ B
-    F = (F + F.mT) / 2 if structure.symmetric else F
-    factors = Factors(A, B, F, G, G if structure.tied_weights else H)._replace(**modes)
-    return guesses.rescaled_to(data.core, factors)
+    factors = draws._replace(A=adjoint(data.left) @ draws.A, B=adjoint(data.right) @ draws.B)
+    return guesses.rescaled_to(data.core, _tied(factors._replace(**modes), structure))
+
+
+@xp.stage
+def _level_start(data: Compressed, draws: Factors, *, structure: Structure) -> Factors:
+    factors = draws._replace(G=1 + 0.3 * draws.G, H=1 + 0.3 * draws.H)
+    factors = guesses.rescaled_to(data.core, _tied(factors, structure))
+    return factors._replace(F=factors.F / 3)
 
 
 @xp.stage

@@ -8,7 +8,7 @@ from .. import _backend as xp
 from .._algebraic.splitting import slice_weights
 from .._backend import Array
 from .._data.slices import masked_metric
-from .._linalg import adjoint, finite_or, flatten, kron, outer, ridge
+from .._linalg import adjoint, diagonal_matrix, finite_or, flatten, kron, outer, ridge
 from .normal_equations import damped, solve_free
 from .._formats.structure import Factors, Structure
 
@@ -52,6 +52,16 @@ def _descent(m: Array, goal: Target) -> Array:
     return goal.c - times_metric(m[:, :, None], goal.Q.mT)[:, :, 0]
 
 
+def bending(F: Array, residual: Array) -> Array:
+    """A diagonal (n, K, R, R) that stands for the curvature that Gauss-Newton misses in tied weights.
+
+    They enter the model squared, so a slice with a large residual would otherwise overshoot,
+    and force a heavy damping on all the unknowns.
+    """
+    products = F[:, None] * residual.conj()
+    return diagonal_matrix(abs(products + products.mT).sum(-1) / 2)
+
+
 @xp.stage
 def keep_better(old: Factors, new: Factors, goal: Target) -> Factors:
     """Take for each slice whichever weights fit it better."""
@@ -71,7 +81,11 @@ def reweigh(factors: Factors, goal: Target, *, structure: Structure) -> Factors:
         Z, value = tangents(factors, name), getattr(factors, name)
         Z = flatten(Z + tangents(factors, "H") if structure.tied_weights else Z)
         gram = damped(times_metric(Z.conj(), goal.Q) @ Z.mT, 1e3 * xp.epsilon(Z))
-        descent = Z.conj() @ _descent(flatten(cores(factors)), goal)[..., None]
+        M = cores(factors)
+        residual = _descent(flatten(M), goal)
+        if structure.tied_weights:
+            gram = gram + bending(factors.F, residual.reshape(M.shape))
+        descent = Z.conj() @ residual[..., None]
         step = solve_free(gram, descent, structure.free(name, value, descent[..., 0]))
         value = structure.moved(name, value, finite_or(step[..., 0], 0.0))
         trial = factors._replace(**dict.fromkeys("GH" if structure.tied_weights else name, value))

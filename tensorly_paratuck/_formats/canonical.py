@@ -138,13 +138,13 @@ def made_non_negative(factors: Factors, *, structure: Structure) -> Factors:
             shared = structure.tied_weights and name == "H"
             if name in wanted and "F" not in settled and not shared:
                 value = getattr(factors, name)
-                signs = phase(value.sum(-2)) if name == mode else _common_signs(value)
+                signs = phase(value.sum(-2)) if name == mode else common_signs(value)
                 factors = _transfer(factors, name, "F", signs, structure)
                 settled.add(name)
         spare = [name for name in (mode, weights) if name not in settled]
         if "F" in wanted and spare:
             F = factors.F
-            signs = phase(F.sum(-2)) if mode == "B" else _common_signs(F.mT)
+            signs = phase(F.sum(-2)) if mode == "B" else common_signs(F.mT)
             factors = _transfer(factors, spare[0], "F", signs, structure)
     for name in [] if {"G", "H"} & structure.fixed else sorted(wanted & {"G", "H"})[:1]:
         signs = phase(getattr(factors, name).sum(-1))[..., None]
@@ -152,7 +152,7 @@ def made_non_negative(factors: Factors, *, structure: Structure) -> Factors:
     return factors._replace(**{name: abs(getattr(factors, name)) for name in wanted})
 
 
-def _common_signs(rows: Array) -> Array:
+def common_signs(rows: Array) -> Array:
     """Signs for the columns that give the entries of each row one sign, as far as any can."""
     signs = phase(leading_eigenvectors(rows.mT @ rows, 1)[..., 0])
     return signs * phase((rows.sum(-2) * signs).sum(-1))[:, None]

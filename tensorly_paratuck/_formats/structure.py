@@ -18,6 +18,19 @@ class Factors(NamedTuple):
     H: Array
 
 
+class Trilinear(NamedTuple):
+    """A batch of n PARAFAC2 models, with TensorLy's names: (n, K, R), (n, R, R), (n, J, R).
+
+    The projections follow from these, except in slices with missing entries. P holds the rows
+    of theirs, one slice after another, as (n, rows, R).
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    P: Array
+
+
 @dataclass(frozen=True)
 class Structure:
     """The constraints of a fit. Where two factors are tied, the sets name both."""

@@ -100,10 +100,9 @@ def _ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str
     for (names, lines), spectrum in zip(
         sides.items(), _spectra(core, tied=structure.tied_modes), strict=True
     ):
-        values = spectrum.tolist()
-        rank = sum(value > (10 * exact) ** 2 * max(values) for value in values)
-        if rank < len(values) and names[0] not in structure.fixed:
-            return f"the slices' {lines} have rank {rank}, not {len(values)}. Lower the rank."
+        deficit = _rank_deficit(spectrum, lines, exact)
+        if deficit and names[0] not in structure.fixed:
+            return deficit
     blocks = proportional_blocks(F, structure.tied_weights, max(PROPORTIONAL, 30 * exact))
     for (names, lines), groups in zip(sides.items(), blocks, strict=True):
         if groups and not structure.fixed & set(names):
@@ -119,6 +118,24 @@ def _ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str
     if not structure.tied_weights and len(_groups((present @ present.mT > 0).tolist())) > 1:
         return "F splits into blocks, as in a CP model, so only products of G and H are determined."
     return None
+
+
+def check_parafac2(scores: Array, constrained: bool, exact: float) -> None:
+    """The same for PARAFAC2. ``scores`` are the slices in their leading singular vectors."""
+    K, _, R = scores.shape
+    reason = _rank_deficit(_spectra(scores, tied=False)[1], "columns", exact)
+    if not reason and K < 3 and R > 1 and not constrained:
+        reason = f"{K} slices are too few for PARAFAC2."
+    if reason:
+        warn(f"Other factors fit equally well: {reason}", UniquenessWarning)
+
+
+def _rank_deficit(spectrum: Array, lines: str, exact: float) -> str | None:
+    values = spectrum.tolist()
+    rank = sum(value > (10 * exact) ** 2 * max(values) for value in values)
+    if rank == len(values):
+        return None
+    return f"the slices' {lines} have rank {rank}, not {len(values)}. Lower the rank."
 
 
 @xp.stage

@@ -15,7 +15,6 @@ from .._data.reading import Stack
 from .._fitting.search import BATCH, Batch, Limits
 
 INITS = ("auto", "algebraic", "svd", "random")
-MOST_STARTS = 40  # unless the user sets n_starts
 MEMORY_LIMIT = 2e9
 
 Callback = Callable[[Any, float], Any]
@@ -40,10 +39,13 @@ class Options:
         return not self.warm and self.init == "algebraic"
 
     def batches(
-        self, portfolio: Iterable[tuple[str, Callable[[int], Any], bool]], small: bool
+        self, portfolio: Iterable[tuple[str, Callable[[int], Any], bool]], small: bool, work: int
     ) -> Iterator[Batch]:
-        """Cut a portfolio into batches. Starts run side by side only on a ``small`` problem."""
-        left = self.limits.n_starts or MOST_STARTS
+        """Cut a portfolio into batches. Starts run side by side only on a ``small`` problem.
+
+        The less ``work`` a step is, the more starts there are by default.
+        """
+        left = self.limits.n_starts or min(max(600_000 // work, 20), 80)
         for kind, draw, many in portfolio:
             size = BATCH if many and small else 1
             if size > left and self.limits.n_starts is None:

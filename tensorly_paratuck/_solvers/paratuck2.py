@@ -52,7 +52,7 @@ def paratuck2(
         Stop when an iteration lowers the squared error by less than this share.
     n_starts : int or None
         How many starts to try; only an exact fit ends the search sooner. ``None`` also stops
-        when only noise is left or several starts agree, and after 40 starts at most.
+        when only noise is left or several starts agree, and after 20 to 80 starts by size.
     mask : array or list of matrices, optional
         1 for observed and 0 for missing entries. Whatever lies under a 0 is ignored.
     fixed : dict, optional

@@ -184,6 +184,7 @@ class Fit:
         rest = outside(self.filled_total, narrow.core) / self.filled_total
         starts = Starts(
             narrow,
+            self.wide,
             structure,
             self.scaling.known,
             route,
@@ -194,13 +195,13 @@ class Fit:
         )
         entries = math.prod(self.wide.core.shape[1:]) if self._compresses else I * J
         small = K * (entries + 3 * (R + S) * R * S) < 2**20
-        floor = 0.0
-        if self.mask is None:
+        floor = (0.0, 0.0)
+        if self.mask is None and rest < 0.1:  # a larger rest is seldom white noise
             count = cautions.unknowns(R, S, K, structure)
             floor = noise_floor(rest * self.total, (K, I, J), (R, S), count, self.symmetric_data)
-        # Data with nothing outside its core probably has an exact fit, which is worth a search.
-        least = 28 if rest == 0 and I * J > R * S else 12
-        batches = options.batches(starts.portfolio(options.init), small)
+        # Mostly noise makes for many minima; no noise at all promises an exact fit.
+        least = 80 if rest > 0.1 or (rest == 0 and I * J > R * S) else 16
+        batches = options.batches(starts.portfolio(options.init), small, K * (R + S) * R * S)
         return task._replace(batches=batches, floor=floor, least_starts=least)
 
     def _inward(self, factors: dict[str, Array]) -> Factors:

@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.loading import unobserved
+from .._data.loading import hidden, unobserved
 from .._data.reading import Stack
 from .._formats.structure import Structure
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
@@ -52,10 +52,7 @@ class Request:
         for names, (line, observed) in ({"GH": ("slice", counts.sum((1, 2)))} | lines).items():
             index = unobserved(observed)
             if index is not None and not set(names) <= self.structure.fixed:
-                raise ValueError(
-                    f"The mask hides all of {line} {index}, so nothing determines its factors. "
-                    f"Remove that {line} from the data."
-                )
+                raise hidden(line, index)
 
 
 def checked_request(

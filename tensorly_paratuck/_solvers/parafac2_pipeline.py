@@ -1,0 +1,228 @@
+"""The pipeline behind ``parafac2``: reduce the slices, start, refine, and project."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array
+from .._data.compression import Known, imputed, noise_interval, outside, width
+from .._data.loading import Bucket
+from .._data.ragged import leading_columns, scores
+from .._data.reading import Stack
+from .._data.slices import Dense
+from .._fitting.parafac2 import Parafac2Problem, align, remembered
+from .._fitting.parafac2_starts import Parafac2Starts
+from .._fitting.progress import Progress
+from .._fitting.search import Batch, Level, Search, Task
+from .._formats.parafac2_canonical import canonical, constrained
+from .._formats.report import with_error
+from .._formats.structure import Structure, Trilinear
+from .._formats.tensors import FittedParafac2Tensor
+from .._linalg import TINY, abs2, stack_rows
+from . import cautions
+from .options import Options, exact_error
+from .parafac2_data import Loaded, Passes, open_ragged, total_energy
+from .scaling import Scaling
+
+SMALL = 2**15  # entries under which compressing the columns saves no time
+
+
+@dataclass(frozen=True)
+class Request:
+    """One call's rank, constraints and given factors."""
+
+    rank: int
+    structure: Structure
+    fixed: dict[str, Array]
+    init: dict[str, Array]
+    normalise: bool
+
+
+def fit(stack: Stack, request: Request, options: Options) -> FittedParafac2Tensor:
+    """The decomposition, with its report and the warnings that it deserves."""
+    with Progress("PARAFAC2", options.verbose) as progress:
+        job = Fit(stack, open_ragged(stack, request.rank, progress), request, options)
+        watch = job.watch if options.callback else None
+        search = Search(job.task(), options.limits, progress, watch)
+        factors, report = search.run()
+        factors = job.tidied(factors)
+        model, error = job.model(factors)
+        model.report = with_error(report, error)
+    if not search.halted:
+        ratio = float(_cancellation(factors))
+        cautions.check_convergence(model.report, options.limits, ratio, "nn_modes")
+        if not request.structure.fixed:
+            cautions.check_parafac2(job.scores, bool(request.structure.non_negative), job.exact)
+    return model
+
+
+@dataclass
+class Fit:
+    """One fit's data at each degree of compression, and the way back to the user's terms."""
+
+    stack: Stack
+    data: Loaded | Passes
+    request: Request
+    options: Options
+
+    def __post_init__(self) -> None:
+        self.structure, self.rank = self.request.structure, self.request.rank
+        self.exact = max(exact_error(self.stack), self.data.resolution)
+        self.scaling = Scaling(self.data.scale, self._sorted(self.request.fixed), ("A", "B", "C"))
+        buckets = self.data.buckets
+        self.masked = any(bucket.mask is not None for bucket in buckets)
+        self.filled = _filled(buckets, self.rank) if self.stack.mask else buckets
+        self.filled = tuple(Bucket(bucket.values) for bucket in self.filled)
+        columns = buckets[0].values.shape[-1]
+        self.basis = leading_columns(self.filled, count=min(width(self.rank), columns))
+        C = self.scaling.known.get("C")
+        self.narrow = self.basis[:, : self.rank] if C is None else tl.qr(C)[0]
+        self.scores = scores(self.filled, self.narrow)
+
+    def _sorted(self, factors: dict[str, Array]) -> dict[str, Array]:
+        """The factors with the rows of A in the order of the buckets."""
+        order = xp.asarray(self.data.order, self.stack.like, "int64") if "A" in factors else None
+        return {name: M[order] if name == "A" else M for name, M in factors.items()}
+
+    def task(self) -> Task:
+        data, options = self.data, self.options
+        full = Level(Parafac2Problem(data.buckets, self.structure), data.outside)
+        task = Task(full, [], data.total, self.exact)
+        entries = sum(math.prod(bucket.values.shape) for bucket in data.buckets)
+        free = "C" not in self.structure.fixed | self.structure.non_negative
+        narrower = 2 * self.basis.shape[1] <= len(self.basis)
+        if free and narrower and entries > SMALL and not self.masked and not options.warm:
+            task = task._replace(arena=self._compressed(), deeper=lambda _: full)
+            entries = len(self.scores) * self.basis.shape[1] ** 2
+        if isinstance(data, Passes) and not data.source.narrow:
+            deeper = partial(data.around, self.structure, [self.basis])
+            task = task._replace(deeper=deeper, rounds=data.rounds)
+        if options.warm:
+            start = self._warm_start()
+            task = task._replace(arena=task.deeper(start)) if task.deeper else task
+            return task._replace(batches=[Batch("init", 1, lambda: start)])
+        return self._with_starts(task, entries)
+
+    def _compressed(self) -> Level:
+        core = scores(self.data.buckets, self.basis)
+        problem = Parafac2Problem((Bucket(core),), self.structure)
+        rest = outside(self.data.total, core)
+        return Level(problem, rest, partial(_rotated, self.basis), partial(_rotated, self.basis.mT))
+
+    def _with_starts(self, task: Task, entries: int) -> Task:
+        options, R, (J, K) = self.options, self.rank, (len(self.basis), len(self.scores))
+        total = float(total_energy(self.filled)) if self.stack.mask else self.data.total
+        rest = outside(total, self.scores) / total
+        starts = Parafac2Starts(
+            self.scores,
+            self.narrow,
+            self.structure,
+            self.scaling.known,
+            math.sqrt(rest),
+            options.rng,
+            options.limits.n_iter_max,
+            options.memory_limit,
+            self._ready,
+        )
+        floor = (0.0, 0.0)
+        if not self.masked and rest < 1e-3:  # under more noise, minima lie too close to tell apart
+            rows = sum(rows for rows, _ in self.stack.shapes)
+            floor = noise_interval(rest * total, (K - 3) * math.comb(R, 2), (rows - R) * (J - R))
+        work = max(entries // 4 + 3 * K * R**4, 25_000)
+        batches = options.batches(starts.portfolio(options.init), entries < 2**19, work)
+        least = 24 if rest == 0 and J > R else 7
+        return task._replace(batches=batches, floor=floor, least_starts=least)
+
+    def _ready(self, factors: Trilinear) -> Trilinear:
+        """Meet the constraints, and find first projections where entries are missing."""
+        if self.structure.fixed or self.structure.non_negative:
+            factors = constrained(factors, self.scaling.known, structure=self.structure)
+        if not self.masked:
+            return factors
+        return remembered(self.data.buckets, factors, align(self.filled, factors).projections)
+
+    def _warm_start(self) -> Trilinear:
+        parts = self.scaling.inward(self._sorted(self.request.init))
+        A, B, C = (parts[name][None] for name in "ABC")
+        return self._ready(Trilinear(A, B, C, A[:, :0]))
+
+    def tidied(self, factors: Trilinear) -> Trilinear:
+        """The canonical form, with positive weights wherever their signs do not matter."""
+        buckets, structure = self.data.buckets, self.structure
+        factors = canonical(factors, self._owners, structure=structure)
+        if "A" in structure.fixed or not bool((factors.A < 0).any()):
+            return factors
+        A = _unsigned(buckets, factors, self.exact**2 * self.data.total)
+        return factors._replace(A=A)
+
+    @cached_property
+    def _owners(self) -> Array:
+        """The slice of each row of P."""
+        shapes = [
+            (*bucket.values.shape[:2], bucket.mask is not None) for bucket in self.data.buckets
+        ]
+        rows = [rows * masked for count, rows, masked in shapes for _ in range(count)]
+        return xp.asarray(np.repeat(range(len(rows)), rows), self.stack.like, "int64")
+
+    def model(self, factors: Trilinear) -> tuple[FittedParafac2Tensor, float]:
+        """The decomposition in the user's order, scale and dtype, and its true relative error."""
+        dtype, like = self.stack.dtype, self.stack.like
+        parts = self.scaling.outward({name: getattr(factors, name)[0] for name in "ABC"})
+        weights = xp.zeros((self.rank,), like) + 1
+        if self.request.normalise:
+            for name in sorted(parts.keys() - self.structure.fixed):
+                peak = float(abs(parts[name]).max())
+                lengths = peak * tl.sqrt(abs2(parts[name] / peak).sum(0))
+                weights, parts[name] = weights * lengths, parts[name] / (lengths + (lengths == 0))
+        weights, A, B, C = (
+            xp.cast(M, dtype) for M in (weights, parts["A"], parts["B"], parts["C"])
+        )
+        rounded = dtype != xp.dtype_name(like)
+        if rounded:
+            parts = {name: xp.asarray(M, like) for name, M in zip("ABC", (A, B, C), strict=True)}
+            parts["A"] = parts["A"] * xp.asarray(weights, like)
+            inner = Scaling(self.data.scale, {}, ("A",)).inward(parts)
+            factors = factors._replace(**{name: M[None] for name, M in inner.items()})
+        projections, cost = self.data.project(factors)
+        places = np.argsort(self.data.order)
+        A = A[xp.asarray(places, like, "int64")]
+        model = FittedParafac2Tensor(weights, [A, B, C], [projections[at] for at in places], None)
+        return model, math.sqrt(cost / self.data.total)
+
+    def watch(self, factors: Trilinear, error: float) -> bool:
+        assert self.options.callback is not None
+        return bool(self.options.callback(self.model(self.tidied(factors))[0], error))
+
+
+def _filled(buckets: tuple[Bucket, ...], rank: int) -> tuple[Bucket, ...]:
+    """The buckets, completed as one matrix of the given rank."""
+    values = tl.concatenate([stack_rows(bucket.values) for bucket in buckets])[None]
+    mask = tl.concatenate([stack_rows(bucket.mask) for bucket in buckets])[None]
+    whole, parts, row = imputed(Dense(values, mask), (rank, rank), Known()).values[0], [], 0
+    for bucket in buckets:
+        count, rows, _ = bucket.values.shape
+        parts.append(Bucket(whole[row : (row := row + count * rows)].reshape((count, rows, -1))))
+    return tuple(parts)
+
+
+@xp.stage
+def _rotated(basis: Array, factors: Trilinear) -> Trilinear:
+    return factors._replace(C=basis @ factors.C)
+
+
+@xp.stage
+def _unsigned(buckets: tuple[Bucket, ...], factors: Trilinear, negligible: float) -> Array:
+    before = align(buckets, factors).costs
+    after = align(buckets, factors._replace(A=abs(factors.A))).costs
+    harmless = after <= before * (1 + 1e-9) + 100 * negligible / before.shape[-1]
+    return tl.where(harmless[..., None], abs(factors.A), factors.A)
+
+
+@xp.stage
+def _cancellation(factors: Trilinear) -> Array:
+    A, B, C = (M[0].mT @ M[0] for M in factors[:3])
+    return tl.trace(A * B * C) / (abs((A * B * C).sum()) + TINY)
