@@ -1,9 +1,51 @@
-"""ParaTuck-2, three-way DEDICOM and PARAFAC2 for TensorLy."""
+"""ParaTuck-2, three-way DEDICOM and PARAFAC2 for TensorLy.
+
+Importing this package adds ``paratuck2``, ``ParaTuck2``, ``dedicom`` and ``Dedicom`` to
+``tensorly.decomposition``. A name that TensorLy already has is never replaced.
+"""
+
+import tensorly.decomposition as _decomposition
+
+from . import metrics, plot
+from ._analysis.diagnosis import Diagnosis, diagnose
+from ._analysis.projection import project
+from ._analysis.selection import RankComparison, compare_ranks, estimate_rank
+from ._formats.random import random_dedicom, random_paratuck2
+from ._formats.report import Report
+from ._formats.tensors import DedicomTensor, ParaTuck2Tensor, dedicom_to_tensor, paratuck2_to_tensor
+from ._solvers.dedicom import dedicom
+from ._solvers.estimators import Dedicom, Parafac2, ParaTuck2
+from ._solvers.parafac2 import parafac2
+from ._solvers.paratuck2 import paratuck2
+from ._warnings import ConvergenceWarning, UniquenessWarning
 
 __version__ = "0.1.0"
-from ._formats.random import random_dedicom, random_paratuck2
-from ._formats.tensors import *
-from ._solvers.dedicom import dedicom
-from ._solvers.paratuck2 import paratuck2
-from ._warnings import *
-from ._solvers.parafac2 import parafac2
+
+__all__ = [
+    "ConvergenceWarning",
+    "Dedicom",
+    "DedicomTensor",
+    "Diagnosis",
+    "ParaTuck2",
+    "ParaTuck2Tensor",
+    "Parafac2",
+    "RankComparison",
+    "Report",
+    "UniquenessWarning",
+    "compare_ranks",
+    "dedicom",
+    "dedicom_to_tensor",
+    "diagnose",
+    "estimate_rank",
+    "metrics",
+    "parafac2",
+    "paratuck2",
+    "paratuck2_to_tensor",
+    "plot",
+    "project",
+    "random_dedicom",
+    "random_paratuck2",
+]
+
+for _name in ("paratuck2", "ParaTuck2", "dedicom", "Dedicom"):
+    vars(_decomposition).setdefault(_name, globals()[_name])

@@ -68,6 +68,8 @@ def using(name: str) -> Iterator[None]:
 
     ``tl.backend_context`` will not do: it sets the process-wide default on exit.
     """
+    if name not in BACKENDS:
+        raise ValueError(f"The backend {name!r} is not supported. Use numpy, pytorch or jax.")
     state = THREAD_STATE.__dict__
     previous = state.get("backend")
     with ExitStack() as stack:
@@ -93,8 +95,6 @@ def using_backend_for(data: Any) -> AbstractContextManager[None]:
     items = data if isinstance(data, list | tuple) else [data]
     array = next((item for item in items if hasattr(item, "shape")), None)
     name = tl.get_backend() if array is None else backend_of(array) or "numpy"
-    if name not in BACKENDS:
-        raise TypeError(f"The backend {name} is not supported. Use numpy, pytorch or jax.")
     return using(name)
 
 
@@ -184,9 +184,18 @@ def prototype(backend: str, dtype: str) -> Array:
 
 def to_numpy(array: Array) -> np.ndarray:
     """Copy to the host, for files and plots."""
+    if dtype_name(array) == "bfloat16":
+        array = cast(array, "float32")
     if backend_of(array) == "pytorch":
         return array.detach().cpu().resolve_conj().numpy()
     return np.asarray(array)
+
+
+def scalars(array: Array) -> Any:
+    """A few numbers as nested lists. Nothing but single numbers leaves a GPU."""
+    if backend_of(array) != "pytorch":
+        return array.tolist()
+    return [scalars(part) for part in array] if array.ndim else array.item()
 
 
 def zeros(shape: tuple[int, ...], like: Array) -> Array:

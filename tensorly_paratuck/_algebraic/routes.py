@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from .._backend import Array
+from .._formats.structure import Structure
 from . import lifting, linear
 from .conditioning import Whitened
 from .symmetric import dimension
@@ -17,6 +18,12 @@ class Route:
     name: Literal["paratuck2", "symmetric", "directed", "shared"]
     R: int
     S: int
+
+    @classmethod
+    def of(cls, structure: Structure, ranks: tuple[int, int], symmetric_data: bool) -> "Route":
+        if structure.tied_modes:
+            return cls("symmetric" if symmetric_data else "directed", *ranks)
+        return cls("shared" if structure.tied_weights else "paratuck2", *ranks)
 
     @property
     def trivial(self) -> bool:

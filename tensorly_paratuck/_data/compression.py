@@ -135,10 +135,10 @@ def _impute(
     return filled(xp.repeat(IMPUTATIONS, improve, truncated(wide, ranks=ranks, tied=tied)))
 
 
-def outside(total: float, core: Array) -> float:
-    """The energy that a core leaves out, or zero where the subtraction cannot resolve it."""
-    rest = total - float(_total(core))
-    return rest if rest > 50 * xp.epsilon(core) * total else 0.0
+def outside(total: float, *cores: Array) -> float:
+    """The energy that cores leave out, or zero where the subtraction cannot resolve it."""
+    rest = total - sum(float(_total(core)) for core in cores)
+    return rest if rest > 50 * xp.epsilon(cores[0]) * total else 0.0
 
 
 def noise_floor(

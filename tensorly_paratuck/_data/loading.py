@@ -82,8 +82,8 @@ def _scale(buckets: list[Bucket], groups: Sequence[Sequence[int]]) -> float:
     peaks = [float(_peak(bucket.values)) for bucket in buckets]
     for peak, bucket, group in zip(peaks, buckets, groups, strict=True):
         if not math.isfinite(peak):
-            sound = xp.isfinite(bucket.values).all(-1).all(-1).tolist()
-            raise not_finite(f"the observed entries of slice {group[sound.index(False)]}")
+            at = first_zero(xp.isfinite(bucket.values).all(-1).all(-1))
+            raise not_finite(f"the observed entries of slice {group[at or 0]}")
     if max(peaks) == 0:
         raise all_zero()
     return power_of_two(max(peaks))
@@ -102,7 +102,6 @@ def hidden(line: str, index: int | None) -> ValueError:
     )
 
 
-def unobserved(observed: Array) -> int | None:
-    """The first index whose count of observed entries is zero."""
-    empty = observed == 0
-    return empty.tolist().index(True) if bool(empty.any()) else None
+def first_zero(counts: Array) -> int | None:
+    empty = counts == 0
+    return int((1 * empty).argmax()) if bool(empty.any()) else None

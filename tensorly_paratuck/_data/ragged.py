@@ -12,6 +12,7 @@ from .. import _backend as xp
 from .._algebraic.probes import generic
 from .._backend import Array
 from .._linalg import TINY, leading_eigenvectors, orthonormal, stack_rows
+from .arrays import in_memory
 from .loading import Bucket
 from .slices import times_right
 from .streams import Box, Patches, Stream
@@ -63,6 +64,8 @@ class RaggedStream:
     def __init__(self, stream: Stream, rank: int) -> None:
         self.stream, self.rank = stream, rank
         self.heights = [rows for rows, _ in stream.stack.shapes]
+        self.tall = [k for k, rows in enumerate(self.heights) if rows >= rank]
+        self.short = [k for k, rows in enumerate(self.heights) if rows < rank]
         self.columns = stream.stack.shapes[0][1]
 
     @property
@@ -70,7 +73,7 @@ class RaggedStream:
         """Whether one pass can keep all that the fit needs."""
         return len(self.heights) * self.columns**2 <= CROSS_PRODUCTS
 
-    def sketch(self, basis: Array | None) -> Bucket:
+    def sketch(self, basis: Array | None) -> tuple[Bucket, ...]:
         """One pass for Q_kᵀ X_k, where Q_k spans X_k times ``basis``, or X_k itself.
 
         A model with C inside the basis fits these exactly as it fits the slices.
@@ -79,15 +82,21 @@ class RaggedStream:
         cross = self.stream.accumulate(work, {"cross": len(self.heights)})["cross"]
         cross /= self.stream.scale**2
         values, vectors = tl.eigh(cross if basis is None else basis.mT @ cross)
-        rows = max(self.rank, min(values.shape[-1], max(self.heights)))
+        rows = min(values.shape[-1], max(self.heights))
         values, vectors = values[:, : -rows - 1 : -1], vectors[..., : -rows - 1 : -1]
         kept = values > 10 * xp.epsilon(values) * values.sum(-1, keepdims=True)
         slices = (cross @ vectors * (kept / np.sqrt(abs(values) + TINY))[:, None]).mT
-        if min(self.heights) >= self.rank:
-            return Bucket(np.ascontiguousarray(slices))
-        row = np.arange(rows)[:, None]
-        observed = (row < np.array(self.heights)[:, None, None]) | (row >= self.rank)
-        return Bucket(slices * observed, np.broadcast_to(1.0 * observed, slices.shape))
+        tall = Bucket(np.ascontiguousarray(slices[self.tall]))
+        return (tall, self._short_bucket) if self.short else (tall,)
+
+    @functools.cached_property
+    def _short_bucket(self) -> Bucket:
+        """Slices with fewer rows than the rank are kept whole, with the rest marked missing."""
+        values, mask = np.zeros((2, len(self.short), self.rank, self.columns))
+        for at, k in enumerate(self.short):
+            values[at, : self.heights[k]] = in_memory(self.stream.stack.parts[k], "The data")
+            mask[at, : self.heights[k]] = 1
+        return Bucket(values / self.stream.scale, mask)
 
     def split(self, basis: Array) -> tuple[list[Array], float]:
         """One pass for each X_k times an orthonormal ``basis``, and the energy that it leaves."""

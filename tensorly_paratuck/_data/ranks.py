@@ -4,6 +4,7 @@ import math
 
 import tensorly as tl
 
+from .. import _backend as xp
 from .._backend import Array
 from .._linalg import adjoint, energy
 from .compression import Known, compress, imputed, mode_spectra, outside
@@ -16,30 +17,35 @@ def mode_ranks(data: Slices, resolution: float) -> tuple[int, int]:
     """(R, S). Singular values under ``resolution``, relative to the largest, are rounding."""
     if not isinstance(data, Dense) or data.mask is None:
         return _complete_ranks(data, resolution)
-    ranks = _complete_ranks(Dense(data.values), resolution)
-    for _ in range(4):  # zeros in the gaps act as noise, and each imputation removes some
-        before, ranks = ranks, _complete_ranks(imputed(data, ranks, Known()), 1e-3)
+    # Zeros in the gaps act as uneven noise, and each imputation removes some of it.
+    ranks = _complete_ranks(Dense(data.values), resolution, (0, 0))
+    for _ in range(8):
+        before, ranks = ranks, _complete_ranks(imputed(data, ranks, Known()), 1e-3, ranks)
         if ranks == before:
             break
     return ranks
 
 
-def _complete_ranks(data: Slices, resolution: float) -> tuple[int, int]:
+def _complete_ranks(
+    data: Slices, resolution: float, so_far: tuple[int, int] | None = None
+) -> tuple[int, int]:
+    """Where no plateau shows, a rank is full or, given the ranks ``so_far``, the next gap."""
     K, I, J = data.shape
     (core, _, _), total = compress(data, (WIDTH, WIDTH), (WIDTH // 3, WIDTH // 3), Known())
     beyond = K * (I * J - core.shape[1] * core.shape[2])
     noise = math.sqrt(outside(total, core) / max(beyond, 1))
     ranks = []
-    for size, slices, (basis, spectrum) in zip(
-        (I, J), (core, core.mT), mode_spectra(core, tied=False), strict=True
-    ):
-        values, columns = spectrum.tolist(), K * slices.shape[2]
+    for mode, (basis, spectrum) in enumerate(mode_spectra(core, tied=False)):
+        size, other, slices = (J, I, core.mT) if mode else (I, J, core)
+        values = xp.scalars(spectrum)
         rank = sum(value > resolution * values[0] for value in values)
         if rank == len(values) and size > WIDTH:
-            rank = sum(value > 1.1 * noise * (size**0.5 + columns**0.5) for value in values)
+            rank = sum(value > noise * (size**0.5 + (K * other) ** 0.5) for value in values)
             rank = rank if rank <= WIDTH // 2 else _widest_gap(values[: WIDTH // 2 + 1])
         elif rank == len(values):
             rank = _above_plateau(values, adjoint(basis) @ slices)
+        if so_far and rank == len(values) > so_far[mode] + 1:
+            rank = so_far[mode] + _widest_gap(values[so_far[mode] :])
         ranks.append(max(rank, 1))
     return ranks[0], ranks[1]
 

@@ -145,7 +145,7 @@ def _other_weights(core: Array, G: Array, H: Array, held: frozenset[str]) -> tup
 
 
 def _order(factors: Factors, known: dict[str, Array], structure: Structure, side: str) -> Array:
-    mode, weights = side
+    mode, weights = side[0], side[1]
     found = abs2(getattr(factors, weights))
     placed = {"A", "B"} if structure.tied_weights else {mode}
     if placed & structure.fixed or not {weights, "F"} & known.keys():

@@ -94,7 +94,7 @@ class Descent:
 
     @classmethod
     def start(cls, problem: Problem, point: Point, damping: float = FIRST_DAMPING) -> "Descent":
-        tracks = [Track((_cost(cost),)) for cost in point.cost.tolist()]
+        tracks = [Track((_cost(cost),)) for cost in xp.scalars(point.cost)]
         return cls(problem, point, _at_rest(point, damping), tracks)
 
     @property
@@ -115,7 +115,7 @@ class Descent:
         self.point, self.pace, news = _judge(self.point, trial, promise, pace)
         self.tracks = [
             Track((*old.costs, _cost(cost)), share, share < SLOW and (restart or old.checked))
-            for old, (cost, share) in zip(self.tracks, news.tolist(), strict=True)
+            for old, (cost, share) in zip(self.tracks, xp.scalars(news), strict=True)
         ]
 
     def only(self, index: int) -> "Descent":

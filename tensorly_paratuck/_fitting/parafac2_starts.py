@@ -53,11 +53,10 @@ class Parafac2Starts:
 
     def portfolio(self, init: str) -> Iterator[tuple[str, Callable[[int], Trilinear], bool]]:
         """Each kind of start in turn, how to draw some, and whether more than one is any use."""
+        if init == "random":
+            yield from itertools.repeat((init, self.random, True))
         if init != "auto":
-            kind = {"algebraic": partial(self.algebraic, insist=True), "svd": self.svd}.get(init)
-            yield from (
-                [(init, kind, False)] if kind else itertools.repeat((init, self.random, True))
-            )
+            yield init, self.svd if init == "svd" else partial(self.algebraic, insist=True), False
             return
         if "C" in self.known:
             yield "closed form", partial(self._from_shared, None, True), False
@@ -65,7 +64,7 @@ class Parafac2Starts:
             yield "algebraic", self.algebraic, False
         yield "diagonalisation", self.diagonalisation, False
         yield "svd", self.svd, False
-        kinds = ["random", "positive"]
+        kinds = ["random", "positive", "signed"]
         yield from ((kind, getattr(self, kind), True) for kind in itertools.cycle(kinds))
 
     @cached_property
@@ -95,11 +94,14 @@ class Parafac2Starts:
     def svd(self, _: int) -> Trilinear:
         return self._from_shared(xp.eye(self.basis.shape[1], self.basis)[None], False, 1)
 
-    def random(self, count: int) -> Trilinear:
+    def random(self, count: int, signed: bool = False) -> Trilinear:
         R = self.basis.shape[1]
-        return self._warmed(
-            orthonormal(xp.asarray(self.rng.normal(size=(count, R, R)), self.basis))
-        )
+        draws = xp.asarray(self.rng.normal(size=(count, R, R)), self.basis)
+        return self._warmed(orthonormal(draws), signed)
+
+    def signed(self, count: int) -> Trilinear:
+        """A random start whose weights may take either sign from the outset."""
+        return self.random(count, "A" not in self.structure.non_negative)
 
     def positive(self, count: int) -> Trilinear:
         """Uniform C and weights, and orthogonal profiles."""
@@ -107,13 +109,15 @@ class Parafac2Starts:
         A, C = (xp.asarray(self.rng.random((count, size, R)), self.basis) for size in (K, J))
         return self.finish(_uniform_start(self.scores, self.basis, A, C))
 
-    def _warmed(self, C: Array) -> Trilinear:
+    def _warmed(self, C: Array, signed: bool = False) -> Trilinear:
         """Descend first on whitened slices, where weak directions count as much as strong ones."""
         white, slices = self._white, _white_slices(self.scores, self._white)
         if "C" in self.known:
-            return self._from_shared(None, False, len(C))
-        problem = Parafac2Problem((Bucket(slices),), Structure(non_negative=frozenset("A")))
-        factors = _completed(slices, C, signed=False)
+            return self._from_shared(None, signed, len(C))
+        problem = Parafac2Problem(
+            (Bucket(slices),), Structure(non_negative=frozenset("" if signed else "A"))
+        )
+        factors = _completed(slices, C, None, signed=signed)
         factors = warmed(problem, factors, min(WARM_UP_STEPS, self.n_iter_max))
         return self.finish(_expanded(factors, self.basis @ white.left))
 
@@ -122,7 +126,8 @@ class Parafac2Starts:
             C = self.basis.mT @ self.known["C"]
             C = xp.broadcast_to(C, (count, *C.shape))
         signed = signed and "A" not in self.structure.non_negative
-        return self.finish(_expanded(_completed(self.scores, C, signed=signed), self.basis))
+        B = self.known.get("B") if "C" in self.known else None
+        return self.finish(_expanded(_completed(self.scores, C, B, signed=signed), self.basis))
 
 
 @xp.stage
@@ -143,13 +148,13 @@ def _diagonaliser(products: Array) -> Array:
 
 
 @xp.stage
-def _completed(scores: Array, C: Array, *, signed: bool) -> Trilinear:
+def _completed(scores: Array, C: Array, B: Array | None, *, signed: bool) -> Trilinear:
     """A and B for a batch of square C: the lengths of the profiles, and their mean angles."""
     C = unit(C, -2)
     found = finite_or(scores @ inverse(C).mT[:, None], 0.0)
     A = tl.sqrt(abs2(found).sum(-2))
     if signed:
-        A = A * _signs(found.mT @ found, A)
+        A = A * _signs(found.mT @ found, A, B)
     # Slices with a weight near zero say little about the angles.
     trust = 1 / (1 / (abs2(A) / (abs2(A).mean(1)[:, None] + TINY) + TINY)).sum(-1)
     directions = found * (tl.sqrt(trust)[..., None] * A / (abs2(A) + TINY))[:, :, None]
@@ -157,10 +162,10 @@ def _completed(scores: Array, C: Array, *, signed: bool) -> Trilinear:
     return Trilinear(A, B, C, A[:, :0])
 
 
-def _signs(products: Array, lengths: Array) -> Array:
-    """The signs of each slice's weights, relative to those of the best-determined slice."""
+def _signs(products: Array, lengths: Array, B: Array | None) -> Array:
+    """The signs of each slice's weights, under a known B or else the best-determined slice's."""
     reference = strongest(-(1 / (lengths + TINY)).sum(-1))[..., None, None]
-    agreement = products * (products * reference).sum(1)[:, None]
+    agreement = products * ((products * reference).sum(1)[:, None] if B is None else B.mT @ B)
     pivot = strongest(abs(agreement).sum(-1))[..., None]
     return phase((agreement @ (agreement @ (agreement @ pivot)))[..., 0])
 

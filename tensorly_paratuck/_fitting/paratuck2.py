@@ -8,6 +8,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._data.slices import Slices, observed_shares
+from .._formats.structure import Factors, Structure
 from .._linalg import adjoint, flatten, kron, outer, stack_rows
 from . import weights
 from .loop import Point, moved
@@ -19,7 +20,6 @@ from .normal_equations import (
     small_block,
     tall_block,
 )
-from .._formats.structure import Factors, Structure
 
 
 @dataclass(frozen=True)

@@ -58,8 +58,8 @@ class Task(NamedTuple):
 
 
 class Entrant(NamedTuple):
-    index: int
-    heat: int  # the index of the first start in its batch
+    number: int
+    heat: int  # the number of the first start in its batch
     descent: Descent  # of this start alone
 
     @property
@@ -98,7 +98,7 @@ class Search:
     def _race(self) -> list[Entrant]:
         """Every start worth keeping, the best first."""
         entrants: list[Entrant] = []
-        arena, failure = self.task.arena, None
+        failure = None
         for batch in self.task.batches:
             first = len(self.kinds)
             self.kinds += [batch.kind] * batch.size
@@ -153,7 +153,7 @@ class Search:
             self._descend(level, descent, limits.n_iter_max, limits.tol)
             self.histories[index] = [cost + level.outside for cost in descent.tracks[0].costs]
             return index, level.expand(descent.point.factors), self._converged(level, descent)
-        indices = [entrant.index for entrant in finalists]
+        indices = [entrant.number for entrant in finalists]
         factors = level.expand(join(*(entrant.descent.point.factors for entrant in finalists)))
         for _ in range(task.rounds):
             before = self.histories[index][-1]

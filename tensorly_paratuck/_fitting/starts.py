@@ -45,11 +45,10 @@ class Starts:
 
     def portfolio(self, init: str) -> Iterator[tuple[str, Callable[[int], Factors], bool]]:
         """Each kind of start in turn, how to draw some, and whether more than one is any use."""
+        if init == "random":
+            yield from itertools.repeat((init, self.random, True))
         if init != "auto":
-            kind = {"algebraic": partial(self.algebraic, insist=True), "svd": self.svd}.get(init)
-            yield from (
-                [(init, kind, False)] if kind else itertools.repeat((init, self.random, True))
-            )
+            yield init, self.svd if init == "svd" else partial(self.algebraic, insist=True), False
             return
         if {"A", "B"} <= self.structure.fixed:
             yield "closed form", self.svd, False

@@ -8,9 +8,9 @@ from .. import _backend as xp
 from .._algebraic.splitting import slice_weights
 from .._backend import Array
 from .._data.slices import masked_metric
+from .._formats.structure import Factors, Structure
 from .._linalg import adjoint, diagonal_matrix, finite_or, flatten, kron, outer, ridge
 from .normal_equations import damped, solve_free
-from .._formats.structure import Factors, Structure
 
 
 class Target(NamedTuple):
@@ -53,7 +53,7 @@ def _descent(m: Array, goal: Target) -> Array:
 
 
 def bending(F: Array, residual: Array) -> Array:
-    """A diagonal (n, K, R, R) that stands for the curvature that Gauss-Newton misses in tied weights.
+    """A diagonal (n, K, R, R) for the curvature that Gauss-Newton misses in tied weights.
 
     They enter the model squared, so a slice with a large residual would otherwise overshoot,
     and force a heavy damping on all the unknowns.

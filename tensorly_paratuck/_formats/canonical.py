@@ -131,8 +131,7 @@ def _ordered(factors: Factors, structure: Structure) -> Factors:
 def made_non_negative(factors: Factors, *, structure: Structure) -> Factors:
     """Turn the constrained factors towards the positive by changes of sign, then fold them."""
     wanted = structure.non_negative - structure.fixed
-    sides = ["AGF"] if structure.tied_modes else ["AGF", "BHF"]
-    for mode, weights, _ in sides:
+    for mode, weights in [("A", "G"), ("B", "H")][: 1 if structure.tied_modes else 2]:
         settled = set(structure.fixed)
         for name in (mode, weights):
             shared = structure.tied_weights and name == "H"

@@ -40,7 +40,7 @@ def canonical(factors: Trilinear, owners: Array, *, structure: Structure) -> Tri
 
 
 def _permuted(factors: Trilinear, order: Array) -> Trilinear:
-    return Trilinear(*(factor @ order for factor in factors[:3]), factors.P)
+    return Trilinear(factors.A @ order, factors.B @ order, factors.C @ order, factors.P)
 
 
 def _symmetric(factors: Trilinear) -> Trilinear:

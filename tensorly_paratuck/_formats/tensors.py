@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import tensorly as tl
 from tensorly.parafac2_tensor import Parafac2Tensor
@@ -162,6 +162,22 @@ class FittedParafac2Tensor(Parafac2Tensor):
         self.shape = tuple((len(projection), len(factors[2])) for projection in projections)
         self.rank = len(weights)
         self.report = report
+
+
+Model: TypeAlias = ParaTuck2Tensor | DedicomTensor | Parafac2Tensor
+
+
+def check_model(model: Any) -> Any:
+    if not isinstance(model, Model):
+        raise TypeError(
+            "Expected a ParaTuck2Tensor, DedicomTensor or Parafac2Tensor as the model, "
+            f"but got {type(model).__name__}."
+        )
+    return model
+
+
+def has_shared_weights(model: ParaTuck2Tensor) -> bool:
+    return model.G.shape == model.H.shape and bool((model.G == model.H).all())
 
 
 def paratuck2_to_tensor(factors: Iterable[Array]) -> Array:

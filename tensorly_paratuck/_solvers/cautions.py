@@ -1,8 +1,8 @@
 """The warnings that a finished fit may deserve."""
 
-import itertools
-
+import numpy as np
 import tensorly as tl
+from scipy.sparse.csgraph import connected_components
 
 from .. import _backend as xp
 from .._algebraic.splitting import balanced
@@ -12,7 +12,7 @@ from .._fitting.weights import cores
 from .._formats.canonical import term_energies
 from .._formats.report import Report
 from .._formats.structure import Factors, Structure
-from .._linalg import TINY, abs2, adjoint, energy, flatten, phase, unit
+from .._linalg import TINY, abs2, adjoint, diagonal, energy, flatten, phase, unit
 from .._warnings import ConvergenceWarning, UniquenessWarning, warn
 
 CANCELLATION = 100  # the terms' energy over the model's, from which a fit counts as degenerate
@@ -65,18 +65,19 @@ def proportional_blocks(
     rows, columns, _ = _comparisons(F)
     near = [rows < sine**2, columns < sine**2]
     near = [near[0] & near[1]] * 2 if tied else near
-    first, second = ([g for g in _groups(links.tolist()) if len(g) > 1] for links in near)
+    first, second = ([g for g in _groups(links) if len(g) > 1] for links in near)
     return first, second
 
 
-def _groups(links: list[list[bool]]) -> list[tuple[int, ...]]:
+def _groups(links: Array) -> list[tuple[int, ...]]:
     """The connected components of a graph."""
-    groups = [{index} for index in range(len(links))]
-    for a, b in itertools.combinations(range(len(links)), 2):
-        if links[a][b]:
-            joined = groups[a] | groups[b]
-            groups = [joined if index in joined else group for index, group in enumerate(groups)]
-    return sorted({tuple(sorted(group)) for group in groups})
+    size = len(links)
+    if bool(links.all()):
+        return [tuple(range(size))]
+    if int(links.sum()) == int(diagonal(links).sum()):
+        return [(node,) for node in range(size)]
+    count, labels = connected_components(np.array(xp.scalars(links)), directed=False)
+    return [tuple(np.flatnonzero(labels == label).tolist()) for label in range(count)]
 
 
 def unknowns(R: int, S: int, K: int, structure: Structure) -> int:
@@ -115,7 +116,7 @@ def _ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str
     if unknowns(R, S, K, structure) > K * (R * (R + 1) // 2 if structure.symmetric else R * S):
         return f"{K} slices are too few for this rank. Lower the rank, or fix a factor."
     present = xp.asarray(_comparisons(F)[2], abs2(F))
-    if not structure.tied_weights and len(_groups((present @ present.mT > 0).tolist())) > 1:
+    if not structure.tied_weights and len(_groups(present @ present.mT > 0)) > 1:
         return "F splits into blocks, as in a CP model, so only products of G and H are determined."
     return None
 
@@ -131,7 +132,7 @@ def check_parafac2(scores: Array, constrained: bool, exact: float) -> None:
 
 
 def _rank_deficit(spectrum: Array, lines: str, exact: float) -> str | None:
-    values = spectrum.tolist()
+    values = xp.scalars(spectrum)
     rank = sum(value > (10 * exact) ** 2 * max(values) for value in values)
     if rank == len(values):
         return None

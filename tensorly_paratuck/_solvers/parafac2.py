@@ -102,7 +102,7 @@ def parafac2(
         check_shapes(given, shapes, "fixed")
         check_shapes(start, shapes, "init")
         check_signs(given, non_negative)
-        structure = Structure(fixed=frozenset(given), non_negative=non_negative - given.keys())
+        structure = Structure(fixed=frozenset(given), non_negative=non_negative.difference(given))
         model = fit(stack, Request(rank, structure, given, start, bool(normalize_factors)), options)
     assert model.report is not None
     return (model, list(model.report.errors)) if return_errors else model

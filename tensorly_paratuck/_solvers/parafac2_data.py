@@ -1,20 +1,26 @@
 """PARAFAC2's two ways to reach its data: loaded whole, or in passes."""
 
+import bisect
+import itertools
+from dataclasses import replace
+
 import tensorly as tl
 
 from .. import _backend as xp
 from .._algebraic.probes import generic
 from .._backend import Array
+from .._data.arrays import converted, in_memory
 from .._data.compression import outside, width
-from .._data.loading import Bucket, height_groups, hidden, load_buckets, unobserved
+from .._data.loading import Bucket, first_zero, height_groups, hidden, load_buckets
 from .._data.ragged import RaggedStream, leading_columns, shortened
-from .._data.reading import Stack
+from .._data.reading import Stack, matrices
 from .._data.streams import Stream
 from .._fitting.parafac2 import Parafac2Problem, align, profiles
 from .._fitting.progress import Progress
 from .._fitting.search import Level
 from .._formats.structure import Structure, Trilinear
 from .._linalg import energy, orthonormal, polar, stack_rows
+from .._warnings import UniquenessWarning, warn
 
 
 class Loaded:
@@ -30,35 +36,38 @@ class Loaded:
         originals, self.scale = load_buckets(stack, groups, least_rows=rank)
         self.originals = tuple(originals)
         if stack.mask is not None:
-            self._check_observed()
+            self._check_observed(stack.mask)
         self.buckets = shortened(self.originals)
         self.total = float(total_energy(self.buckets))
 
-    def _check_observed(self) -> None:
-        slices, columns = [], 0
-        heights = iter(self.stack.shapes[k][0] for k in self.order)
-        for _, mask in self.originals:
-            real = [
-                [row < height for row in range(mask.shape[1])]
-                for _, height in zip(mask, heights, strict=False)
-            ]
-            counts = mask * xp.asarray(real, mask)[..., None]
-            slices.append(counts.sum((1, 2)))
-            columns = columns + counts.sum((0, 1))
-        at, column = unobserved(tl.concatenate(slices)), unobserved(columns)
-        if at is not None or column is not None:
-            line, index = ("column", column) if at is None else ("slice", self.order[at])
-            raise hidden(line, index)
+    def _check_observed(self, mask: Stack) -> None:
+        masks = [converted(part, self.stack.like, "the mask") for part in matrices(mask)]
+        counts = tl.stack([part.sum(0) for part in masks])
+        for line, axis in [("slice", 1), ("column", 0)]:
+            if (index := first_zero(counts.sum(axis))) is not None:
+                raise hidden(line, index)
+        if (row := first_zero(tl.concatenate([part.sum(1) for part in masks]))) is not None:
+            starts = list(itertools.accumulate(map(len, masks), initial=0))
+            k = bisect.bisect(starts, row) - 1
+            warn(
+                f"The mask hides all of row {row - starts[k]} of slice {k}, which leaves that "
+                "slice's weights loose. Remove such rows: the slices may differ in length.",
+                UniquenessWarning,
+            )
 
     def project(self, factors: Trilinear) -> tuple[list[Array], float]:
         """The projections, in the order of the buckets, and the cost that they leave."""
         found = align(self.originals, factors)
-        padded = [P for bucket in found.projections for P in xp.cast(bucket[0], self.stack.dtype)]
+        rounded = [xp.cast(P[0], self.stack.dtype) for P in found.projections]
+        cost = found.costs.sum()
+        if rounded[0].dtype != cost.dtype:
+            cost = _cost(self.originals, [xp.asarray(P, cost) for P in rounded], factors)
+        padded = [P for bucket in rounded for P in bucket]
         heights = (self.stack.shapes[k][0] for k in self.order)
         projections = [
             P if len(P) == rows else P[:rows] for P, rows in zip(padded, heights, strict=True)
         ]
-        return projections, float(found.costs.sum())
+        return projections, float(cost)
 
 
 class Passes:
@@ -70,41 +79,56 @@ class Passes:
     def __init__(self, stack: Stack, rank: int, progress: Progress) -> None:
         stream = Stream(stack, by_rows=True, on_pass=progress.one_pass)
         self.stack, self.source = stack, RaggedStream(stream, rank)
-        self.order = list(range(len(stack.shapes)))
+        self.order = self.source.tall + self.source.short
         columns = self.source.columns
         count = min(width(rank), columns)
         basis = None if self.source.narrow else orthonormal(generic((columns, count), stack.like))
-        self.buckets = (self.source.sketch(basis),)
+        self.buckets = self.source.sketch(basis)
         for _ in range(0 if basis is None else 2):
-            self.buckets = (self.source.sketch(leading_columns(self.buckets, count=count)),)
+            self.buckets = self.source.sketch(leading_columns(self.buckets, count=count))
         self.scale, self.total = stream.scale, stream.energy
-        self.outside = outside(self.total, self.buckets[0].values)
+
+    @property
+    def outside(self) -> float:
+        return outside(self.total, *(bucket.values for bucket in self.buckets))
 
     def around(self, structure: Structure, previous: list[Array], factors: Trilinear) -> Level:
-        """The next sketch. It spans the present C and the one before, which speeds up the rounds."""
-        columns = stack_rows(factors.C.mT).mT
-        bucket = self.source.sketch(orthonormal(tl.concatenate([columns, previous.pop()], axis=1)))
+        """The next sketch. Spanning the previous C as well as this one saves rounds."""
+        columns = tl.concatenate([stack_rows(factors.C.mT).mT, previous.pop()], axis=1)
         previous.append(factors.C[0])
-        self.buckets = (bucket,)
-        return Level(Parafac2Problem(self.buckets, structure), outside(self.total, bucket.values))
+        self.buckets = self.source.sketch(orthonormal(columns))
+        return Level(Parafac2Problem(self.buckets, structure), self.outside)
 
     def project(self, factors: Trilinear) -> tuple[list[Array], float]:
         """The projections, and the cost that they leave. This takes one pass."""
         basis = orthonormal(factors.C[0])
         inside, cost = self.source.split(basis)
         models = profiles(factors)[0] @ (factors.C[0].mT @ basis)
-        # A slice with fewer rows than the rank has no closed form, so follow the fit's own.
-        turned = align(self.buckets, factors).turned[0] @ basis
+        # Those of the short slices have no closed form, so the fit has kept them.
+        kept = iter(factors.P.reshape((-1, *models.shape[1:])))
         projections = []
-        for X, model, guide in zip(inside, models, turned, strict=True):
-            P = polar(X @ (model if len(X) >= len(model) else guide).mT)
-            cost += float(energy(X - P @ model))
+        for X, model in zip((inside[k] for k in self.order), models, strict=True):
+            P = polar(X @ model.mT) if len(X) >= len(model) else next(kept)[: len(X)]
             projections.append(xp.cast(P, self.stack.dtype))
+            cost += float(energy(X - projections[-1] @ model))
         return projections, cost
 
 
 def open_ragged(stack: Stack, rank: int, progress: Progress) -> Loaded | Passes:
-    return Passes(stack, rank, progress) if stack.streamed else Loaded(stack, rank)
+    if stack.streamed and max(rows for rows, _ in stack.shapes) >= rank:
+        return Passes(stack, rank, progress)
+    if stack.storage:  # slices this short are smaller than their sketches
+        stack = replace(stack, parts=[in_memory(part, "The data") for part in stack.parts])
+    return Loaded(stack, rank)
+
+
+@xp.stage
+def _cost(buckets: tuple[Bucket, ...], projections: list[Array], factors: Trilinear) -> Array:
+    models, cost = profiles(factors)[0] @ factors.C[0].mT, 0
+    for (values, mask), P in zip(buckets, projections, strict=True):
+        residual, models = values - P @ models[: len(P)], models[len(P) :]
+        cost = cost + energy(residual if mask is None else residual * mask, 3)
+    return cost
 
 
 @xp.stage

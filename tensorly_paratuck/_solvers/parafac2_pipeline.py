@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import tensorly as tl
 
 from .. import _backend as xp
+from .._algebraic.probes import generic
 from .._backend import Array
 from .._data.compression import Known, imputed, noise_interval, outside, width
 from .._data.loading import Bucket
@@ -74,6 +75,7 @@ class Fit:
         self.exact = max(exact_error(self.stack), self.data.resolution)
         self.scaling = Scaling(self.data.scale, self._sorted(self.request.fixed), ("A", "B", "C"))
         buckets = self.data.buckets
+        self.problem = Parafac2Problem(buckets, self.structure)
         self.masked = any(bucket.mask is not None for bucket in buckets)
         self.filled = _filled(buckets, self.rank) if self.stack.mask else buckets
         self.filled = tuple(Bucket(bucket.values) for bucket in self.filled)
@@ -90,7 +92,7 @@ class Fit:
 
     def task(self) -> Task:
         data, options = self.data, self.options
-        full = Level(Parafac2Problem(data.buckets, self.structure), data.outside)
+        full = Level(self.problem, data.outside)
         task = Task(full, [], data.total, self.exact)
         entries = sum(math.prod(bucket.values.shape) for bucket in data.buckets)
         free = "C" not in self.structure.fixed | self.structure.non_negative
@@ -143,7 +145,8 @@ class Fit:
             factors = constrained(factors, self.scaling.known, structure=self.structure)
         if not self.masked:
             return factors
-        return remembered(self.data.buckets, factors, align(self.filled, factors).projections)
+        projections = align(self.filled, factors).projections
+        return _nudged(self.data.buckets, remembered(self.data.buckets, factors, projections))
 
     def _warm_start(self) -> Trilinear:
         parts = self.scaling.inward(self._sorted(self.request.init))
@@ -153,20 +156,11 @@ class Fit:
     def tidied(self, factors: Trilinear) -> Trilinear:
         """The canonical form, with positive weights wherever their signs do not matter."""
         buckets, structure = self.data.buckets, self.structure
-        factors = canonical(factors, self._owners, structure=structure)
+        factors = canonical(factors, self.problem.owners, structure=structure)
         if "A" in structure.fixed or not bool((factors.A < 0).any()):
             return factors
         A = _unsigned(buckets, factors, self.exact**2 * self.data.total)
         return factors._replace(A=A)
-
-    @cached_property
-    def _owners(self) -> Array:
-        """The slice of each row of P."""
-        shapes = [
-            (*bucket.values.shape[:2], bucket.mask is not None) for bucket in self.data.buckets
-        ]
-        rows = [rows * masked for count, rows, masked in shapes for _ in range(count)]
-        return xp.asarray(np.repeat(range(len(rows)), rows), self.stack.like, "int64")
 
     def model(self, factors: Trilinear) -> tuple[FittedParafac2Tensor, float]:
         """The decomposition in the user's order, scale and dtype, and its true relative error."""
@@ -207,6 +201,14 @@ def _filled(buckets: tuple[Bucket, ...], rank: int) -> tuple[Bucket, ...]:
         count, rows, _ = bucket.values.shape
         parts.append(Bucket(whole[row : (row := row + count * rows)].reshape((count, rows, -1))))
     return tuple(parts)
+
+
+@xp.stage
+def _nudged(buckets: tuple[Bucket, ...], factors: Trilinear) -> Trilinear:
+    """Move the projections of wholly missing rows off zero, which is a saddle point."""
+    seen = [tl.max(stack_rows(mask), axis=-1) for _, mask in buckets if mask is not None]
+    nudge = (1 - tl.concatenate(seen))[:, None] * generic(factors.P.shape[1:], factors.P)
+    return factors._replace(P=factors.P + 0.05 * nudge)
 
 
 @xp.stage

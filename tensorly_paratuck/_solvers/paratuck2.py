@@ -7,8 +7,8 @@ from .. import _backend as xp
 from .._arguments import Seed, rank_pair
 from .._data.reading import read
 from .._formats.structure import Structure
-from .pipeline import fit
 from .options import MEMORY_LIMIT, Callback, checked_options
+from .pipeline import fit
 from .requests import checked_request
 
 

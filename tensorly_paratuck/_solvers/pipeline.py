@@ -61,7 +61,7 @@ def fit(
     if ranks is not None:
         request.check_ranks(shape, ranks)
         if options.algebraic and not structure.tied_modes:
-            route = _route(structure, ranks, symmetric_data=False)
+            route = Route.of(structure, ranks, symmetric_data=False)
             route.check(shape[0], stack.like.itemsize, options.memory_limit, noisy=False)
     with Progress("DEDICOM" if structure.tied_modes else "ParaTuck-2", options.verbose) as progress:
         data, scale = open_slices(stack, progress, bool(structure.non_negative & {"A", "B"}))
@@ -92,12 +92,6 @@ def _estimated_ranks(data: Slices, request: Request, exact: float) -> tuple[int,
         R, S = R or found[0], S or found[1]
     tied = min(max(R, S), *data.shape[1:])
     return (tied, tied) if request.structure.tied_weights else (R, S)
-
-
-def _route(structure: Structure, ranks: tuple[int, int], symmetric_data: bool) -> Route:
-    if structure.tied_modes:
-        return Route("symmetric" if symmetric_data else "directed", *ranks)
-    return Route("shared" if structure.tied_weights else "paratuck2", *ranks)
 
 
 @dataclass
@@ -178,7 +172,7 @@ class Fit:
     def _with_starts(self, task: Task) -> Task:
         structure, options, narrow = self.structure, self.options, self.narrow
         (K, I, J), (R, S) = self.data.shape, self.ranks
-        route = _route(structure, self.ranks, structure.symmetric or self.symmetric_data)
+        route = Route.of(structure, self.ranks, structure.symmetric or self.symmetric_data)
         if options.algebraic:
             route.check(K, narrow.core.itemsize, options.memory_limit, noisy=False)
         rest = outside(self.filled_total, narrow.core) / self.filled_total

@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.loading import hidden, unobserved
+from .._data.loading import first_zero, hidden
 from .._data.reading import Stack
 from .._formats.structure import Structure
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
@@ -50,7 +50,7 @@ class Request:
         else:
             lines = {"A": ("row", rows), "B": ("column", columns)}
         for names, (line, observed) in ({"GH": ("slice", counts.sum((1, 2)))} | lines).items():
-            index = unobserved(observed)
+            index = first_zero(observed)
             if index is not None and not set(names) <= self.structure.fixed:
                 raise hidden(line, index)
 
@@ -76,7 +76,7 @@ def checked_request(
         raise ValueError("non_negative needs real data, but the data is complex.")
     if not isinstance(non_negative, bool):  # True speaks of the factors that are left to fit
         check_signs(given, positive)
-    structure = replace(ties, fixed=frozenset(given), non_negative=positive - given.keys())
+    structure = replace(ties, fixed=frozenset(given), non_negative=positive.difference(given))
     if structure.non_negative & {"A", "B"} and stack.storage not in (None, "sparse"):
         raise stack.refuse("non_negative on A or B")
     init = _with_twins(_init(options.init, names, stack.like), ties) if options.warm else {}

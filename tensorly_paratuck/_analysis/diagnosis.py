@@ -1,0 +1,244 @@
+"""Whether a fitted model's factors are unique."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+from tensorly.parafac2_tensor import Parafac2Tensor
+
+from .. import _backend as xp
+from .._algebraic.routes import Route
+from .._backend import Array
+from .._data.compression import Known, compress, mode_spectra, truncated, width
+from .._data.ragged import leading_columns, scores
+from .._data.reading import Stack
+from .._fitting.progress import Progress
+from .._formats.canonical import canonical
+from .._formats.structure import Factors, Structure
+from .._formats.tensors import DedicomTensor, Model, check_model, has_shared_weights
+from .._linalg import energy
+from .._solvers.cautions import PROPORTIONAL, proportional_blocks
+from .._solvers.options import exact_error
+from .._solvers.parafac2_data import open_ragged
+from .._solvers.pipeline import open_slices
+from .._solvers.scaling import peak
+from . import residuals
+from .conditions import Condition, conditions
+from .identifiability import NULL, jacobian_spectrum
+
+CLEAR_GAP = 5.0
+LARGEST_LIFTING = 3000  # rows of Φ; its decomposition takes about a minute there
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """What could be shown about a model's uniqueness, up to the scale and order of components.
+
+    Attributes
+    ----------
+    unique : bool or None
+        ``True`` if the data meets conditions that allow only one decomposition, ``False`` if
+        other factors give the same model, and ``None`` if neither was shown.
+    reasons : tuple of str
+        The findings, as sentences.
+    spectra : dict of str to numpy.ndarray
+        The singular values of each matrix that was examined, relative to its largest.
+    expected_ranks : dict of str to int
+        The rank that uniqueness calls for in each.
+    gaps : dict of str to float
+        The last singular value within that rank, over the next one or the level of noise.
+    blocks : dict of str to tuple
+        Under ``"A"`` and ``"B"`` (``"C"`` for PARAFAC2), the groups of columns of which
+        proportional rows or columns of F determine only the span.
+    """
+
+    unique: bool | None
+    reasons: tuple[str, ...]
+    spectra: dict[str, np.ndarray]
+    expected_ranks: dict[str, int]
+    gaps: dict[str, float]
+    blocks: dict[str, tuple[tuple[int, ...], ...]]
+
+    def __repr__(self) -> str:
+        verdicts = {
+            True: "The factors are unique, up to scale and order.",
+            False: "The factors are not unique.",
+            None: "Uniqueness is neither shown nor ruled out.",
+        }
+        return "\n".join([verdicts[self.unique], *self.reasons])
+
+
+class Case(NamedTuple):
+    """Any of the models as a ParaTuck-2, beside its data."""
+
+    factors: Factors
+    structure: Structure
+    names: str  # of the factors on the two sides of F
+    core: Array
+    unfoldings: list[Condition]
+    error: float
+
+
+def diagnose(tensor: Any, model: Model, *, mask: Any = None) -> Diagnosis:
+    """Check whether other factors could explain the data as well as the model's do.
+
+    With enough slices this checks the paper's rank conditions on the data, each to within the
+    model's error. Otherwise, or if they fail, it looks for directions in which the factors can
+    move without changing the model. Constraints such as ``fixed`` and ``non_negative`` are not
+    taken into account. A ParaTuck-2 model whose G equals its H is judged as one with shared
+    weights.
+
+    Parameters
+    ----------
+    tensor
+        The data, in any form that the model's solver takes.
+    model : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
+    mask : optional
+        With missing entries, uniqueness can be ruled out but not shown.
+
+    Returns
+    -------
+    Diagnosis
+
+    Examples
+    --------
+    >>> import tensorly_paratuck as tlp
+    >>> model = tlp.random_paratuck2((6, 6, 40), rank=(3, 2), random_state=0)
+    >>> tlp.diagnose(model.to_tensor(), model).unique
+    True
+    """
+    with xp.using_backend_for(tensor):
+        stack = residuals.read_for(check_model(model), tensor, mask)
+        ragged = isinstance(model, Parafac2Tensor)
+        case = _parafac2_case(stack, model) if ragged else _case(stack, model)
+        return _judged(case, stack.mask is not None, exact_error(stack))
+
+
+def _case(stack: Stack, model: Any) -> Case:
+    data, scale = open_slices(stack, Progress("", verbose=False))
+    factors, tied = residuals.factors_of(model, data.like), isinstance(model, DedicomTensor)
+    F, ranks = factors.F[0], factors.F.shape[1:]
+    _check_ranks(ranks, stack.shapes[0])
+    symmetric = tied and float(energy(F - F.mT) / energy(F)) < (100 * exact_error(stack)) ** 2
+    structure = Structure(tied or has_shared_weights(model), tied, symmetric)
+    wide, _ = compress(data, (width(ranks[0]), width(ranks[1])), ranks, Known(tied=tied))
+    names = ["unfolding"] if tied else ["unfolding 1", "unfolding 2"]
+    spectra = zip(names, mode_spectra(wide.core, tied), ranks, strict=False)
+    unfoldings = [Condition(name, values, rank) for name, (_, values), rank in spectra]
+    core, error = (
+        truncated(wide, ranks=ranks, tied=tied).core,
+        residuals.stack_error(data, scale, model),
+    )
+    return Case(factors, structure, "A" if tied else "AB", core, unfoldings, error)
+
+
+def _parafac2_case(stack: Stack, model: Parafac2Tensor) -> Case:
+    """PARAFAC2 is judged as the symmetric DEDICOM of its cross-products."""
+    A, B, C = (M[None] / peak(M) for M in residuals.parafac2_factors(model, stack.like))
+    rank = C.shape[2]
+    _check_ranks((rank,), (C.shape[1],))
+    buckets = open_ragged(stack, rank, Progress("", verbose=False)).buckets
+    wide = scores(buckets, leading_columns(buckets, count=min(width(rank), C.shape[1])))
+    _, (basis, values) = mode_spectra(wide, tied=False)
+    narrow = wide @ basis[:, :rank]
+    return Case(
+        Factors(C, C, B.mT @ B, A, A),
+        Structure(tied_weights=True, tied_modes=True, symmetric=True),
+        "C",
+        narrow.mT @ narrow,
+        [Condition("unfolding", values, rank)],
+        residuals.ragged_error(stack, model),
+    )
+
+
+def _check_ranks(ranks: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if any(rank > size for rank, size in zip(ranks, shape, strict=True)):
+        raise ValueError(f"The model's rank {ranks} exceeds the slices' dimensions {shape}.")
+
+
+def _judged(case: Case, masked: bool, exact: float) -> Diagnosis:
+    structure, (K, R, S) = case.structure, case.core.shape
+    route = Route.of(structure, (R, S), structure.symmetric)
+    obstacle = _obstacle(route, K, masked)
+    examined = case.unfoldings + ([] if obstacle else conditions(case.core, route))
+    gaps = {c.name: _gap(c, max(case.error, 1e-3 * exact)) for c in examined}
+    reasons = [obstacle] if obstacle else [_sentence(c, gaps[c.name]) for c in examined]
+    reasons.append(f"The model's relative error is {case.error:.2g}.")
+
+    groups = proportional_blocks(
+        case.factors.F[0], structure.tied_weights, max(PROPORTIONAL, 30 * exact)
+    )
+    blocks = {name: tuple(found) for name, found in zip(case.names, groups, strict=False)}
+    flaws = [
+        f"The {lines} {group} of {'BᵀB' if name == 'C' else 'F'} are proportional, so only the "
+        f"span of those columns of {name} is determined."
+        for lines, (name, found) in zip(("rows", "columns"), blocks.items(), strict=False)
+        for group in found
+    ]
+    shown = not (obstacle or flaws) and all(gap >= CLEAR_GAP for gap in gaps.values())
+    if not shown:
+        jacobian, local_flaws = _local(case)
+        examined, flaws = [*examined, jacobian], flaws + local_flaws
+        gaps[jacobian.name] = _gap(jacobian, NULL)
+        if not flaws:
+            proviso = " given complete data" if masked else ""
+            reasons.append(
+                f"The factors are locally unique{proviso}: the Gauss-Newton matrix has full rank "
+                "beyond the scaling ambiguities. Distant factors may still fit as well."
+            )
+    return Diagnosis(
+        unique=False if flaws else shown or None,
+        reasons=(*flaws, *reasons),
+        spectra={c.name: xp.to_numpy(c.values) / (float(c.values[0]) or 1) for c in examined},
+        expected_ranks={c.name: c.rank for c in examined},
+        gaps=gaps,
+        blocks=blocks,
+    )
+
+
+def _obstacle(route: Route, slices: int, masked: bool) -> str | None:
+    """Why the rank conditions cannot be checked."""
+    if masked:
+        return "The rank conditions need complete data, and some entries are missing."
+    if route.name == "shared" and route.R == 2:
+        return "No rank condition is known for shared weights at rank 2."
+    if slices < route.slices_needed:
+        return f"The rank conditions need {route.slices_needed} slices, and there are {slices}."
+    if route.order(slices, noisy=True) > LARGEST_LIFTING and not route.trivial:
+        return "The lifting is too large at this rank to check the rank conditions."
+    return None
+
+
+def _gap(condition: Condition, noise: float) -> float:
+    values = [*condition.values.tolist(), *[0.0] * (condition.rank + 1)]
+    if condition.rank <= 0:
+        return math.inf
+    return values[condition.rank - 1] / (max(values[condition.rank], noise * values[0]) or 1)
+
+
+def _sentence(condition: Condition, gap: float) -> str:
+    name = (
+        condition.name
+        if condition.name[0] in "ΦP" or condition.name[-1].isdigit()
+        else f"the {condition.name}"
+    )
+    finding = "is" if gap >= CLEAR_GAP else "is not clearly"
+    kernel = len(condition.values) - condition.rank
+    size = f", for a kernel of dimension {kernel}" if condition.name.startswith("P_") else ""
+    return f"The rank of {name} {finding} {condition.rank}{size}, with a gap of {gap:.2g}."
+
+
+def _local(case: Case) -> tuple[Condition, list[str]]:
+    factors = canonical(case.factors, structure=case.structure)
+    values, rank, loose = jacobian_spectrum(factors, case.structure)
+    deficit, flaws = rank - int(tl.sum(values > NULL)), []
+    if deficit > 0:
+        flaws.append(
+            f"The Gauss-Newton matrix has a rank deficit of {deficit} beyond the scaling "
+            "ambiguities, so the factors can move without changing the model."
+        )
+    if loose:
+        flaws.append(f"In {loose} slices the weights can move without changing the model.")
+    return Condition("Jacobian", values, rank), flaws

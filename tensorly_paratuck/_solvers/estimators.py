@@ -1,0 +1,91 @@
+"""The solvers as estimator classes, in TensorLy's manner."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Self
+
+from .._arguments import Seed
+from .._tensorly import DecompositionMixin
+from .dedicom import dedicom
+from .options import MEMORY_LIMIT, Callback
+from .parafac2 import parafac2
+from .paratuck2 import paratuck2
+
+
+@dataclass(eq=False, repr=False)
+class _Estimator(DecompositionMixin):
+    _solver: ClassVar[Callable[..., Any]]
+
+    def fit_transform(self, tensor: Any) -> Any:
+        """Fit the data, set ``decomposition_`` and ``errors_``, and return the decomposition."""
+        options = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        options["return_errors"] = True
+        self.decomposition_, self.errors_ = type(self)._solver(tensor, **options)
+        return self.decomposition_
+
+    def fit(self, tensor: Any) -> Self:
+        """The same, but return the estimator."""
+        self.fit_transform(tensor)
+        return self
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _WeightedSlicesEstimator(_Estimator):
+    init: Any = "auto"
+    n_iter_max: int = 500
+    tol: float = 1e-8
+    n_starts: int | None = None
+    mask: Any = None
+    fixed: Mapping[str, Any] | None = None
+    non_negative: bool | Iterable[str] = False
+    random_state: Seed = 0
+    verbose: bool = False
+    callback: Callback | None = None
+    return_errors: bool = False
+    memory_limit: float = MEMORY_LIMIT
+
+
+@dataclass(eq=False, repr=False)
+class ParaTuck2(_WeightedSlicesEstimator):
+    """ParaTuck-2, with the options of :func:`paratuck2`. ``errors_`` is always kept."""
+
+    _solver = paratuck2
+    rank: int | Sequence[int] | None = None
+    _: KW_ONLY
+    shared_weights: bool = False
+
+
+@dataclass(eq=False, repr=False)
+class Dedicom(_WeightedSlicesEstimator):
+    """Three-way DEDICOM, with the options of :func:`dedicom`. ``errors_`` is always kept."""
+
+    _solver = dedicom
+    rank: int | None = None
+    _: KW_ONLY
+    symmetric: bool | None = None
+
+
+@dataclass(eq=False, repr=False)
+class Parafac2(_Estimator):
+    """PARAFAC2, with the options of :func:`parafac2`. ``errors_`` is always kept."""
+
+    _solver = parafac2
+    rank: int
+    n_iter_max: int = 2000
+    init: Any = "auto"
+    svd: Any = "truncated_svd"
+    normalize_factors: bool = False
+    tol: float | None = 1e-8
+    nn_modes: str | Iterable[int] | None = None
+    random_state: Seed = 0
+    verbose: bool = False
+    return_errors: bool = False
+    n_iter_parafac: int = 5
+    linesearch: Any = False
+    mask: Any = None
+    _: KW_ONLY
+    n_starts: int | None = None
+    fixed: Mapping[str, Any] | None = None
+    callback: Callback | None = None
+    memory_limit: float = MEMORY_LIMIT

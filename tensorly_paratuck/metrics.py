@@ -1,0 +1,136 @@
+"""Comparisons of decompositions, blind to the scale, sign and order of their components."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import tensorly as tl
+from tensorly.parafac2_tensor import Parafac2Tensor
+
+from . import _backend as xp
+from ._analysis import residuals
+from ._backend import Array
+from ._data.arrays import converted, in_memory, result_dtype, working_dtype
+from ._data.loading import load
+from ._data.reading import read
+from ._fitting.progress import Progress
+from ._formats.tensors import Model, check_model
+from ._linalg import abs2, adjoint, energy, flatten, outer, unit
+from ._solvers.pipeline import open_slices
+
+__all__ = ["factor_match_score", "relative_error", "sum_squared_sines"]
+
+
+def sum_squared_sines(reference: Array, estimate: Array) -> float:
+    """The paper's SSS: the squared sines between two matrices' columns, best matched and summed.
+
+    It is 0 for columns that agree up to scale and order, and resolves values down to 1e-30.
+
+    Examples
+    --------
+    >>> from tensorly_paratuck import metrics
+    >>> round(metrics.sum_squared_sines([[1, 0], [0, 1]], [[0, 3], [-2, 3]]), 12)
+    0.5
+    """
+    pair = [in_memory(matrix, "A factor") for matrix in (reference, estimate)]
+    if pair[0].ndim != 2 or pair[0].shape != pair[1].shape:
+        shapes = " and ".join(str(tuple(matrix.shape)) for matrix in pair)
+        raise ValueError(f"Expected two matrices of one shape, but got {shapes}.")
+    with xp.using_backend_for([_host(pair)]):
+        like = _like(pair)
+        first, second = (_directions(converted(M, like, "the other factor")) for M in pair)
+        # 1 − cos² would lose everything under 1e-16; the residual of a projection does not.
+        rest = first[:, :, None] - second[:, None] * (adjoint(second) @ first).mT
+        sines = xp.to_numpy(abs2(rest).sum(0) + 1.0 * (abs2(first).sum(0) == 0)[:, None])
+    return float(sines[scipy.optimize.linear_sum_assignment(sines)].sum())
+
+
+def relative_error(tensor: Any, model: Model | Array, mask: Any = None) -> float:
+    """‖tensor − model‖ / ‖tensor‖ over the observed entries.
+
+    Parameters
+    ----------
+    tensor
+        The data, in any form that the model's solver takes.
+    model : ParaTuck2Tensor, DedicomTensor, Parafac2Tensor or array
+    mask : optional
+        1 for observed and 0 for missing entries.
+    """
+    with xp.using_backend_for(tensor):
+        if xp.backend_of(model):
+            return _dense_error(tensor, model, mask)
+        stack = residuals.read_for(check_model(model), tensor, mask)
+        if isinstance(model, Parafac2Tensor):
+            return residuals.ragged_error(stack, model)
+        return residuals.stack_error(*open_slices(stack, Progress("", verbose=False)), model)
+
+
+def factor_match_score(first: Model, second: Model) -> float:
+    """How alike two decompositions are, from 0 to 1 for the same factors.
+
+    A model is a sum of rank-one terms: one per entry of F, or per PARAFAC2 component. With the
+    terms best matched, the score is Σ |cos| · (smaller norm) / Σ (larger norm).
+    """
+    ragged = [isinstance(check_model(model), Parafac2Tensor) for model in (first, second)]
+    if ragged[0] != ragged[1] or tuple(first.shape) != tuple(second.shape):
+        raise ValueError(
+            f"Expected two models of one kind and shape, but got {first} and {second}."
+        )
+    arrays = [M for model in (first, second) for M in (model.factors if ragged[0] else model)]
+    with xp.using_backend_for([_host(arrays)]):
+        like = _like(arrays)
+        terms = [(_ragged_terms if ragged[0] else _terms)(m, like) for m in (first, second)]
+        if terms[0][0].shape != terms[1][0].shape:
+            raise ValueError(f"The models' ranks differ: {first.rank} and {second.rank}.")
+        pairs = zip(terms[0][1:], terms[1][1:], strict=True)
+        cosines = math.prod(xp.to_numpy(abs(adjoint(a) @ b)) for a, b in pairs)
+        sizes = xp.to_numpy(terms[0][0]).reshape(-1, 1), xp.to_numpy(terms[1][0]).reshape(1, -1)
+    common = cosines * np.minimum(*sizes)
+    matched = scipy.optimize.linear_sum_assignment(common, maximize=True)
+    return min(1.0, float(common[matched].sum() / np.maximum(*sizes)[matched].sum()))
+
+
+def _host(arrays: list[Array]) -> Array:
+    """The array whose backend the others join; NumPy arrays go anywhere."""
+    return next((array for array in arrays if xp.backend_of(array) != "numpy"), arrays[0])
+
+
+def _like(arrays: list[Array]) -> Array:
+    return xp.asarray([], _host(arrays), working_dtype(result_dtype(arrays), _host(arrays)))
+
+
+def _directions(columns: Array) -> Array:
+    peaks = tl.max(abs(columns), axis=0)
+    return unit(columns / (peaks + (peaks == 0)), 0)
+
+
+def _sized(sizes: Array, *modes: Array) -> tuple[Array, ...]:
+    """The terms' norms, and their unit vectors in each mode."""
+    directions = [_directions(mode) for mode in modes]
+    lengths = (abs((d.conj() * mode).sum(0)) for d, mode in zip(directions, modes, strict=True))
+    return (math.prod(lengths, start=abs(sizes).reshape((-1,))).reshape(sizes.shape), *directions)
+
+
+def _terms(model: Any, like: Array) -> tuple[Array, ...]:
+    A, B, F, G, H = (converted(M, like, "the other model") for M in model._five())
+    rows, columns = A[:, :, None] + 0 * F, B[:, None] + 0 * F
+    return _sized(F, flatten(rows), flatten(columns), flatten(outer(G.mT, H.mT)))
+
+
+def _ragged_terms(model: Parafac2Tensor, like: Array) -> tuple[Array, ...]:
+    A, B, C = residuals.parafac2_factors(model, like)
+    parts = [
+        converted(P, like, "the other model") @ B * A[k] for k, P in enumerate(model.projections)
+    ]
+    return _sized(0 * B[0] + 1, tl.concatenate(parts), C)
+
+
+def _dense_error(tensor: Any, model: Array, mask: Any) -> float:
+    stack = read(in_memory(tensor, "The data") if hasattr(tensor, "shape") else tensor, mask)
+    data, scale = load(stack)
+    if model.ndim != 3 or tuple(model.shape) != (*data.shape[1:], data.shape[0]):
+        raise ValueError(f"The model has shape {tuple(model.shape)}, which is not the data's.")
+    residual = data.values - tl.moveaxis(converted(model, data.like, "the model"), 2, 0) / scale
+    observed = residual if data.mask is None else tl.where(data.mask != 0, residual, 0.0)
+    return math.sqrt(float(energy(observed, 3) / energy(data.values, 3)))

@@ -1,0 +1,78 @@
+"""The structured Gauss-Newton steps, against ones built from finite differences."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+from tensorly_paratuck import _backend as xp
+from tensorly_paratuck._data.loading import Bucket
+from tensorly_paratuck._data.slices import Dense
+from tensorly_paratuck._fitting.parafac2 import Parafac2Problem
+from tensorly_paratuck._fitting.paratuck2 import ParaTuck2Problem
+from tensorly_paratuck._formats.structure import Factors, Structure, Trilinear
+
+from . import cases
+
+
+def jacobian(function, parts):
+    """One column per entry of the parts, by central differences."""
+    columns = []
+    for at, part in enumerate(parts):
+        for shift in 1e-6 * np.eye(part.size):
+            up, down = (
+                function(*parts[:at], part + sign * shift.reshape(part.shape), *parts[at + 1 :])
+                for sign in (1, -1)
+            )
+            columns.append((up - down).ravel() / 2e-6)
+    return np.array(columns).T
+
+
+def flat(parts):
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
+@pytest.mark.parametrize("family", ["gaussian", "complex"])
+@pytest.mark.parametrize("kind", ["paratuck2", "shared", "directed"])
+def test_paratuck2_step(eager_backend, kind, family):
+    A, B, F, G, H = cases.square(kind, family=family, slices=6)
+    tensor = cases.noisy(cases.build(A, B, F, G, H), 120)
+    structure = Structure(tied_weights=kind != "paratuck2", tied_modes=kind == "directed")
+    names = {"paratuck2": "ABFGH", "shared": "ABFGG", "directed": "AAFGG"}[kind]
+    free = sorted(set(names))
+
+    def model(*parts):
+        A, B, F, G, H = (parts[free.index(name)] for name in names)
+        return cases.build(A, B, F, G.T, H.T)
+
+    start = Factors(A, B, F, G.T, H.T)
+    J = jacobian(model, [getattr(start, name) for name in free])
+    residual = (tensor - cases.build(A, B, F, G, H)).ravel()
+    expected = J @ np.linalg.lstsq(J, residual, rcond=1e-7)[0]
+    with xp.using(eager_backend.name):
+        problem = ParaTuck2Problem(Dense(eager_backend(np.moveaxis(tensor, 2, 0))), structure)
+        point = problem.measure(Factors(*eager_backend([M[None] for M in start])))
+        step, promise = problem.propose(point, eager_backend(np.array([1e-9])))
+    change = J @ flat(getattr(step, name) for name in free)
+    assert np.linalg.norm(change - expected) < 1e-3 * np.linalg.norm(expected)
+    assert float(promise[0]) == pytest.approx(np.linalg.norm(expected) ** 2, rel=1e-3, abs=0)
+
+
+def test_parafac2_step(eager_backend):
+    exact, (A, B, C) = cases.parafac2_slices(heights=(3,) * 6, columns=5)
+    slices = np.array(cases.noisy(exact, 120))
+    P = np.array([scipy.linalg.polar(X @ C * a @ B.T)[0] for X, a in zip(slices, A, strict=True)])
+
+    def model(A, B, C, turns):
+        return P @ scipy.linalg.expm(turns - turns.mT) @ B * A[:, None] @ C.T
+
+    parts = [A, B, C, np.zeros((6, 3, 3))]
+    J, residual = jacobian(model, parts), (slices - model(*parts)).ravel()
+    expected = J @ np.linalg.lstsq(J, residual, rcond=1e-7)[0]
+    with xp.using(eager_backend.name):
+        problem = Parafac2Problem((Bucket(eager_backend(slices)),), Structure())
+        point = problem.measure(Trilinear(*eager_backend([M[None] for M in (A, B, C, A[:0])])))
+        step, promise = problem.propose(point, eager_backend(np.array([1e-10])))
+        after = problem.measure(problem.moved(point.factors, step))
+    fall = np.linalg.norm(expected) ** 2
+    assert float(promise[0]) == pytest.approx(fall, rel=1e-3, abs=0)
+    assert float(point.cost[0] - after.cost[0]) == pytest.approx(fall, rel=1e-3, abs=0)

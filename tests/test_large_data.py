@@ -1,0 +1,186 @@
+"""Data that is read in pieces gives what the same data gives in memory."""
+
+import threading
+
+import dask.array as da
+import h5py
+import numpy as np
+import pytest
+import scipy.sparse
+import zarr
+from dask.distributed import Client, LocalCluster, get_worker
+
+import tensorly_paratuck as tlp
+from tensorly_paratuck._data import ragged, streams
+
+from . import cases
+from .cases import build, error, factors, noisy, parafac2_slices
+
+SHAPE = (30, 30, 25)
+STORES = ["memmap", "fortran", "h5py", "zarr", "dask", "sparse", "list"]
+
+
+@pytest.fixture(autouse=True)
+def _small_pieces(monkeypatch):
+    monkeypatch.setattr(streams, "PIECE", 4000)
+    monkeypatch.setattr(streams, "SPARSE_ROWS", 300)
+
+
+@pytest.fixture
+def store(tmp_path):
+    """Puts an array, or each matrix of a list, in a kind of storage."""
+
+    def put(kind, data, axis=2):
+        if isinstance(data, list):
+            return [put({"list": "h5py"}.get(kind, kind), matrix) for matrix in data]
+        if kind in ("sparse", "list") and data.ndim == 3:
+            return put(kind, list(np.moveaxis(data, axis, 0)))
+        name, chunks = f"array{next(count)}", tuple(min(size, 13) for size in data.shape)
+        if kind in ("memmap", "fortran"):
+            np.save(tmp_path / f"{name}.npy", np.asarray(data, order="CF"[kind == "fortran"]))
+            return np.load(tmp_path / f"{name}.npy", mmap_mode="r")
+        if kind == "h5py":
+            return file.create_dataset(name, data=data, chunks=chunks)
+        if kind == "zarr":
+            return zarr.create_array(tmp_path / name, data=data, chunks=chunks)
+        return da.from_array(data, chunks) if kind == "dask" else scipy.sparse.csr_array(data)
+
+    count = iter(range(10**6))
+    with h5py.File(tmp_path / "arrays.h5", "w") as file:
+        yield put
+
+
+@pytest.mark.parametrize("storage", STORES)
+@pytest.mark.parametrize("kind", ["paratuck2", "symmetric", "directed"])
+def test_noisy_data_matches_the_fit_in_memory(store, storage, kind):
+    tensor = noisy(build(*factors(rank=(3, 3), shape=SHAPE, kind=kind)), 12).astype("float32")
+    tensor = tensor + tensor.swapaxes(0, 1) if kind == "symmetric" else tensor
+    model, reference = cases.solve(kind, store(storage, tensor)), cases.solve(kind, tensor)
+    assert model.A.dtype == np.float32
+    assert model.report.relative_error == pytest.approx(error(tensor, model))
+    assert model.report.relative_error == pytest.approx(reference.report.relative_error, rel=1e-5)
+    assert (model.F == model.F.T).all() == (kind == "symmetric")
+
+
+@pytest.mark.parametrize("storage", ["memmap", "dask", "sparse"])
+def test_exact_complex_data_and_its_analysis(store, storage):
+    truth = factors(shape=SHAPE, family="complex")
+    tensor = 1e50 * build(*truth)
+    stored = store(storage, tensor)
+    model = tlp.paratuck2(stored, **cases.ALGEBRAIC)
+    assert error(tensor, model) < 1e-10
+    assert tlp.diagnose(stored, model).unique
+    assert error(tensor, tlp.project(model, stored)) < 1e-7
+    assert error(tensor, tlp.paratuck2(stored, fixed={"A": truth[0]})) < 1e-7
+    assert tlp.paratuck2(stored, init=model).report.n_iter == 0
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("storage", ["memmap", "zarr", "dask", "sparse"])
+@pytest.mark.parametrize("heights", [(20,) * 16, (2, 40, 15, 30) * 3], ids=["array", "ragged"])
+def test_parafac2_matches_the_fit_in_memory(store, storage, heights, wide, monkeypatch):
+    monkeypatch.setattr(ragged, "CROSS_PRODUCTS", 0 if wide else 10**6)
+    slices = noisy(parafac2_slices(heights=heights, columns=30)[0], 30)
+    stored = store(storage, np.array(slices) if len(set(heights)) == 1 else slices, axis=0)
+    model, reference = tlp.parafac2(stored, 3), tlp.parafac2(slices, 3)
+    assert model.report.relative_error == pytest.approx(error(slices, model))
+    assert model.report.relative_error == pytest.approx(tlp.metrics.relative_error(stored, model))
+    assert model.report.relative_error == pytest.approx(reference.report.relative_error, rel=1e-4)
+
+
+class Counted:
+    """An array on disk that notes the size of every read."""
+
+    def __init__(self, array):
+        self.array, self.shape, self.dtype, self.reads = array, array.shape, array.dtype, []
+
+    def __getitem__(self, index):
+        self.reads.append(self.array[index].size)
+        return self.array[index]
+
+
+def test_passes_are_few_shared_and_shown(capsys):
+    data = Counted(noisy(build(*factors(shape=SHAPE)), 20))
+    tlp.paratuck2(data, (3, 2), n_starts=12, verbose=True)
+    passes = sum(data.reads) // data.array.size
+    assert max(data.reads) <= streams.PIECE
+    assert passes <= 10
+    assert f"passes={passes}," in capsys.readouterr().err.split("\r")[-1]
+
+
+@pytest.mark.parametrize("solver", [tlp.paratuck2, tlp.parafac2])
+def test_nan_is_found_in_the_first_pass(store, solver):
+    tensor = build(*factors(shape=(30, 30, 30)))
+    tensor[29, 0, 29] = np.nan
+    data = Counted(tensor)
+    for stored in (data, store("dask", tensor), store("sparse", tensor)):
+        with pytest.raises(ValueError, match="NaN or infinity in slice 29"):
+            solver(stored, 2)
+    assert sum(data.reads) <= tensor.size
+    with pytest.raises(ValueError, match="all zero"):
+        solver(store("dask", np.zeros(SHAPE)), 2)
+
+
+def test_unsupported_options_are_refused_before_any_read():
+    data = Counted(build(*factors(shape=SHAPE)))
+    with pytest.raises(ValueError, match="mask is not supported for on-disk"):
+        tlp.paratuck2(data, 2, mask=np.ones(SHAPE))
+    with pytest.raises(ValueError, match="non_negative on A or B is not supported"):
+        tlp.dedicom(data, 2, non_negative=True)
+    with pytest.raises(ValueError, match="compare_ranks"):
+        tlp.compare_ranks(data, [1, 2])
+    assert not data.reads
+
+
+def test_sparse_slices_far_too_large_to_be_dense():
+    A, _, F, G, _ = cases.square("directed", family="positive", slices=8)
+    nodes = np.random.default_rng(0).choice(10**5, 7, replace=False)
+    rows, columns = (index.ravel() for index in np.meshgrid(nodes, nodes, indexing="ij"))
+    blocks = np.moveaxis(build(A, A, F, G, G), 2, 0)
+    slices = [scipy.sparse.coo_matrix((X.ravel(), (rows, columns)), (10**5, 10**5)) for X in blocks]
+    assert cases.sines(A, tlp.dedicom(slices, 3).A[nodes]) < 1e-10
+
+
+def test_sparse_slices_with_non_negative_factors(store):
+    tensor = build(*factors(rank=(2, 2), shape=SHAPE, family="positive", kind="directed"))
+    model = tlp.dedicom(store("sparse", tensor), 2, non_negative=True)
+    assert min(factor.min() for factor in model) >= 0
+    assert error(tensor, model) < 1e-6
+
+
+def on_a_worker(block):
+    get_worker()  # raises anywhere else
+    return block
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_a_cluster_gives_the_same_result_when_a_worker_closes(monkeypatch):
+    tensor, slices = noisy(build(*factors(shape=SHAPE)), 20), noisy(parafac2_slices()[0], 30)
+    chunked = da.from_array(tensor, (15, 30, 5)).map_blocks(on_a_worker, meta=tensor[:0, :0, :0])
+    settings = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    with (
+        LocalCluster(n_workers=2, processes=True, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        calm = tlp.paratuck2(chunked, (3, 2))
+        ragged_model = tlp.parafac2([da.from_array(X, (5, 4)) for X in slices], 3)
+        victim = next(iter(client.nthreads()))
+        closing = threading.Thread(target=client.retire_workers, args=([victim], True))
+        accumulate, passes = streams.Stream.accumulate, []
+
+        def disturbed(*arguments):
+            passes.append(None)
+            if len(passes) == 2:
+                closing.start()
+            return accumulate(*arguments)
+
+        monkeypatch.setattr(streams.Stream, "accumulate", disturbed)
+        shaken = tlp.paratuck2(chunked, (3, 2))
+        closing.join()
+        assert victim not in client.nthreads()
+    for ours, theirs in zip(shaken, calm, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+    assert error(tensor, calm) == pytest.approx(tlp.paratuck2(tensor, (3, 2)).report.relative_error)
+    assert error(slices, ragged_model) == pytest.approx(
+        tlp.parafac2(slices, 3).report.relative_error
+    )
