@@ -12,6 +12,7 @@ from ._analysis.projection import project
 from ._analysis.selection import RankComparison, compare_ranks, estimate_rank
 from ._formats.random import random_dedicom, random_paratuck2
 from ._formats.report import Report
+from ._formats.saving import load, save
 from ._formats.tensors import DedicomTensor, ParaTuck2Tensor, dedicom_to_tensor, paratuck2_to_tensor
 from ._solvers.dedicom import dedicom
 from ._solvers.estimators import Dedicom, Parafac2, ParaTuck2
@@ -37,6 +38,7 @@ __all__ = [
     "dedicom_to_tensor",
     "diagnose",
     "estimate_rank",
+    "load",
     "metrics",
     "parafac2",
     "paratuck2",
@@ -45,6 +47,7 @@ __all__ = [
     "project",
     "random_dedicom",
     "random_paratuck2",
+    "save",
 ]
 
 for _name in ("paratuck2", "ParaTuck2", "dedicom", "Dedicom"):
