@@ -18,13 +18,14 @@ Array: TypeAlias = Any
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_NUMPY = (np.ndarray, np.generic)
 BACKENDS = ("numpy", "pytorch", "jax")
 INEXACT = ("float", "bfloat", "complex", "longdouble", "clongdouble")  # prefixes of dtype names
 
 
 def backend_of(array: object) -> str | None:
     """Name the backend that owns an array, without importing any."""
-    if isinstance(array, np.ndarray | np.generic):
+    if isinstance(array, _NUMPY):
         return "numpy"
     if "torch" in sys.modules and isinstance(array, sys.modules["torch"].Tensor):
         return "pytorch"
@@ -43,7 +44,7 @@ def common_backend(arrays: Iterable[Array], what: str) -> str:
 
 
 def _library(array: Array) -> Any:
-    if isinstance(array, np.ndarray | np.generic):
+    if isinstance(array, _NUMPY):
         return np
     return sys.modules["torch" if backend_of(array) == "pytorch" else "jax.numpy"]
 
@@ -166,6 +167,8 @@ def asarray(values: Any, like: Array, dtype: str | None = None) -> Array:
 
     ``tl.tensor`` will not do: on PyTorch it passes through single precision.
     """
+    if dtype is None and isinstance(like, np.ndarray):
+        return np.asarray(values, like.dtype)
     library = _library(like)
     target = like.dtype if dtype is None else getattr(library, dtype)
     if library.__name__ == "torch":
@@ -204,7 +207,16 @@ def zeros(shape: tuple[int, ...], like: Array) -> Array:
     return _library(like).zeros(shape, dtype=like.dtype)
 
 
+@functools.lru_cache(maxsize=32)
+def _small_eye(size: int, dtype: np.dtype) -> np.ndarray:
+    identity = np.eye(size, dtype=dtype)
+    identity.flags.writeable = False
+    return identity
+
+
 def eye(size: int, like: Array) -> Array:
+    if isinstance(like, np.ndarray) and size <= 100:
+        return _small_eye(size, like.dtype)
     if backend_of(like) == "pytorch":
         return sys.modules["torch"].eye(size, dtype=like.dtype, device=like.device)
     return _library(like).eye(size, dtype=like.dtype)
@@ -219,6 +231,16 @@ def contiguous(array: Array) -> Array:
 
 def broadcast_to(array: Array, shape: tuple[int, ...]) -> Array:
     return _library(array).broadcast_to(array, shape)
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Σ conj(left) right along the last axis."""
+    return _library(left).linalg.vecdot(left, right)
+
+
+def largest(array: Array) -> Array:
+    """The maximum along the last axis, which is kept."""
+    return array.amax(-1, True) if backend_of(array) == "pytorch" else array.max(-1, keepdims=True)
 
 
 def isfinite(array: Array) -> Array:
@@ -248,16 +270,21 @@ def triangular_factor(matrices: Array) -> Array:
     return result.R if backend_of(matrices) == "pytorch" else result
 
 
+def cholesky(matrices: Array) -> Array:
+    """The lower triangular factors of positive definite matrices."""
+    if backend_of(matrices) == "pytorch":
+        return sys.modules["torch"].linalg.cholesky_ex(matrices).L
+    return _library(matrices).linalg.cholesky(matrices)
+
+
 def cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
     """Factor a positive definite matrix once, and return a function that solves with it."""
-    backend = backend_of(matrix)
-    if backend == "pytorch":
-        torch = sys.modules["torch"]
-        lower = torch.linalg.cholesky_ex(matrix).L
-        return lambda right: torch.cholesky_solve(right, lower)
-    linalg = scipy.linalg if backend == "numpy" else importlib.import_module("jax.scipy.linalg")
     # NumPy factors it, since SciPy has its own thread pool that would compete with NumPy's.
-    upper = _library(matrix).linalg.cholesky(matrix).conj().T
+    backend, lower = backend_of(matrix), cholesky(matrix)
+    if backend == "pytorch":
+        return lambda right: sys.modules["torch"].cholesky_solve(right, lower)
+    linalg = scipy.linalg if backend == "numpy" else importlib.import_module("jax.scipy.linalg")
+    upper = lower.conj().T  # laid out by columns, as LAPACK wants
     return lambda right: linalg.cho_solve((upper, False), right, check_finite=False)
 
 

@@ -16,7 +16,7 @@ def adjoint(matrix: Array) -> Array:
 
 
 def abs2(array: Array) -> Array:
-    return (array.conj() * array).real
+    return (array.conj() * array).real if xp.is_complex(array) else array * array
 
 
 def diagonal(matrix: Array) -> Array:
@@ -50,7 +50,7 @@ def outer(left: Array, right: Array) -> Array:
 def energy(array: Array, axes: int = 2) -> Array:
     """The squared norm over the last axes."""
     flat = flatten(array, axes)
-    return (flat.conj()[..., None, :] @ flat[..., None])[..., 0, 0].real
+    return xp.dot(flat, flat).real
 
 
 def unit(array: Array, axis: int = -1) -> Array:
@@ -72,7 +72,8 @@ def ridge(gram: Array, size: float | None = None) -> Array:
 
 
 def inverse(matrix: Array) -> Array:
-    return xp.solve(matrix, xp.broadcast_to(xp.eye(matrix.shape[-1], matrix), matrix.shape))
+    identity = xp.eye(matrix.shape[-1], matrix)
+    return xp.solve(matrix, identity[(None,) * (matrix.ndim - 2)])
 
 
 def pseudo_inverse(tall: Array) -> Array:
@@ -106,7 +107,7 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
 
 def strongest(scores: Array) -> Array:
     """Mark the first of the highest scores with a one. Rounding errors do not break ties."""
-    top = tl.max(scores, axis=-1)[..., None]
+    top = xp.largest(scores)
     candidates = scores >= top - 1e-6 * abs(top)
     return xp.asarray(candidates & (candidates.cumsum(-1) == 1), scores)
 

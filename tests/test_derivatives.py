@@ -70,7 +70,7 @@ def test_parafac2_step(eager_backend):
     expected = J @ np.linalg.lstsq(J, residual, rcond=1e-7)[0]
     with xp.using(eager_backend.name):
         problem = Parafac2Problem((Bucket(eager_backend(slices)),), Structure())
-        point = problem.measure(Trilinear(*eager_backend([M[None] for M in (A, B, C, A[:0])])))
+        point = problem.measure(Trilinear(*eager_backend([M[None] for M in (A, B, C)])))
         step, promise = problem.propose(point, eager_backend(np.array([1e-10])))
         after = problem.measure(problem.moved(point.factors, step))
     fall = np.linalg.norm(expected) ** 2

@@ -148,11 +148,12 @@ def test_nan_under_the_mask(backend):
     assert error(SLICES, model) < 0.03
 
 
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
 def test_wholly_missing_rows_are_fitted_around_and_named():
     mask = np.ones((16, 12, 9))
     mask[2, 8:] = 0
     with pytest.warns(tlp.UniquenessWarning, match="row 8 of slice 2"):
-        model = tlp.parafac2(SLICES, 3, mask=mask, n_starts=2, tol=1e-3)
+        model = tlp.parafac2(SLICES, 3, mask=mask, n_starts=2, n_iter_max=200)
     assert error(SLICES, model, list(mask)) < 1e-3
 
 

@@ -4,22 +4,36 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import TINY, abs2, adjoint, flatten, orthonormal, outer, ridge, unit
+from .._linalg import TINY, abs2, adjoint, flatten, left_singular, orthonormal, outer, ridge, unit
 from . import symmetric
 from .conditioning import whitener
 from .probes import generic
 
+SMALL = 40  # rows of Φ up to which decomposing it is quicker than sampling
 
-def sampled_kernel(vectors: Array, count: int) -> Array:
-    """``count`` generic forms P (n, n) with tᵀ P t = 0 for each row t of exact data (K, n).
+
+def exact_kernel(vectors: Array, dimension: int, count: int) -> Array:
+    """Forms P (n, n) with tᵀ P t = 0 for each row t of exact data (K, n).
+
+    These are all the ``dimension`` of the kernel if Φ is small, and else ``count`` generic ones.
+    """
+    size = vectors.shape[1]
+    forward, _ = whitener(vectors)
+    points = unit(vectors @ forward)
+    if symmetric.dimension(size) > SMALL:
+        return forward @ _sampled_kernel(points, count) @ forward.mT
+    kernel = adjoint(left_singular(symmetric.lift(points).mT)[0][:, -dimension:])
+    return forward @ symmetric.unpack(kernel, size) @ forward.mT
+
+
+def _sampled_kernel(points: Array, count: int) -> Array:
+    """A few generic forms in the kernel.
 
     Removes from random forms their part in the range of Φ. A shifted Gram matrix gives a
     rough projection, and repeating it with residuals from the data restores full accuracy.
     """
-    slices, size = vectors.shape
-    forward, _ = whitener(vectors)
-    points = unit(vectors @ forward)
-    shift = xp.epsilon(vectors)
+    slices, size = points.shape
+    shift = xp.epsilon(points)
 
     def combine(values: Array) -> Array:
         return tl.stack([adjoint(points) @ (row[:, None] * points.conj()) for row in values])
@@ -39,9 +53,8 @@ def sampled_kernel(vectors: Array, count: int) -> Array:
     def project(forms: Array) -> Array:
         return forms - excess(tl.stack([((points @ form) * points).sum(-1) for form in forms]))
 
-    passes = 8 if size > 6 else 3  # a larger Φ can be far worse conditioned
-    probes = generic((count, size, size), vectors)
-    return forward @ xp.repeat(passes, project, probes + probes.mT) @ forward.mT
+    probes = generic((count, size, size), points)
+    return xp.repeat(8, project, probes + probes.mT)
 
 
 def weighted_kernel(vectors: Array, to_noise: Array, count: int) -> Array:

@@ -10,7 +10,7 @@ from .._linalg import adjoint, flatten, kron, left_singular, stack_rows
 from . import symmetric
 from .conditioning import Whitened
 from .diagonalisation import congruence_factor
-from .kernels import sampled_kernel, weighted_kernel
+from .kernels import exact_kernel, weighted_kernel
 
 SPARE_FORMS = 3  # sampled beyond the least number that can fill the ranks of P_A and P_B
 
@@ -51,7 +51,7 @@ def paratuck2_kernel(white: Whitened, noisy: bool) -> Array:
     if noisy:
         to_noise = kron(white.left, white.right).mT
         return weighted_kernel(flatten(white.core), to_noise, low * high)
-    return sampled_kernel(flatten(white.core), math.ceil(high / low) + SPARE_FORMS)
+    return exact_kernel(flatten(white.core), low * high, math.ceil(high / low) + SPARE_FORMS)
 
 
 def kernel_tensor(forms: Array, R: int, S: int) -> Array:
@@ -82,11 +82,12 @@ def dedicom_kernel(white: Whitened, noisy: bool) -> Array:
     """Quadratic forms that vanish on symmetric slices, in the slices' symmetric coordinates."""
     R = white.core.shape[1]
     vectors = symmetric.pack(white.core + white.core.mT)
+    dimension = R * R * (R * R - 1) // 12
     if not noisy:
-        return sampled_kernel(vectors, symmetric.dimension(R, 3) // R + SPARE_FORMS)
+        return exact_kernel(vectors, dimension, symmetric.dimension(R, 3) // R + SPARE_FORMS)
     basis = symmetric.unpack(xp.eye(vectors.shape[1], vectors), R)
     to_noise = symmetric.pack(white.left @ basis @ white.left.mT)
-    return weighted_kernel(vectors, to_noise, R * R * (R * R - 1) // 12)
+    return weighted_kernel(vectors, to_noise, dimension)
 
 
 def symmetrised_kernel(forms: Array, R: int) -> Array:

@@ -29,6 +29,8 @@ def storage(array: Any) -> str | None:
 
 def unwrapped(value: Any, what: str) -> Any:
     """The numeric array inside a table, a labelled array or nested lists. Nothing lazy is read."""
+    if type(value) is np.ndarray and value.dtype.kind in "biufc":
+        return value
     if is_a(value, "xarray", "DataArray"):
         value = value.data
     elif is_a(value, "pandas", "DataFrame"):
@@ -84,6 +86,8 @@ def rounding(dtype: str) -> float:
 
 def converted(array: Array, like: Array, what: str) -> Array:
     """An argument on the data's backend and device, in the dtype of ``like``."""
+    if type(array) is type(like) is np.ndarray and array.dtype == like.dtype:
+        return array
     if xp.backend_of(array) != "numpy":
         xp.common_backend([array, like], f"data and {what}")
     if xp.is_complex(array) and not xp.is_complex(like):

@@ -66,11 +66,10 @@ def _padded(
         return converted(slices_first(stack), like, what)
     slices = matrices(stack)
     parts = [converted(slices[k], like, what) for k in group]
-    if all(len(part) == rows for part in parts):
-        return tl.stack(parts)
-    padding = xp.zeros((rows, parts[0].shape[1]), like) + fill
-    pieces = [piece for part in parts for piece in (part, padding[len(part) :])]
-    return tl.concatenate(pieces).reshape((len(parts), rows, -1))
+    if any(len(part) < rows for part in parts):
+        padding = xp.zeros((rows, parts[0].shape[1]), like) + fill
+        parts = [piece for part in parts for piece in (part, padding[len(part) :])]
+    return tl.concatenate(parts).reshape((len(group), rows, -1))
 
 
 @xp.stage

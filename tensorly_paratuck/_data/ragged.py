@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,8 @@ def scores(buckets: tuple[Bucket, ...], basis: Array) -> Array:
     """One array (K, rows, w) with the cross-products of the slices times ``basis``."""
     parts = [times_right(bucket.values, basis) for bucket in buckets]
     width = basis.shape[1]
+    if len(parts) == 1 and width <= parts[0].shape[1] and math.prod(parts[0].shape) < 4096:
+        return parts[0]  # too small to be worth shortening
     spare = [xp.zeros((len(part), max(0, width - part.shape[1]), width), part) for part in parts]
     padded = [tl.concatenate(pair, axis=1) for pair in zip(parts, spare, strict=True)]
     return tl.concatenate([xp.triangular_factor(part) for part in padded])

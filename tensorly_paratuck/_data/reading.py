@@ -79,7 +79,10 @@ def read(data: Any, mask: Any = None, *, axis: int = 2, ragged: bool = False) ->
     if not stack.shapes:
         raise ValueError("The data is empty: it has no slices.")
     given = None if mask is None else _mask(mask, stack, axis, ragged)
-    if any(np.ma.is_masked(part) for part in stack.parts if isinstance(part, np.ndarray)):
+    masked = [part for part in stack.parts if isinstance(part, np.ma.MaskedArray)]
+    if given is None and not masked:
+        return stack
+    if any(np.ma.is_masked(part) for part in masked):
         given = _with_hidden(given, stack)
     parts = [part.data if isinstance(part, np.ma.MaskedArray) else part for part in stack.parts]
     return replace(stack, parts=parts, mask=given)
@@ -94,7 +97,7 @@ def _stack(data: Any, axis: int, ragged: bool, what: str) -> Stack:
     plain = listed and not any(hasattr(item, "shape") for item in data)
     if listed and (ragged or not plain):
         _check_labels(data, ["columns"] if ragged else ["index", "columns"])
-        parts = [unwrapped(item, f"Slice {k} of {what.lower()}") for k, item in enumerate(data)]
+        parts = [unwrapped(item, what) for item in data]
         for k, part in enumerate(parts):
             if len(part.shape) != 2:
                 raise ValueError(
@@ -110,7 +113,7 @@ def _stack(data: Any, axis: int, ragged: bool, what: str) -> Stack:
             )
         if scipy.sparse.issparse(parts[0]):
             raise TypeError(f"{what} is one sparse array. Pass a list of sparse matrices.")
-    if any(math.isnan(size) for part in parts for size in part.shape):
+    if math.isnan(sum(sum(part.shape) for part in parts)):
         raise ValueError(f"{what} has unknown chunk sizes. Call compute_chunk_sizes() first.")
     backend = tl.get_backend() if plain else xp.common_backend(parts, "slices")
     return Stack(parts, None if listed else axis, backend, result_dtype(parts))
@@ -152,6 +155,8 @@ def _describe(stack: Stack) -> str:
 
 def _with_hidden(mask: Stack | None, stack: Stack) -> Stack:
     """Add to a mask the entries that NumPy masked arrays hide."""
+    if stack.storage:
+        raise stack.refuse("mask")
     visible = replace(stack, parts=[~np.ma.getmaskarray(part) for part in stack.parts])
     if mask is None:
         return visible

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import tensorly as tl
@@ -44,14 +45,16 @@ class Problem(Protocol):
 @xp.stage
 def moved(factors: Any, step: Any, *, structure: Structure) -> Any:
     """The factors after a step, within their constraints."""
-    return type(factors)(*map(structure.moved, factors._fields, factors, step))
+    parts = zip(factors._fields, factors, step, strict=True)
+    return factors._make(each(partial(structure.moved, name), old, new) for name, old, new in parts)
 
 
 def each(function: Callable[..., Array], *trees: Any) -> Any:
-    """Map a function over the arrays of nested named tuples."""
-    if isinstance(trees[0], tuple):
-        return type(trees[0])(*(each(function, *parts) for parts in zip(*trees, strict=True)))
-    return function(*trees)
+    """Map a function over the arrays of nested tuples."""
+    if not isinstance(trees[0], tuple):
+        return function(*trees)
+    make = getattr(trees[0], "_make", tuple)
+    return make(each(function, *parts) for parts in zip(*trees, strict=True))
 
 
 @xp.stage

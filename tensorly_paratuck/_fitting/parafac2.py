@@ -31,16 +31,9 @@ from .normal_equations import (
 REFILLS = 4  # of the missing entries in each step
 
 
-class Aligned(NamedTuple):
-    """The slices, turned by their best projections."""
-
-    projections: list[Array]  # one (n, k, rows, R) per bucket
+class Summary(NamedTuple):
     turned: Array  # P_kᵀ X_k, (n, K, R, J)
     costs: Array  # of each slice, (n, K)
-
-
-class Summary(NamedTuple):
-    turned: Array
     seen: Array  # P_kᵀ P_k over the rows with observed entries, (n, K, R, R); empty if all have
 
 
@@ -51,24 +44,17 @@ class Parafac2Problem:
     buckets: tuple[Bucket, ...]
     structure: Structure
 
-    @functools.cached_property
-    def owners(self) -> Array:
-        """The slice of each row of P."""
-        rows = [len(mask[0]) if mask is not None else 0 for _, mask in self.buckets]
-        rows = np.repeat(rows, [len(values) for values, _ in self.buckets]).tolist()
-        return xp.asarray(np.repeat(range(len(rows)), rows), self.buckets[0].values, "int64")
-
     def measure(self, factors: Trilinear) -> Point:
-        return _measure(self.buckets, factors)
+        return aligned(self.buckets, factors)
 
     def settle(self, factors: Trilinear, restart: bool) -> Point:
         point = self.measure(factors)
         if not restart or "A" in self.structure.fixed | self.structure.non_negative:
             return point
-        return self.measure(_with_best_signs(point, self.owners))
+        return self.measure(_with_best_signs(point))
 
     def propose(self, point: Point, damping: Array) -> tuple[Trilinear, Array]:
-        return _propose(point, damping, self.owners, structure=self.structure)
+        return _propose(point, damping, structure=self.structure)
 
     def moved(self, factors: Trilinear, step: Trilinear) -> Trilinear:
         return moved(factors, step, structure=self.structure)
@@ -80,29 +66,34 @@ def profiles(factors: Trilinear) -> Array:
 
 
 @xp.stage
-def align(buckets: tuple[Bucket, ...], factors: Trilinear) -> Aligned:
-    M, C = profiles(factors), factors.C
-    parts, first, row = [], 0, 0
-    for values, mask in buckets:
-        count, rows, _ = values.shape
-        own = M[:, first : (first := first + count)]
+def in_basis(basis: Array, factors: Trilinear) -> Trilinear:
+    """The factors with C in other coordinates, where their projections no longer hold."""
+    return Trilinear(factors.A, factors.B, basis @ factors.C)
+
+
+@xp.stage
+def aligned(buckets: tuple[Bucket, ...], factors: Trilinear) -> Point:
+    """Find each slice's best projection, and evaluate."""
+    M, C = finite_or(profiles(factors), 0.0), finite_or(factors.C, 0.0)
+    masked = any(mask is not None for _, mask in buckets)
+    projections, parts, first = [], [], 0
+    for at, (values, mask) in enumerate(buckets):
+        own = M[:, first : (first := first + len(values))]
         models = times_right(own, C.mT)
-        filled = values
         if mask is None:
-            P = polar(finite_or(times_right(values, C) @ own.mT, 0.0))
+            P = visible = polar(times_right(values, C) @ own.mT)
+            filled, fitted = values, P @ models
         else:
-            P = factors.P[:, row : (row := row + count * rows)].reshape((len(C), count, rows, -1))
-            P = xp.repeat(REFILLS, functools.partial(_refit, values, mask, own, models, C), P)
-        fitted = P @ models
-        if mask is not None:
+            refit = functools.partial(_refit, values, mask, own, models, C)
+            P = xp.repeat(REFILLS, refit, factors.P[at])
+            visible, fitted = P * xp.largest(mask), P @ models
             filled = tl.where(mask != 0, values, fitted)
-        parts.append((P, P.mT @ filled, energy(filled - fitted)))
-    projections, turned, costs = zip(*parts, strict=True)
-    return Aligned(list(projections), _joined(turned), _joined(costs))
-
-
-def _joined(parts: tuple[Array, ...]) -> Array:
-    return parts[0] if len(parts) == 1 else tl.concatenate(parts, axis=1)
+        fitted -= filled
+        projections.append(P)
+        parts.append((P.mT @ filled, energy(fitted), P.mT @ visible if masked else own[:, :0]))
+    joined = (tl.concatenate(part, axis=1) for part in zip(*parts, strict=True))
+    summary = Summary._make(joined if len(parts) > 1 else parts[0])
+    return Point(factors._replace(P=tuple(projections)), summary.costs.sum(-1), summary)
 
 
 def _refit(values: Array, mask: Array, M: Array, models: Array, C: Array, P: Array) -> Array:
@@ -110,33 +101,10 @@ def _refit(values: Array, mask: Array, M: Array, models: Array, C: Array, P: Arr
     return polar(finite_or(times_right(filled, C) @ M.mT, 0.0))
 
 
-def remembered(
-    buckets: tuple[Bucket, ...], factors: Trilinear, projections: list[Array]
-) -> Trilinear:
-    """The factors, with the projections of the buckets that have a mask."""
-    kept = [stack_rows(P) for P, b in zip(projections, buckets, strict=True) if b.mask is not None]
-    return factors._replace(P=tl.concatenate(kept, axis=1)) if kept else factors
-
-
 @xp.stage
-def _measure(buckets: tuple[Bucket, ...], factors: Trilinear) -> Point:
-    projections, turned, costs = align(buckets, factors)
-    seen = turned[:, :0]
-    if any(mask is not None for _, mask in buckets):
-        masks = (1 if mask is None else tl.max(mask, axis=-1)[..., None] for _, mask in buckets)
-        seen = _joined(tuple(P.mT @ (P * rows) for P, rows in zip(projections, masks, strict=True)))
-    return Point(remembered(buckets, factors, projections), costs.sum(-1), Summary(turned, seen))
-
-
-def _turned_rows(P: Array, turns: Array, owners: Array) -> Array:
-    """Each row of P times its slice's matrix."""
-    return (P[:, :, None] @ turns[:, owners])[:, :, 0] if len(owners) else P
-
-
-@xp.stage
-def _with_best_signs(point: Point, owners: Array) -> Trilinear:
+def _with_best_signs(point: Point) -> Trilinear:
     """Try each slice with one weight negated, and with all positive: the usual local minima."""
-    A, B, C, P = point.factors
+    A, B, C, _ = point.factors
     identity = xp.eye(A.shape[-1], A)[:, None]
     trials = tl.concatenate([A[:, None], abs(A[:, None]), A[:, None] * (1 - 2 * identity)], axis=1)
     scores = times_right(point.summary.turned, C)[:, None]
@@ -148,20 +116,18 @@ def _with_best_signs(point: Point, owners: Array) -> Trilinear:
     # Gains over the present signs, magnified so that only rounding counts as a tie.
     choice = strongest((gains - (1 - 1e-12) * gains[:, :1]).mT).mT
     A = finite_or((choice[..., None] * solved).sum(1), A)
-    return Trilinear(A, B, C, _turned_rows(P, (choice[..., None, None] * turns).sum(1), owners))
+    return Trilinear(A, B, C, point.factors.turned((choice[..., None, None] * turns).sum(1)))
 
 
 @xp.stage
-def _propose(
-    point: Point, damping: Array, owners: Array, *, structure: Structure
-) -> tuple[Trilinear, Array]:
+def _propose(point: Point, damping: Array, *, structure: Structure) -> tuple[Trilinear, Array]:
     blocks, coupling, per_slice = normal_equations(point, damping, structure)
     (C, B), weights, promise = gauss_newton_step(blocks, coupling, per_slice, damping)
-    P, (n, K, R) = point.factors.P, point.factors.A.shape
-    if len(owners):
-        turns = weights[..., R:] @ flatten(xp.asarray(_rotations(R), P))
-        P = _turned_rows(P, turns.reshape((n, K, R, R)), owners)
-    return Trilinear(weights[..., :R], B, C, P), promise
+    n, K, R = point.factors.A.shape
+    turns = weights[..., R:] @ flatten(xp.asarray(_rotations(R), B))
+    return Trilinear(
+        weights[..., :R], B, C, point.factors.turned(turns.reshape((n, K, R, R)))
+    ), promise
 
 
 @functools.cache
@@ -181,7 +147,7 @@ def normal_equations(
     A, B, C, _ = point.factors
     n, K, R = A.shape
     M, identity, gram_c = profiles(point.factors), xp.eye(R, A), C.mT @ C
-    turned, seen = point.summary
+    turned, _, seen = point.summary
     residual = turned - times_right(M, C.mT)
     pulled = times_right(residual, C)
 

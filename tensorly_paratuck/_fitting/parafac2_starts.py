@@ -27,12 +27,13 @@ from .._linalg import (
     inverse,
     orthonormal,
     phase,
+    ridge,
     stack_rows,
     strongest,
     unit,
 )
 from .loop import warmed
-from .parafac2 import Parafac2Problem
+from .parafac2 import Parafac2Problem, in_basis
 
 WARM_UP_STEPS = 15
 
@@ -46,7 +47,7 @@ class Parafac2Starts:
     structure: Structure
     known: dict[str, Array]
     rest: float  # the relative error of that subspace
-    rng: np.random.Generator
+    rng: Callable[[], np.random.Generator]
     n_iter_max: int
     memory_limit: float
     finish: Callable[[Trilinear], Trilinear]  # meets the constraints, and adds P
@@ -96,7 +97,7 @@ class Parafac2Starts:
 
     def random(self, count: int, signed: bool = False) -> Trilinear:
         R = self.basis.shape[1]
-        draws = xp.asarray(self.rng.normal(size=(count, R, R)), self.basis)
+        draws = xp.asarray(self.rng().normal(size=(count, R, R)), self.basis)
         return self._warmed(orthonormal(draws), signed)
 
     def signed(self, count: int) -> Trilinear:
@@ -106,7 +107,7 @@ class Parafac2Starts:
     def positive(self, count: int) -> Trilinear:
         """Uniform C and weights, and orthogonal profiles."""
         (J, R), K = self.basis.shape, len(self.scores)
-        A, C = (xp.asarray(self.rng.random((count, size, R)), self.basis) for size in (K, J))
+        A, C = (xp.asarray(self.rng().random((count, size, R)), self.basis) for size in (K, J))
         return self.finish(_uniform_start(self.scores, self.basis, A, C))
 
     def _warmed(self, C: Array, signed: bool = False) -> Trilinear:
@@ -119,7 +120,7 @@ class Parafac2Starts:
         )
         factors = _completed(slices, C, None, signed=signed)
         factors = warmed(problem, factors, min(WARM_UP_STEPS, self.n_iter_max))
-        return self.finish(_expanded(factors, self.basis @ white.left))
+        return self.finish(in_basis(self.basis @ white.left, factors))
 
     def _from_shared(self, C: Array | None, signed: bool, count: int) -> Trilinear:
         if "C" in self.known:
@@ -127,7 +128,7 @@ class Parafac2Starts:
             C = xp.broadcast_to(C, (count, *C.shape))
         signed = signed and "A" not in self.structure.non_negative
         B = self.known.get("B") if "C" in self.known else None
-        return self.finish(_expanded(_completed(self.scores, C, B, signed=signed), self.basis))
+        return self.finish(in_basis(self.basis, _completed(self.scores, C, B, signed=signed)))
 
 
 @xp.stage
@@ -158,8 +159,9 @@ def _completed(scores: Array, C: Array, B: Array | None, *, signed: bool) -> Tri
     # Slices with a weight near zero say little about the angles.
     trust = 1 / (1 / (abs2(A) / (abs2(A).mean(1)[:, None] + TINY) + TINY)).sum(-1)
     directions = found * (tl.sqrt(trust)[..., None] * A / (abs2(A) + TINY))[:, :, None]
-    B = xp.triangular_factor(stack_rows(directions)) / tl.sqrt(trust.sum(-1))[:, None, None]
-    return Trilinear(A, B, C, A[:, :0])
+    rows = stack_rows(directions)
+    B = xp.cholesky(ridge(rows.mT @ rows, 1e-15) / trust.sum(-1)[:, None, None]).mT
+    return Trilinear(A, B, C)
 
 
 def _signs(products: Array, lengths: Array, B: Array | None) -> Array:
@@ -171,13 +173,8 @@ def _signs(products: Array, lengths: Array, B: Array | None) -> Array:
 
 
 @xp.stage
-def _expanded(factors: Trilinear, basis: Array) -> Trilinear:
-    return factors._replace(C=basis @ factors.C)
-
-
-@xp.stage
 def _uniform_start(scores: Array, basis: Array, A: Array, C: Array) -> Trilinear:
     C = unit(basis @ (basis.mT @ C), -2)
     A = A * tl.sqrt(energy(scores)[:, None] / (abs2(A).sum(-1, keepdims=True) + TINY))
     B = xp.eye(A.shape[-1], A) + 0 * A[:, :1]
-    return Trilinear(A, B, C, A[:, :0])
+    return Trilinear(A, B, C)

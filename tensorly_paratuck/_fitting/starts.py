@@ -35,7 +35,7 @@ class Starts:
     known: dict[str, Array]  # the fixed factors
     route: Route
     rest: float  # the relative error of the core
-    rng: np.random.Generator
+    rng: Callable[[], np.random.Generator]
     n_iter_max: int
     memory_limit: float
 
@@ -116,7 +116,7 @@ class Starts:
         core, left, right = self.data
         K, R, S = core.shape
         shapes = [(len(left), R), (len(right), S), (R, S), (K, R), (K, S)]
-        draws = Factors(*(xp.asarray(self.rng.random((count, *shape)), core) for shape in shapes))
+        draws = Factors(*(xp.asarray(self.rng().random((count, *shape)), core) for shape in shapes))
         structure = replace(self._loose, non_negative=frozenset("FGH"))
         draws = _uniform_start(self.data, draws, self._modes(None, count), structure=structure)
         return self._placed(self._warmed(core, draws, structure, 15), rough=True)
@@ -151,9 +151,9 @@ class Starts:
         return self._placed(_unwhitened(factors, white, lengths), rough=True)
 
     def _normal(self, shape: tuple[int, ...]) -> Array:
-        values: Any = self.rng.standard_normal(shape)
+        values: Any = self.rng().standard_normal(shape)
         if xp.is_complex(self.data.core):
-            values = values + 1j * self.rng.standard_normal(shape)
+            values = values + 1j * self.rng().standard_normal(shape)
         return xp.asarray(values, self.data.core)
 
     def _modes(self, white: Whitened | None, count: int) -> dict[str, Array]:

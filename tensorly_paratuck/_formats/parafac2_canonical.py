@@ -21,19 +21,20 @@ def _rescaled(
 
 
 @xp.stage
-def canonical(factors: Trilinear, owners: Array, *, structure: Structure) -> Trilinear:
+def canonical(factors: Trilinear, *, structure: Structure, signed: bool) -> Trilinear:
     """The canonical form, less the moves that would break a constraint.
 
-    ``owners`` has the slice of each row of P.
+    ``signed`` says that some weight is negative.
     """
     held = structure.fixed | structure.non_negative
     columns = factors.C.mT
     factors = _rescaled(factors, "C", "BA", leading_phase(columns) / length(columns), structure)
     factors = _rescaled(factors, "B", "A", 1 / length(factors.B.mT), structure)
-    if "A" not in held:
+    if signed and "A" not in held:
         factors = _rescaled(factors, "A", "B", common_signs(factors.A), structure)
         signs = phase(factors.A.sum(-1))[..., None]
-        factors = factors._replace(A=factors.A * signs, P=factors.P * signs[:, owners])
+        flips = signs[..., None] * xp.eye(factors.A.shape[-1], signs)
+        factors = factors._replace(A=factors.A * signs, P=factors.turned(flips))
     if not structure.fixed:
         factors = _permuted(factors, descending(abs2(factors.A).sum(-2)))
     return factors if "B" in held else _symmetric(factors)
@@ -46,7 +47,7 @@ def _permuted(factors: Trilinear, order: Array) -> Trilinear:
 def _symmetric(factors: Trilinear) -> Trilinear:
     """Only BᵀB is determined, so take for B its symmetric square root."""
     turn = polar(factors.B)
-    return factors._replace(B=turn.mT @ factors.B, P=factors.P @ turn)
+    return factors._replace(B=turn.mT @ factors.B, P=tuple(P @ turn[:, None] for P in factors.P))
 
 
 @xp.stage

@@ -21,14 +21,19 @@ class Factors(NamedTuple):
 class Trilinear(NamedTuple):
     """A batch of n PARAFAC2 models, with TensorLy's names: (n, K, R), (n, R, R), (n, J, R).
 
-    The projections follow from these, except in slices with missing entries. P holds the rows
-    of theirs, one slice after another, as (n, rows, R).
+    P has the projections, as one array (n, k, rows, R) per bucket of slices, or is empty until
+    they are known. They follow from the rest, except in slices with missing entries.
     """
 
     A: Array
     B: Array
     C: Array
-    P: Array
+    P: tuple[Array, ...] = ()
+
+    def turned(self, turns: Array) -> tuple[Array, ...]:
+        """Each slice's projection times its own matrix of ``turns`` (n, K, R, R)."""
+        first = 0
+        return tuple(P @ turns[:, first : (first := first + P.shape[1])] for P in self.P)
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from .. import _backend as xp
-from .._arguments import Seed, generator, integer, non_negative_number
+from .._arguments import Seed, checked_seed, generator, integer, non_negative_number
 from .._backend import Array
 from .._data.arrays import converted, in_memory, rounding
 from .._data.reading import Stack
@@ -24,10 +24,14 @@ Callback = Callable[[Any, float], Any]
 class Options:
     init: Any
     limits: Limits
-    rng: np.random.Generator
+    random_state: Seed
     verbose: bool
     callback: Callback | None
     memory_limit: float
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return generator(self.random_state)
 
     @property
     def warm(self) -> bool:
@@ -77,7 +81,8 @@ def checked_options(
         None if n_starts is None else integer(n_starts, "n_starts"),
     )
     memory_limit = non_negative_number(memory_limit, "memory_limit")
-    return Options(init, limits, generator(random_state), bool(verbose), callback, memory_limit)
+    seed = checked_seed(random_state)
+    return Options(init, limits, seed, bool(verbose), callback, memory_limit)
 
 
 def exact_error(stack: Stack) -> float:

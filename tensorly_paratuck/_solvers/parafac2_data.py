@@ -15,7 +15,7 @@ from .._data.loading import Bucket, first_zero, height_groups, hidden, load_buck
 from .._data.ragged import RaggedStream, leading_columns, shortened
 from .._data.reading import Stack, matrices
 from .._data.streams import Stream
-from .._fitting.parafac2 import Parafac2Problem, align, profiles
+from .._fitting.parafac2 import Parafac2Problem, aligned, profiles
 from .._fitting.progress import Progress
 from .._fitting.search import Level
 from .._formats.structure import Structure, Trilinear
@@ -57,11 +57,11 @@ class Loaded:
 
     def project(self, factors: Trilinear) -> tuple[list[Array], float]:
         """The projections, in the order of the buckets, and the cost that they leave."""
-        found = align(self.originals, factors)
-        rounded = [xp.cast(P[0], self.stack.dtype) for P in found.projections]
-        cost = found.costs.sum()
-        if rounded[0].dtype != cost.dtype:
-            cost = _cost(self.originals, [xp.asarray(P, cost) for P in rounded], factors)
+        shapes = [bucket.values.shape[:2] for bucket in self.originals]
+        if [P.shape[1:3] for P in factors.P] != shapes:  # the fit saw other rows
+            factors = aligned(self.originals, factors).factors
+        rounded = [xp.cast(P[0], self.stack.dtype) for P in factors.P]
+        cost = _cost(self.originals, [xp.asarray(P, factors.C) for P in rounded], factors)
         padded = [P for bucket in rounded for P in bucket]
         heights = (self.stack.shapes[k][0] for k in self.order)
         projections = [
@@ -105,7 +105,7 @@ class Passes:
         inside, cost = self.source.split(basis)
         models = profiles(factors)[0] @ (factors.C[0].mT @ basis)
         # Those of the short slices have no closed form, so the fit has kept them.
-        kept = iter(factors.P.reshape((-1, *models.shape[1:])))
+        kept = iter(factors.P[-1][0] if self.source.short else ())
         projections = []
         for X, model in zip((inside[k] for k in self.order), models, strict=True):
             P = polar(X @ model.mT) if len(X) >= len(model) else next(kept)[: len(X)]

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
 import tensorly as tl
 
 from .. import _backend as xp
@@ -15,7 +14,7 @@ from .._data.loading import Bucket
 from .._data.ragged import leading_columns, scores
 from .._data.reading import Stack
 from .._data.slices import Dense
-from .._fitting.parafac2 import Parafac2Problem, align, remembered
+from .._fitting.parafac2 import Parafac2Problem, aligned, in_basis
 from .._fitting.parafac2_starts import Parafac2Starts
 from .._fitting.progress import Progress
 from .._fitting.search import Batch, Level, Search, Task
@@ -75,7 +74,6 @@ class Fit:
         self.exact = max(exact_error(self.stack), self.data.resolution)
         self.scaling = Scaling(self.data.scale, self._sorted(self.request.fixed), ("A", "B", "C"))
         buckets = self.data.buckets
-        self.problem = Parafac2Problem(buckets, self.structure)
         self.masked = any(bucket.mask is not None for bucket in buckets)
         self.filled = _filled(buckets, self.rank) if self.stack.mask else buckets
         self.filled = tuple(Bucket(bucket.values) for bucket in self.filled)
@@ -92,7 +90,7 @@ class Fit:
 
     def task(self) -> Task:
         data, options = self.data, self.options
-        full = Level(self.problem, data.outside)
+        full = Level(Parafac2Problem(data.buckets, self.structure), data.outside)
         task = Task(full, [], data.total, self.exact)
         entries = sum(math.prod(bucket.values.shape) for bucket in data.buckets)
         free = "C" not in self.structure.fixed | self.structure.non_negative
@@ -113,7 +111,7 @@ class Fit:
         core = scores(self.data.buckets, self.basis)
         problem = Parafac2Problem((Bucket(core),), self.structure)
         rest = outside(self.data.total, core)
-        return Level(problem, rest, partial(_rotated, self.basis), partial(_rotated, self.basis.mT))
+        return Level(problem, rest, partial(in_basis, self.basis), partial(in_basis, self.basis.mT))
 
     def _with_starts(self, task: Task, entries: int) -> Task:
         options, R, (J, K) = self.options, self.rank, (len(self.basis), len(self.scores))
@@ -125,7 +123,7 @@ class Fit:
             self.structure,
             self.scaling.known,
             math.sqrt(rest),
-            options.rng,
+            lambda: options.rng,  # made on demand, since most exact fits draw nothing
             options.limits.n_iter_max,
             options.memory_limit,
             self._ready,
@@ -145,22 +143,21 @@ class Fit:
             factors = constrained(factors, self.scaling.known, structure=self.structure)
         if not self.masked:
             return factors
-        projections = align(self.filled, factors).projections
-        return _nudged(self.data.buckets, remembered(self.data.buckets, factors, projections))
+        return _nudged(self.data.buckets, aligned(self.filled, factors).factors)
 
     def _warm_start(self) -> Trilinear:
         parts = self.scaling.inward(self._sorted(self.request.init))
         A, B, C = (parts[name][None] for name in "ABC")
-        return self._ready(Trilinear(A, B, C, A[:, :0]))
+        return self._ready(Trilinear(A, B, C))
 
     def tidied(self, factors: Trilinear) -> Trilinear:
         """The canonical form, with positive weights wherever their signs do not matter."""
         buckets, structure = self.data.buckets, self.structure
-        factors = canonical(factors, self.problem.owners, structure=structure)
-        if "A" in structure.fixed or not bool((factors.A < 0).any()):
+        signed = "A" not in structure.fixed and bool(factors.A.min() < 0)
+        factors = canonical(factors, structure=structure, signed=signed)
+        if not signed or bool(factors.A.min() >= 0):
             return factors
-        A = _unsigned(buckets, factors, self.exact**2 * self.data.total)
-        return factors._replace(A=A)
+        return _unsigned(buckets, factors, self.exact**2 * self.data.total)
 
     def model(self, factors: Trilinear) -> tuple[FittedParafac2Tensor, float]:
         """The decomposition in the user's order, scale and dtype, and its true relative error."""
@@ -182,7 +179,7 @@ class Fit:
             inner = Scaling(self.data.scale, {}, ("A",)).inward(parts)
             factors = factors._replace(**{name: M[None] for name, M in inner.items()})
         projections, cost = self.data.project(factors)
-        places = np.argsort(self.data.order)
+        places = sorted(range(len(A)), key=self.data.order.__getitem__)
         A = A[xp.asarray(places, like, "int64")]
         model = FittedParafac2Tensor(weights, [A, B, C], [projections[at] for at in places], None)
         return model, math.sqrt(cost / self.data.total)
@@ -206,22 +203,20 @@ def _filled(buckets: tuple[Bucket, ...], rank: int) -> tuple[Bucket, ...]:
 @xp.stage
 def _nudged(buckets: tuple[Bucket, ...], factors: Trilinear) -> Trilinear:
     """Move the projections of wholly missing rows off zero, which is a saddle point."""
-    seen = [tl.max(stack_rows(mask), axis=-1) for _, mask in buckets if mask is not None]
-    nudge = (1 - tl.concatenate(seen))[:, None] * generic(factors.P.shape[1:], factors.P)
-    return factors._replace(P=factors.P + 0.05 * nudge)
+    nudged = (
+        P if mask is None else P + 0.05 * (1 - xp.largest(mask)) * generic(P.shape[1:], P)
+        for P, (_, mask) in zip(factors.P, buckets, strict=True)
+    )
+    return factors._replace(P=tuple(nudged))
 
 
 @xp.stage
-def _rotated(basis: Array, factors: Trilinear) -> Trilinear:
-    return factors._replace(C=basis @ factors.C)
-
-
-@xp.stage
-def _unsigned(buckets: tuple[Bucket, ...], factors: Trilinear, negligible: float) -> Array:
-    before = align(buckets, factors).costs
-    after = align(buckets, factors._replace(A=abs(factors.A))).costs
+def _unsigned(buckets: tuple[Bucket, ...], factors: Trilinear, negligible: float) -> Trilinear:
+    before = aligned(buckets, factors).summary.costs
+    after = aligned(buckets, factors._replace(A=abs(factors.A))).summary.costs
     harmless = after <= before * (1 + 1e-9) + 100 * negligible / before.shape[-1]
-    return tl.where(harmless[..., None], abs(factors.A), factors.A)
+    A = tl.where(harmless[..., None], abs(factors.A), factors.A)
+    return aligned(buckets, factors._replace(A=A)).factors
 
 
 @xp.stage

@@ -183,7 +183,7 @@ class Fit:
             self.scaling.known,
             route,
             math.sqrt(rest),
-            options.rng,
+            lambda: options.rng,  # made on demand, since most exact fits draw nothing
             options.limits.n_iter_max,
             options.memory_limit,
         )
