@@ -16,7 +16,7 @@ from .loading import power_of_two
 from .reading import Stack
 
 PIECE = 2**21  # entries read at once
-SPARSE_ROWS = 2**17  # rows of sparse slices that are stacked into one piece
+SPARSE_ROWS = 2**15  # rows of sparse slices that are stacked into one piece
 FAN_IN = 8  # results that one Dask task adds up
 
 # Work on a piece gives patches: (output, first index) → values to add there along axis 0.

@@ -1,0 +1,43 @@
+"""Time the solvers beside their peers, and measure their accuracy. Prints Markdown tables."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import tensorly_paratuck as tlp
+
+from . import accuracy, large, scaling, speed
+from .harness import Settings
+
+SUITES = {
+    "backends": scaling.backends,  # first, so that JAX has compiled nothing yet
+    "speed": speed.run,
+    "scaling": scaling.run,
+    "accuracy": accuracy.run,
+    "large": large.run,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; all by default")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that it runs")
+    parser.add_argument("--backend", choices=["numpy", "pytorch", "jax"], default="numpy")
+    parser.add_argument("--device", default="cpu", help="such as cuda for PyTorch or gpu for JAX")
+    parser.add_argument("--data", type=Path, help="a folder of further real data; see the manual")
+    arguments = vars(parser.parse_args())
+    suites = arguments.pop("suites") or SUITES
+    if unknown := set(suites) - SUITES.keys():
+        parser.error(f"no such suite: {', '.join(unknown)}")
+    settings = Settings(**arguments)
+    if settings.backend == "numpy" and settings.device != "cpu":
+        parser.error("NumPy runs on the CPU only; choose another --backend")
+    for category in (tlp.ConvergenceWarning, tlp.UniquenessWarning):
+        warnings.simplefilter("ignore", category)
+    for name, suite in SUITES.items():
+        if name in suites:
+            suite(settings)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""This package beside its peers, in one process and on the same data. Peers run on NumPy."""
+
+import functools
+
+import numpy as np
+from matcouply.decomposition import parafac2_aoadmm
+from tensorly.decomposition import parafac2
+
+import tensorly_paratuck as tlp
+
+from . import als, problems
+from .harness import table, timed, traced
+
+COLUMNS = "Data", "Solver", "Seconds", "Peak MB", "Relative error", "Time over ours"
+
+
+def run(settings):
+    row = table("PARAFAC2", *COLUMNS)
+    for decibels in (None, 40):
+        draws = [problems.demo(seed, decibels)[0] for seed in settings.draws(7)]
+        name = "demo, exact" if decibels is None else f"demo, {decibels} dB"
+        _parafac2(settings, row, name, draws, 3)
+    real = [] if settings.quick else [("bike", problems.bike(), 4)]
+    if settings.data:
+        real += [("etch", problems.etch(settings.data), rank) for rank in (2, 3)]
+        real += [("gcms", problems.gcms(settings.data), rank) for rank in (2, 3, 4)]
+    for name, slices, rank in real:
+        _parafac2(settings, row, f"{name}, rank {rank}", [slices], rank)
+    row = table("10×10×100 at rank 4 and 40 dB; ALS restarts until within 0.1% of us", *COLUMNS)
+    for kind in ("paratuck2", "directed"):
+        _against_als(settings, row, kind)
+
+
+def _ours(settings, solve, data):
+    call = functools.partial(solve, settings.put(data))
+    repeats = 5 if timed(call).seconds < 0.1 else 1  # the first call also compiles, on JAX
+    model, seconds = timed(call, repeats)
+    return seconds, model.report.relative_error
+
+
+def _rows(row, name, results, peaks):
+    """One row per solver, of medians over the draws of (seconds, error)."""
+    ours = np.array(results["ours"])[:, 0]
+    for solver, found in results.items():
+        seconds, errors = np.array(found).T
+        ratio = f"{np.median(seconds / ours):.0f}"
+        row(name, solver, np.median(seconds), peaks[solver], f"{np.median(errors):.6g}", ratio)
+
+
+def _parafac2(settings, row, name, draws, rank):
+    limit = {"n_iter_max": 10} if settings.quick else {}
+    solve = functools.partial(tlp.parafac2, rank=rank)
+    results = {"ours": [], "TensorLy, one run": [], "TensorLy, best of ten": [], "MatCoupLy": []}
+    for slices in draws:
+        results["ours"].append(_ours(settings, solve, slices))
+        calls = [
+            functools.partial(parafac2, slices, rank, random_state=s, **limit) for s in range(10)
+        ]
+        runs = [(t, tlp.metrics.relative_error(slices, model)) for model, t in map(timed, calls)]
+        seconds, errors = np.array(runs).T
+        results["TensorLy, one run"].append((np.median(seconds), np.median(errors)))
+        results["TensorLy, best of ten"].append((seconds.sum(), errors.min()))
+        model, seconds = timed(
+            functools.partial(parafac2_aoadmm, slices, rank, random_state=0, **limit)
+        )
+        residual = np.concatenate(slices) - np.concatenate(model.to_matrices())
+        error = np.linalg.norm(residual) / np.linalg.norm(np.concatenate(slices))
+        results["MatCoupLy"].append((seconds, error))
+    # The peers' memory is steady after a few iterations.
+    theirs = traced(lambda: parafac2(draws[0], rank, n_iter_max=20, random_state=0))[1]
+    admm = traced(lambda: parafac2_aoadmm(draws[0], rank, n_iter_max=5, random_state=0))[1]
+    peaks = [settings.peak(functools.partial(solve, settings.put(draws[0]))), theirs, theirs, admm]
+    _rows(row, name, results, dict(zip(results, peaks, strict=True)))
+
+
+def _against_als(settings, row, kind):
+    solve = functools.partial(problems.solver(kind), rank=(4, 4))
+    results, tied = {"ours": [], "ALS": []}, kind == "directed"
+    for seed in settings.draws(15):
+        tensor, _ = problems.planted(seed, decibels=40, kind=kind)
+        results["ours"].append(_ours(settings, solve, tensor))
+        target, patience = 1.001 * results["ours"][-1][1], 1 if settings.quick else 20
+        error, seconds = timed(functools.partial(als.reach, tensor, (4, 4), target, patience, tied))
+        results["ALS"].append((seconds, error))
+    draw = np.random.default_rng(0).standard_normal
+    peaks = {
+        "ours": settings.peak(functools.partial(solve, settings.put(tensor))),
+        "ALS": traced(lambda: als.descend(tensor, (4, 4), draw, tied, sweeps=10))[1],
+    }
+    _rows(row, "DEDICOM" if tied else "ParaTuck-2", results, peaks)
