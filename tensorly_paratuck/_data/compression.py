@@ -153,13 +153,16 @@ def noise_floor(
         entries, inside, bases = I * (I + 1) // 2, R * (R + 1) // 2, R * (I - R)
     else:
         entries, inside, bases = I * J, R * S, R * (I - R) + S * (J - S)
-    return noise_interval(rest, K * inside - unknowns, K * (entries - inside) - bases)
+    return noise_interval(rest, K * inside - unknowns, K * (entries - inside) - bases, bias=0.05)
 
 
-def noise_interval(rest: float, within: int, beyond: int) -> tuple[float, float]:
-    """The same, from the degrees of freedom of the noise within the core and beyond it."""
+def noise_interval(rest: float, within: int, beyond: int, bias: float) -> tuple[float, float]:
+    """The same, from the degrees of freedom of the noise within the core and beyond it.
+
+    The counts hold to first order, so however large they are, the share ``bias`` stays in doubt.
+    """
     if min(beyond, within) < 10:
         return 0.0, 0.0
-    deviation = math.sqrt(2 / within + 2 / beyond)  # of the ratio of two chi-squared parts
+    deviation = max(math.sqrt(2 / within + 2 / beyond), bias)  # of a ratio of chi-squares
     low, high = (rest * (1 + within / beyond * (1 + z * deviation)) for z in (-5, 2))
     return low, high

@@ -1,5 +1,6 @@
 """Slices with differing row counts, reduced to small matrices with the same cross-products."""
 
+import contextlib
 import functools
 import itertools
 import math
@@ -12,7 +13,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.probes import generic
 from .._backend import Array
-from .._linalg import TINY, leading_eigenvectors, orthonormal, stack_rows
+from .._linalg import TINY, diagonal, leading_eigenvectors, orthonormal, stack_rows
 from .arrays import in_memory
 from .loading import Bucket
 from .slices import times_right
@@ -84,12 +85,8 @@ class RaggedStream:
         work = functools.partial(_cross_products, basis)
         cross = self.stream.accumulate(work, {"cross": len(self.heights)})["cross"]
         cross /= self.stream.scale**2
-        values, vectors = tl.eigh(cross if basis is None else basis.mT @ cross)
-        rows = min(values.shape[-1], max(self.heights))
-        values, vectors = values[:, : -rows - 1 : -1], vectors[..., : -rows - 1 : -1]
-        kept = values > 10 * xp.epsilon(values) * values.sum(-1, keepdims=True)
-        slices = (cross @ vectors * (kept / np.sqrt(abs(values) + TINY))[:, None]).mT
-        tall = Bucket(np.ascontiguousarray(slices[self.tall]))
+        cross = cross[self.tall] if self.short else cross
+        tall = Bucket(np.ascontiguousarray(_roots(cross, basis, max(self.heights))))
         return (tall, self._short_bucket) if self.short else (tall,)
 
     @functools.cached_property
@@ -110,6 +107,19 @@ class RaggedStream:
         return np.split(sums["inside"] / scale, starts[1:-1]), sums["outside"][0] / scale**2
 
 
+def _roots(cross: Array, basis: Array | None, rows: int) -> Array:
+    """Q_kᵀ X_k from X_kᵀ X_k times the basis, with at most so many rows."""
+    if basis is None and rows >= cross.shape[-1]:
+        with contextlib.suppress(np.linalg.LinAlgError):  # slices of full rank have a quick way
+            lower = xp.cholesky(cross)
+            if (diagonal(lower) ** 2 > 1e-10 * diagonal(cross)).all():
+                return lower.mT
+    values, vectors = tl.eigh(cross if basis is None else basis.mT @ cross)
+    values, vectors = values[:, : -rows - 1 : -1], vectors[..., : -rows - 1 : -1]
+    kept = values > 10 * xp.epsilon(values) * values.sum(-1, keepdims=True)
+    return (cross @ vectors * (kept / np.sqrt(abs(values) + TINY))[:, None]).mT
+
+
 def _matrices(piece: Any) -> Any:
     return [piece] if scipy.sparse.issparse(piece) else piece
 
@@ -124,9 +134,10 @@ def _split(basis: Array, starts: list[int], piece: Any, box: Box) -> Patches:
     patches, outside = {}, 0.0
     for k, X in enumerate(_matrices(piece), start=box[0].start):
         patches["inside", starts[k] + box[1].start] = inside = X @ basis
-        if scipy.sparse.issparse(X):
-            outside += max(0.0, X.data @ X.data - np.vdot(inside, inside))
-        else:
-            rest = X - inside @ basis.T
-            outside += np.vdot(rest, rest)
+        entries = X.data if scipy.sparse.issparse(X) else X
+        whole = np.vdot(entries, entries)
+        rest = whole - np.vdot(inside, inside)
+        if rest < 1e-5 * whole and entries is X:  # the subtraction has lost too many digits
+            rest = np.linalg.norm(X - inside @ basis.T) ** 2
+        outside += max(rest, 0.0)
     return patches | {("outside", 0): np.array([outside])}

@@ -45,7 +45,7 @@ class Weights(NamedTuple):
     """The per-slice part: m weights in each of K slices."""
 
     gram: Array  # (n, K, m, m)
-    coupling: Array  # (n, K, m, size of L Δ)
+    coupling: list[Array]  # with each block, as (n, K, m, size of its L Δ)
     gradient: Array  # (n, K, m)
     free: Free
 
@@ -120,9 +120,11 @@ def gauss_newton_step(
     blocks: Sequence[Block], coupling: Array, weights: Weights, damping: Array
 ) -> tuple[list[Array], Array, Array]:
     """The shared factors' steps, the weights' step, and the fall in cost that they promise."""
-    right = tl.concatenate([weights.coupling, weights.gradient[..., None]], axis=-1)
-    solved = solve_free(damped(weights.gram, damping[:, None, None]), right, weights.free)
-    schur = adjoint(stack_rows(weights.coupling)) @ stack_rows(solved)
+    right = tl.concatenate([*weights.coupling, weights.gradient[..., None]], axis=-1)
+    # Inverting is twice as fast as solving for so many columns, but needs a little more damping.
+    gram = damped(weights.gram, damping[:, None, None] + 0.1 * xp.epsilon(damping) ** 0.5)
+    solved = solve_free(gram, xp.eye(gram.shape[-1], gram)[None, None], weights.free) @ right
+    schur = (adjoint(stack_rows(right)) @ stack_rows(solved))[:, :-1]
     coupling, offset = coupling - schur[..., :-1], schur[..., -1:]
 
     spans, start = [], 0

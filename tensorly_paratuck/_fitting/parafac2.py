@@ -108,9 +108,9 @@ def _with_best_signs(point: Point) -> Trilinear:
     identity = xp.eye(A.shape[-1], A)[:, None]
     trials = tl.concatenate([A[:, None], abs(A[:, None]), A[:, None] * (1 - 2 * identity)], axis=1)
     scores = times_right(point.summary.turned, C)[:, None]
+    gram = ridge((B.mT @ B) * (C.mT @ C), 1e-14)
     turns = polar(finite_or((scores * trials[..., None, :]) @ B.mT[:, None, None], 0.0))
     right = (turns.mT @ scores * B[:, None, None]).sum(-2)
-    gram = ridge((B.mT @ B) * (C.mT @ C), 1e-14)
     solved = xp.solve(gram, stack_rows(right).mT).mT.reshape(right.shape)
     gains = (solved * right).sum(-1)
     # Gains over the present signs, magnified so that only rounding counts as a tie.
@@ -160,7 +160,7 @@ def normal_equations(
         moments = (flatten(seen).mT @ flatten(outer(A, A))).reshape(moments.shape)
     ZQ = (visible.reshape((n, -1, R)) @ gram_c).reshape(Z.shape)
     with_c = (stack_rows(visible.mT) @ M).reshape(flatten(Z).shape)
-    shared = tl.concatenate([with_c, flatten(ZQ * A[:, :, None, None])], axis=-1)
+    shared = [with_c, flatten(ZQ * A[:, :, None, None])]
     descent = (flatten(Z) @ flatten(pulled)[..., None])[..., 0]
     movable = structure.free("A", A, descent[..., :R])
     if movable is not True:

@@ -134,7 +134,7 @@ def normal_equations(
     gram = ZQ @ adjoint(flatten(Z))
     if structure.tied_weights:
         gram = gram + weights.bending(F, residual)
-    return blocks, coupling, Weights(gram, tl.concatenate(shared, axis=-1), descent, movable)
+    return blocks, coupling, Weights(gram, shared, descent, movable)
 
 
 def _free_weights(G: Array, H: Array, descent: Array, structure: Structure) -> Array | bool:

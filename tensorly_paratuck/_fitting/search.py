@@ -52,6 +52,7 @@ class Task(NamedTuple):
     energy: float  # of the data
     exact: float  # the relative error that counts as zero
     floor: tuple[float, float] = (0.0, 0.0)  # the costs between which only noise is left
+    doubtful: Callable[[Any], bool] = lambda _: False  # factors to search on from, even there
     least_starts: int = 1  # how many it takes before their agreement ends the search
     deeper: Callable[[Any], Level] | None = None  # a level nearer the data, around given factors
     rounds: int = 1  # how many such levels to visit at most
@@ -143,7 +144,10 @@ class Search:
         # Starts of one batch are too much alike for their agreement to count.
         agreeing = {e.heat for e in entrants if e.cost - entrants[0].cost <= AGREEMENT * best}
         tried = len(self.kinds) >= task.least_starts
-        return task.floor[0] <= best <= task.floor[1] or (tried and len(agreeing) >= 3)
+        if tried and len(agreeing) >= 3:
+            return True
+        at_floor = task.floor[0] <= best <= task.floor[1]
+        return at_floor and not task.doubtful(entrants[0].descent.point.factors)
 
     def _finish(self, entrants: list[Entrant]) -> tuple[int, Any, bool]:
         """Take the best distinct minima to convergence, level by level."""

@@ -128,14 +128,17 @@ class Fit:
             options.memory_limit,
             self._ready,
         )
-        floor = (0.0, 0.0)
-        if not self.masked and rest < 1e-3:  # under more noise, minima lie too close to tell apart
-            rows = sum(rows for rows, _ in self.stack.shapes)
-            floor = noise_interval(rest * total, (K - 3) * math.comb(R, 2), (rows - R) * (J - R))
-        work = max(entries // 4 + 3 * K * R**4, 25_000)
+        within = (K - 3) * math.comb(R, 2)
+        beyond = (sum(rows for rows, _ in self.stack.shapes) - R) * (J - R)
+        # Under more noise than this, local minima lie too close together for the test.
+        clear = not self.masked and rest * within < 2e-6 * beyond
+        floor = noise_interval(rest * total, within, beyond, bias=0.25) if clear else (0.0, 0.0)
+        work = max(entries // 4 + 3 * K * R**4, 12_500)
         batches = options.batches(starts.portfolio(options.init), entries < 2**19, work)
-        least = 24 if rest == 0 and J > R else 7
-        return task._replace(batches=batches, floor=floor, least_starts=least)
+        least = 40 if rest == 0 and J > R else 15 if rest > 0.02 else 7
+        return task._replace(
+            batches=batches, floor=floor, doubtful=_has_negative, least_starts=least
+        )
 
     def _ready(self, factors: Trilinear) -> Trilinear:
         """Meet the constraints, and find first projections where entries are missing."""
@@ -153,9 +156,9 @@ class Fit:
     def tidied(self, factors: Trilinear) -> Trilinear:
         """The canonical form, with positive weights wherever their signs do not matter."""
         buckets, structure = self.data.buckets, self.structure
-        signed = "A" not in structure.fixed and bool(factors.A.min() < 0)
+        signed = "A" not in structure.fixed and _has_negative(factors)
         factors = canonical(factors, structure=structure, signed=signed)
-        if not signed or bool(factors.A.min() >= 0):
+        if not signed or not _has_negative(factors):
             return factors
         return _unsigned(buckets, factors, self.exact**2 * self.data.total)
 
@@ -187,6 +190,11 @@ class Fit:
     def watch(self, factors: Trilinear, error: float) -> bool:
         assert self.options.callback is not None
         return bool(self.options.callback(self.model(self.tidied(factors))[0], error))
+
+
+def _has_negative(factors: Trilinear) -> bool:
+    """One small weight of the wrong sign can cost less than the noise, yet be a local minimum."""
+    return bool(factors.A.min() < 0)
 
 
 def _filled(buckets: tuple[Bucket, ...], rank: int) -> tuple[Bucket, ...]:
