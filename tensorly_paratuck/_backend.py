@@ -6,6 +6,7 @@ import inspect
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ Array: TypeAlias = Any
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_IN_STAGE = ContextVar("in_stage", default=False)  # a stage within a stage is compiled with it
 _NUMPY = (np.ndarray, np.generic)
 BACKENDS = ("numpy", "pytorch", "jax")
 INEXACT = ("float", "bfloat", "complex", "longdouble", "clongdouble")  # prefixes of dtype names
@@ -99,6 +101,17 @@ def using_backend_for(data: Any) -> AbstractContextManager[None]:
     return using(name)
 
 
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """XLA's older CPU code generator, where it is still there: it compiles in half the time."""
+    jax, options = sys.modules["jax"], {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
 def stage(function: Callable[P, T]) -> Callable[P, T]:
     """Mark a pure function of fixed shapes: compiled whole on JAX, called plainly elsewhere.
 
@@ -109,11 +122,18 @@ def stage(function: Callable[P, T]) -> Callable[P, T]:
     def compiled() -> Callable[P, T]:
         parameters = inspect.signature(function).parameters.values()
         constants = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-        return sys.modules["jax"].jit(function, static_argnames=constants)
+        jit = sys.modules["jax"].jit
+        return jit(function, static_argnames=constants, compiler_options=_compiler_options())
 
     @functools.wraps(function)
     def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
-        return (compiled() if tl.get_backend() == "jax" else function)(*args, **kwargs)
+        if tl.get_backend() != "jax" or _IN_STAGE.get():
+            return function(*args, **kwargs)
+        token = _IN_STAGE.set(True)
+        try:
+            return compiled()(*args, **kwargs)
+        finally:
+            _IN_STAGE.reset(token)
 
     return dispatch
 

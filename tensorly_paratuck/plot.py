@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "factors", "ranks", "spectra"]
 
+BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small", "frameon": False}
 MOST_TICKS = 25
 MOST_PROFILES = 30  # PARAFAC2 slices whose profiles are drawn
 
@@ -75,10 +76,10 @@ def spectra(diagnosis: Diagnosis | Any, model: Model | None = None) -> "Figure":
         rank, ax = diagnosis.expected_ranks[name], axes[name]
         ax.semilogy(np.arange(1, len(values) + 1), np.maximum(values, 1e-17), ".")
         ax.axvline(rank + 0.5, color="C3", linestyle="--", label=f"expected rank {rank}")
-        title = f"{name}: gap {diagnosis.gaps[name]:.2g}"
+        title = f"{name}: gap {diagnosis.gaps[name]:.3g}"
         ax.set(title=title, xlabel="index", ylabel="relative singular value")
         ax.locator_params(axis="x", integer=True)
-        ax.legend(loc="lower left")
+        ax.legend(fontsize="small")
     return figure
 
 
@@ -95,7 +96,7 @@ def convergence(model: Model | Report) -> "Figure":
         chosen = np.flatnonzero(np.array(report.starts) == kind)
         axes["S"].plot(chosen + 1, finals[chosen], "o", label=kind)
     axes["S"].set(title="Where each start ended", xlabel="start")
-    axes["S"].legend()
+    axes["S"].legend(**BESIDE)
     for ax, values in zip(axes.values(), (errors, finals[np.isfinite(finals)]), strict=True):
         ax.set(ylabel="relative error", yscale=_scale(values))
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
@@ -144,10 +145,11 @@ def _lines(ax: Any, columns: np.ndarray, title: str, labels: Labels) -> None:
         raise ValueError(f"{title} needs {len(columns)} labels, but got {len(labels.ticks)}.")
     columns, title = _real(columns, title)
     ax.axhline(0, color="0.85", linewidth=0.8)
+    few = len(columns) <= 60
     for r, column in enumerate(columns.T):
-        ax.plot(column, ".-" if len(column) <= 60 else "-", linewidth=1, label=str(r))
+        ax.plot(column, ".-" if few else "-", linewidth=1, alpha=1 if few else 0.7, label=str(r))
     ax.set_title(title)
-    ax.legend(title="component", fontsize="small", title_fontsize="small", ncols=1 + r // 5)
+    ax.legend(**BESIDE, handlelength=1, ncols=1 + r // 10)
     _ticks(ax, labels)
 
 

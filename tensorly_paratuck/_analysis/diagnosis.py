@@ -29,7 +29,7 @@ from .conditions import Condition, conditions
 from .identifiability import NULL, jacobian_spectrum
 
 CLEAR_GAP = 5.0
-LARGEST_LIFTING = 3000  # rows of Φ; its decomposition takes about a minute there
+LARGEST_LIFTING = 3000  # rows of Φ up to which a full singular value decomposition is bearable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -227,7 +227,7 @@ def _sentence(condition: Condition, gap: float) -> str:
     finding = "is" if gap >= CLEAR_GAP else "is not clearly"
     kernel = len(condition.values) - condition.rank
     size = f", for a kernel of dimension {kernel}" if condition.name.startswith("P_") else ""
-    return f"The rank of {name} {finding} {condition.rank}{size}, with a gap of {gap:.2g}."
+    return f"The rank of {name} {finding} {condition.rank}{size}, with a gap of {gap:.3g}."
 
 
 def _local(case: Case) -> tuple[Condition, list[str]]:

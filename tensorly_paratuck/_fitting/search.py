@@ -15,6 +15,7 @@ RACE_STEPS, RACE_TOL = 30, 1e-4  # what every start gets
 LEADER_STEPS, LEADER_TOL = 120, 1e-6  # what the best so far gets
 FINAL_MARGIN = 0.02  # a start whose cost is within this share of the best may yet overtake it
 AGREEMENT = 1e-4  # costs within this share count as one minimum
+UNRESOLVED = 2e-7  # a relative error so small that the noise floor cannot be measured
 
 
 def _same(factors: Any) -> Any:
@@ -145,6 +146,8 @@ class Search:
         agreeing = {e.heat for e in entrants if e.cost - entrants[0].cost <= AGREEMENT * best}
         tried = len(self.kinds) >= task.least_starts
         if tried and len(agreeing) >= 3:
+            return True
+        if self._error(best) < UNRESOLVED:
             return True
         at_floor = task.floor[0] <= best <= task.floor[1]
         return at_floor and not task.doubtful(entrants[0].descent.point.factors)

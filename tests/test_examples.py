@@ -1,0 +1,27 @@
+"""The manual's examples run, and find what they say that they find."""
+
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
+CLAIMS = {
+    "first_fit": lambda v: (
+        v["exact"].report.relative_error < 1e-12 < v["model"].report.relative_error < 0.446
+    ),
+    "plot_serology": lambda v: (
+        v["diagnosis"].unique is None and 0.19 < v["model"].report.relative_error ** 2 < 0.2
+    ),
+    "plot_bikes": lambda v: v["errors"]["tensorly_paratuck"] <= v["errors"]["TensorLy"],
+    "plot_flows": lambda v: v["comparison"].best == 3 and v["score"] > 0.95,
+    "plot_receiver": lambda v: v["mistakes"] == 0,
+}
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
+def test_example(path):
+    variables = runpy.run_path(str(path))
+    plt.close("all")
+    assert CLAIMS[path.stem](variables)
