@@ -158,6 +158,10 @@ def is_complex(array: Array) -> bool:
     return array.dtype.kind == "c" if isinstance(array.dtype, np.dtype) else array.is_complex()
 
 
+def is_sparse(array: object) -> bool:
+    return backend_of(array) == "pytorch" and "sparse" in str(getattr(array, "layout", ""))
+
+
 def has_double(array: Array) -> bool:
     """Whether the array's device computes in double precision."""
     return backend_of(array) != "pytorch" or array.device.type != "mps"

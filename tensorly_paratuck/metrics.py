@@ -127,7 +127,9 @@ def _ragged_terms(model: Parafac2Tensor, like: Array) -> tuple[Array, ...]:
 
 
 def _dense_error(tensor: Any, model: Array, mask: Any) -> float:
-    stack = read(in_memory(tensor, "The data") if hasattr(tensor, "shape") else tensor, mask)
+    stack = read(tensor, mask)
+    if stack.storage:
+        raise stack.refuse("A model given as a full array")
     data, scale = load(stack)
     if model.ndim != 3 or tuple(model.shape) != (*data.shape[1:], data.shape[0]):
         raise ValueError(f"The model has shape {tuple(model.shape)}, which is not the data's.")

@@ -86,8 +86,8 @@ def spectra(diagnosis: Diagnosis | Any, model: Model | None = None) -> "Figure":
 def convergence(model: Model | Report) -> "Figure":
     """Draw the winning start's error by iteration, and the last error of every start."""
     report = model if isinstance(model, Report) else getattr(model, "report", None)
-    _expect(report, Report, "a model from one of the solvers, or its report")
-    assert report is not None
+    if report is None:
+        raise TypeError("Expected a model from one of the solvers: no other has a report to draw.")
     figure, axes = _mosaic("ES", 10, 3.8)
     errors, finals = np.maximum(report.errors, 1e-17), np.maximum(report.start_errors, 1e-17)
     axes["E"].plot(errors, ".-")
@@ -161,7 +161,9 @@ def _ticks(ax: Any, labels: Labels) -> None:
     step = 1 if len(labels.ticks) <= MOST_TICKS else math.ceil(len(labels.ticks) / 10)
     texts = [str(tick) for tick in labels.ticks[::step]]
     slant = {"rotation": 45, "ha": "right"} if sum(map(len, texts)) > 40 else {}
-    ax.set_xticks(range(0, len(labels.ticks), step), texts, fontsize="small", **slant)
+    ax.set_xticks(
+        range(0, len(labels.ticks), step), texts, fontsize="small", parse_math=False, **slant
+    )
 
 
 def _heat_map(ax: Any, matrix: np.ndarray, title: str, rows: str, columns: str) -> None:

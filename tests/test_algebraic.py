@@ -97,6 +97,16 @@ def test_proportional_lines_of_f_give_a_fit_and_a_warning(eager_backend, lines, 
     assert error(tensor, model) < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.UniquenessWarning")
+def test_a_zero_in_f_defeats_the_lifting_but_not_the_default_call():
+    A, B, F, G, H = cases.square("paratuck2")
+    F[0, 1] = 0
+    tensor = build(A, B, F, G, H)
+    with pytest.warns(tlp.ConvergenceWarning, match="entries near zero"):
+        tlp.paratuck2(tensor, 3, **ALGEBRAIC)
+    assert error(tensor, tlp.paratuck2(tensor, 3)) < 1e-10
+
+
 def test_rank_one(backend):
     tensor = build(*factors(rank=(1, 1)))
     assert error(tensor, tlp.paratuck2(backend(tensor), 1, **ALGEBRAIC)) < 1e-12
@@ -111,6 +121,7 @@ def test_rank_one_on_one_side_leaves_the_other_basis_free(rank):
 
 def test_rank_none_is_estimated(eager_backend):
     assert tlp.paratuck2(eager_backend(build(*factors())), **ALGEBRAIC).rank == (3, 2)
+    assert tlp.paratuck2(eager_backend(build(*cases.paper_example()))).rank == (2, 2)
     assert tlp.dedicom(eager_backend(build(*cases.square("directed")))).rank == 3
 
 

@@ -103,6 +103,14 @@ def test_estimate_rank_with_gaps_sparse_and_ragged_slices():
     assert tlp.estimate_rank(noisy(parafac2_slices(heights=(8, 20) * 6)[0], 40)) == (3, 3)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_positive_mean_does_not_hide_the_other_components(seed):
+    assert tlp.estimate_rank(build(*factors(seed, (4, 4), (4, 4, 100), "positive"))) == (4, 4)
+    tensor = build(*factors(seed, (3, 2), (10, 10, 60), "positive"))
+    mask = np.random.default_rng(1).random(tensor.shape) > 0.1
+    assert tlp.estimate_rank(tensor, mask=mask) == (3, 2)
+
+
 def test_compare_ranks(backend):
     ranks = [(1, 1), (2, 2)] if backend.name == "jax" else [(1, 1), (2, 2), (2, 3), (3, 3)]
     tensor = noisy(build(*factors(rank=(2, 2))), 25)

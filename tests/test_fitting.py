@@ -230,6 +230,12 @@ def test_a_rank_above_the_datas_is_fitted_and_named():
             assert error(tensor, tlp.paratuck2(tensor, (4, 3))) < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.UniquenessWarning")
+def test_a_model_that_explains_nothing_warns():
+    with pytest.warns(tlp.ConvergenceWarning, match="none of the data"):
+        tlp.paratuck2(-build(*factors(family="positive")), 2, non_negative=True, n_starts=1)
+
+
 def test_a_degenerate_fit_warns():
     # The derivative of a model by its factors is a limit of models, but is none itself.
     A, B, F, G, H = square("paratuck2", rank=2)

@@ -22,6 +22,8 @@ def test_exact_data_on_every_backend(backend):
     model = tlp.parafac2(backend(SLICES), 3, **ALGEBRAIC)
     assert backend.owns([model.weights, *model.factors, *model.projections])
     assert error(SLICES, model) < 1e-11
+    assert backend.owns([model.to_tensor(), model.to_vec(), model.to_unfolded(1)])
+    assert float(model.norm()) == pytest.approx(np.linalg.norm(SLICES))
     assert sines(C, model.factors[2]) + sines(A, model.factors[0]) < 1e-18
     assert np.asarray(model.factors[0]).min() > 0
     for ours, reference in zip(
@@ -53,11 +55,16 @@ def test_exact_below_the_slice_bound(signed):
         tlp.parafac2(slices, 4, init="algebraic")
 
 
-def test_many_columns_are_compressed_and_then_released(eager_backend):
+@pytest.mark.parametrize("modes", [None, [2]])
+def test_many_columns_are_compressed_and_then_released(eager_backend, modes):
     slices, (A, B, C) = parafac2_slices(columns=300)
     slices = noisy(slices, 15)
-    optimum = tlp.parafac2(slices, 3, init=(None, [A, B, C], None)).report.relative_error
-    assert error(slices, tlp.parafac2(eager_backend(slices), 3)) < optimum * (1 + 1e-6)
+    optimum = tlp.parafac2(
+        slices, 3, init=(None, [A, B, C], None), nn_modes=modes
+    ).report.relative_error
+    assert error(slices, tlp.parafac2(eager_backend(slices), 3, nn_modes=modes)) < optimum * (
+        1 + 1e-6
+    )
 
 
 def test_the_signature_extends_tensorlys():
@@ -155,6 +162,13 @@ def test_wholly_missing_rows_are_fitted_around_and_named():
     with pytest.warns(tlp.UniquenessWarning, match="row 8 of slice 2"):
         model = tlp.parafac2(SLICES, 3, mask=mask, n_starts=2, n_iter_max=200)
     assert error(SLICES, model, list(mask)) < 1e-3
+
+
+def test_a_fit_with_gaps_resumes_where_it_stopped():
+    slices = noisy(parafac2_slices(heights=(2, 12, 30, 12) * 3)[0], 30)
+    first = tlp.parafac2(slices, 3, mask=masks(slices), n_starts=1, tol=1e-4)
+    again = tlp.parafac2(slices, 3, mask=masks(slices), init=first, n_iter_max=0)
+    assert again.report.relative_error <= first.report.relative_error * (1 + 1e-9)
 
 
 def test_ragged_slices_with_gaps_are_completed():

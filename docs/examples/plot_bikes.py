@@ -35,7 +35,7 @@ legend = ax.legend()
 # Three slices are few for PARAFAC2, and counts cannot be negative, so constrain A and C before
 # reading them. C holds the patterns over time, and A how strong each is in each city.
 
-model = tlp.parafac2(tables, 4, nn_modes=[0, 2])
+model = tlp.parafac2(tables, 3, nn_modes=[0, 2])
 hours = tables[0].columns
 figure = tlp.plot.factors(model, labels={"columns": hours.strftime("%d %b"), "slices": cities})
 
@@ -43,7 +43,7 @@ figure = tlp.plot.factors(model, labels={"columns": hours.strftime("%d %b"), "sl
 # Averaged by the hour of the day, the patterns separate the morning commute from the rest.
 
 figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
-daily = [model.factors[2][hours.hour == hour].mean(axis=0) for hour in range(24)]
-ax.plot(daily, label=["0", "1", "2", "3"])
+day = sorted(set(hours.hour))
+ax.plot(day, [model.factors[2][hours.hour == hour].mean(axis=0) for hour in day], label=[0, 1, 2])
 ax.set(xlabel="hour of the day", ylabel="mean of C")
 legend = ax.legend(title="component")

@@ -40,6 +40,8 @@ def project(model: Model, new_slices: Any, *, mask: Any = None, **options: Any) 
     ((3, 5), True)
     """
     ragged = isinstance(check_model(model), Parafac2Tensor)
+    if "fixed" in options:
+        raise TypeError("project sets fixed itself. To hold other factors, call the solver.")
     if len(getattr(new_slices, "shape", ())) == 2:
         new_slices, mask = [new_slices], None if mask is None else [mask]
     with xp.using_backend_for(new_slices):

@@ -18,7 +18,7 @@ from .._fitting.weights import cores
 from .._formats.structure import Factors
 from .._formats.tensors import Model
 from .._linalg import energy
-from .._solvers.scaling import Scaling
+from .._solvers.scaling import Scaling, peak
 
 
 def read_for(model: Model, data: Any, mask: Any = None) -> Stack:
@@ -61,18 +61,20 @@ def stack_error(data: Slices, scale: float, model: Any) -> float:
 def ragged_error(stack: Stack, model: Parafac2Tensor) -> float:
     """The relative error of a PARAFAC2 model with its own projections, one slice at a time."""
     A, B, C = parafac2_factors(model, stack.like)
+    scale = peak(A) * peak(B) * peak(C)  # so that the squares stay in range
+    A, B, C = A / peak(A), B / peak(B), C / peak(C)
     masks = None if stack.mask is None else matrices(stack.mask)
     cost = total = 0.0
     for k, P in enumerate(model.projections):
         X = stack.parts[k] if stack.axis is None else stack.parts[0][k]
         profiles = converted(P, C, "the model") @ B * A[k]
         if scipy.sparse.issparse(X):
-            X = scipy.sparse.csr_array(X, dtype=float)
+            X = scipy.sparse.csr_array(X, dtype=float) / scale
             own = (X * X).sum()
             fitted = np.vdot(profiles @ (C.T @ C) - 2 * (X @ C), profiles)
             cost, total = cost + max(0.0, own + fitted), total + own
             continue
-        X = converted(X if xp.backend_of(X) else np.asarray(X), C, "the data")
+        X = converted(X if xp.backend_of(X) else np.asarray(X), C, "the data") / scale
         residual = X - profiles @ C.mT
         if masks is not None:
             observed = converted(masks[k], C, "the mask") != 0

@@ -43,10 +43,11 @@ def estimate_rank(tensor: Any, *, mask: Any = None) -> tuple[int, int]:
     Parameters
     ----------
     tensor : I×J×K array, or list of K matrices
-        In any form that :func:`paratuck2` takes. For DEDICOM take the larger estimate. For a list
-        of PARAFAC2 slices with differing row counts, both numbers are the rank of the columns.
+        In any form that :func:`paratuck2` takes. For DEDICOM take the larger number. For PARAFAC2
+        pass the slices as a list, and take the second number.
     mask : optional
-        1 for observed and 0 for missing entries.
+        1 for observed and 0 for missing entries. The ranks are then those that best predict a
+        tenth of the observed entries from the rest.
 
     Examples
     --------
@@ -149,6 +150,8 @@ def compare_ranks(
     if not 0 < held_out < 1:
         raise ValueError(f"held_out must be a share between 0 and 1, not {held_out}.")
     base, rng = getattr(solver, "func", solver), generator(random_state)
+    if isinstance(base, type) or base is tl.decomposition.parafac2 or not callable(base):
+        raise TypeError("solver must be this package's function paratuck2, dedicom or parafac2.")
     solve = functools.partial(
         solver,
         **{**BRIEF, "random_state": int(rng.integers(2**31)), **options, "return_errors": False},

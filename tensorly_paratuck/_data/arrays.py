@@ -2,6 +2,7 @@
 
 import numbers
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,10 @@ def unwrapped(value: Any, what: str) -> Any:
     """The numeric array inside a table, a labelled array or nested lists. Nothing lazy is read."""
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
         return value
+    if isinstance(value, Mapping):  # such as a file of arrays, or a decomposition
+        raise TypeError(f"{what} must be an array, not {type(value).__name__}.")
+    if xp.is_sparse(value):
+        raise TypeError(f"{what} is a sparse PyTorch tensor. Use scipy.sparse, or to_dense().")
     if is_a(value, "xarray", "DataArray"):
         value = value.data
     elif is_a(value, "pandas", "DataFrame"):

@@ -8,7 +8,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.probes import generic
 from .._backend import Array
-from .._linalg import adjoint, energy, left_singular, orthonormal, stack_rows
+from .._linalg import TINY, adjoint, energy, flatten, left_singular, orthonormal, stack_rows
 from .slices import Dense, Slices, times_right
 
 MOST_PASSES = 10
@@ -114,9 +114,16 @@ def truncated(data: Compressed, *, ranks: tuple[int, int], tied: bool) -> Compre
 
 def imputed(data: Dense, ranks: tuple[int, int], known: Known) -> Dense:
     """The slices with their missing entries filled from a low-rank fit of both modes."""
-    wide, _ = compress(Dense(data.values), (width(ranks[0]), width(ranks[1])), ranks, known)
+    wide, _ = compress(_mean_filled(data), (width(ranks[0]), width(ranks[1])), ranks, known)
     moving = (known.left is None, known.right is None)
     return Dense(_impute(data, wide, ranks=ranks, moving=moving, tied=known.tied))
+
+
+@xp.stage
+def _mean_filled(data: Dense) -> Dense:
+    values, mask = data.values, data.mask
+    means = flatten(values).sum(-1) / (flatten(mask).sum(-1) + TINY)
+    return Dense(tl.where(mask != 0, values, means[:, None, None]))
 
 
 @xp.stage

@@ -47,21 +47,24 @@ def load_buckets(
     for group in groups:
         heights = [stack.shapes[k][0] for k in group]
         rows = max(least_rows, *heights)
-        values, mask = _padded(stack, group, rows, stack.like, "the data"), None
+        values, mask = padded(stack, group, rows, stack.like, "the data"), None
         if stack.mask is not None or min(heights) < least_rows:
             missing = [[height <= row < least_rows for row in range(rows)] for height in heights]
             mask = xp.broadcast_to(1 - xp.asarray(missing, values)[..., None], values.shape)
             if stack.mask is not None:
-                mask = mask * _padded(stack.mask, group, rows, stack.like, "the mask", 1)
+                mask = mask * padded(stack.mask, group, rows, stack.like, "the mask", 1)
             values = tl.where(mask != 0, values, 0.0)
         buckets.append(Bucket(values, mask))
+    if stack.mask is not None and not any(bool(part.any()) for part in stack.mask.parts):
+        raise ValueError("The mask hides every entry. It must be 1 where the data is observed.")
     scale = _scale(buckets, groups)
     return [Bucket(xp.contiguous(values) / scale, mask) for values, mask in buckets], scale
 
 
-def _padded(
+def padded(
     stack: Stack, group: Sequence[int], rows: int, like: Array, what: str, fill: int = 0
 ) -> Array:
+    """A group of slices as one array, with rows of ``fill`` added up to ``rows``."""
     if stack.axis is not None and stack.shapes[0][0] == rows:
         return converted(slices_first(stack), like, what)
     slices = matrices(stack)

@@ -51,6 +51,12 @@ def leading_columns(buckets: tuple[Bucket, ...], *, count: int) -> Array:
 
 
 @xp.stage
+def leading_rows(buckets: tuple[Bucket, ...], basis: Array) -> tuple[Bucket, ...]:
+    """Q_kᵀ X_k, where Q_k spans X_k times ``basis``. This keeps every column."""
+    return tuple(Bucket(orthonormal(times_right(X, basis)).mT @ X) for X, _ in buckets)
+
+
+@xp.stage
 def scores(buckets: tuple[Bucket, ...], basis: Array) -> Array:
     """One array (K, rows, w) with the cross-products of the slices times ``basis``."""
     parts = [times_right(bucket.values, basis) for bucket in buckets]

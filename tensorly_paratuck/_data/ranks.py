@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import tensorly as tl
 
 from .. import _backend as xp
@@ -17,19 +18,31 @@ def mode_ranks(data: Slices, resolution: float) -> tuple[int, int]:
     """(R, S). Singular values under ``resolution``, relative to the largest, are rounding."""
     if not isinstance(data, Dense) or data.mask is None:
         return _complete_ranks(data, resolution)
-    # Zeros in the gaps act as uneven noise, and each imputation removes some of it.
-    ranks = _complete_ranks(Dense(data.values), resolution, (0, 0))
-    for _ in range(8):
-        before, ranks = ranks, _complete_ranks(imputed(data, ranks, Known()), 1e-3, ranks)
-        if ranks == before:
-            break
-    return ranks
+    return _predictive_ranks(data.values, data.mask)
 
 
-def _complete_ranks(
-    data: Slices, resolution: float, so_far: tuple[int, int] | None = None
-) -> tuple[int, int]:
-    """Where no plateau shows, a rank is full or, given the ranks ``so_far``, the next gap."""
+def _predictive_ranks(values: Array, mask: Array) -> tuple[int, int]:
+    """Grow the ranks while that predicts hidden entries better: gaps would spoil any spectrum."""
+    hidden = mask * xp.asarray(np.random.default_rng(0).random(mask.shape) < 0.1, mask)
+    shown = Dense(values * (mask - hidden), mask - hidden)
+
+    def loss(ranks: tuple[int, int]) -> float:
+        misses = (imputed(shown, ranks, Known()).values - values) * hidden
+        # The penalty makes each component earn its place; the floor stands for an exact fit.
+        return (float(energy(misses, 3) / energy(values, 3)) + 1e-12) * 1.03 ** sum(ranks)
+
+    best, (_, I, J) = (loss((1, 1)), (1, 1)), values.shape
+    while True:
+        R, S = best[1]
+        near = {(min(R + r, I), min(S + s, J)) for r, s in [(1, 0), (0, 1), (1, 1), (2, 2)]}
+        near |= {(max(R - 1, 1), S), (R, max(S - 1, 1))}
+        found = min((loss(ranks), ranks) for ranks in near)
+        if not found[0] < best[0]:
+            return R, S
+        best = found
+
+
+def _complete_ranks(data: Slices, resolution: float) -> tuple[int, int]:
     K, I, J = data.shape
     (core, _, _), total = compress(data, (WIDTH, WIDTH), (WIDTH // 3, WIDTH // 3), Known())
     beyond = K * (I * J - core.shape[1] * core.shape[2])
@@ -44,8 +57,6 @@ def _complete_ranks(
             rank = rank if rank <= WIDTH // 2 else _widest_gap(values[: WIDTH // 2 + 1])
         elif rank == len(values):
             rank = _above_plateau(values, adjoint(basis) @ slices)
-        if so_far and rank == len(values) > so_far[mode] + 1:
-            rank = so_far[mode] + _widest_gap(values[so_far[mode] :])
         ranks.append(max(rank, 1))
     return ranks[0], ranks[1]
 
@@ -57,10 +68,12 @@ def _above_plateau(values: list[float], slices: Array) -> int:
     tail = len(values) - rank
     gap = values[rank - 1] / values[rank] if rank else 1
     # A full-rank model can have a flat tail too, but its energy varies from slice to slice.
-    if gap > {1: 1e3, 2: 10}.get(tail, 2) or _is_even(slices[:, rank:]):
+    # The first gap proves little, since a positive mean alone makes a wide one.
+    wide = {1: 1e3, 2: 10}.get(tail, 2) if rank > 1 or tail > 4 else 1e3
+    if gap > wide or _is_even(slices[:, rank:]):
         return rank
-    if len(values) > 3:  # noise of unequal strength has no plateau, but may leave a wide gap
-        rank = _widest_gap(values[:-2])
+    if len(values) > 4:  # noise of unequal strength has no plateau, but may leave a wide gap
+        rank = 1 + _widest_gap(values[1:-2])
         if values[rank - 1] > 8 * values[rank]:
             return rank
     return len(values)
@@ -76,6 +89,8 @@ def _is_flat(values: list[float], rows: int, columns: int) -> bool:
 def _is_even(slices: Array) -> bool:
     """Whether the slices' energies vary no more than those of noise would."""
     K, rows, columns = slices.shape
+    if K < 25 and rows * columns < 20:
+        return False  # too little to tell by
     energies = energy(slices)
     variation = float(tl.mean(energies**2) / tl.mean(energies) ** 2) - 1
     return variation < 2 / (rows * columns) * (1.3 + 4 / K**0.5)

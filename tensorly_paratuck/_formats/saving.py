@@ -84,7 +84,8 @@ def load(path: str | os.PathLike[str], backend: str | None = None) -> Model:
     with xp.using(backend or tl.get_backend()):
         like = xp.prototype(tl.get_backend(), "float32")
         try:
-            dtypes = header["dtypes"].items()
+            widened = {"bfloat16": "float32"} if tl.get_backend() == "numpy" else {}
+            dtypes = [(name, widened.get(to, to)) for name, to in header["dtypes"].items()]
             return _model(header, {name: xp.asarray(arrays[name], like, to) for name, to in dtypes})
         except (KeyError, TypeError, ValueError) as error:
             raise _damaged(path) from error

@@ -152,7 +152,7 @@ class DedicomTensor(_WeightedSlices):
 
 
 class FittedParafac2Tensor(Parafac2Tensor):
-    """TensorLy's ``Parafac2Tensor`` with a ``report``."""
+    """TensorLy's ``Parafac2Tensor`` with a ``report``, on its own backend whichever is active."""
 
     def __init__(
         self, weights: Array, factors: list[Array], projections: list[Array], report: Report | None
@@ -162,6 +162,21 @@ class FittedParafac2Tensor(Parafac2Tensor):
         self.shape = tuple((len(projection), len(factors[2])) for projection in projections)
         self.rank = len(weights)
         self.report = report
+
+    def to_tensor(self) -> Array:
+        with xp.using_backend_for(self.weights):
+            return super().to_tensor()
+
+    def to_unfolded(self, mode: int) -> Array:
+        with xp.using_backend_for(self.weights):
+            return super().to_unfolded(mode)
+
+    def to_vec(self) -> Array:
+        return self.to_tensor().reshape((-1,))
+
+    def norm(self) -> Array:
+        with xp.using_backend_for(self.weights):
+            return super().norm()
 
 
 Model: TypeAlias = ParaTuck2Tensor | DedicomTensor | Parafac2Tensor

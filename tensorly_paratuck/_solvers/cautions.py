@@ -1,5 +1,7 @@
 """The warnings that a finished fit may deserve."""
 
+import math
+
 import numpy as np
 import tensorly as tl
 from scipy.sparse.csgraph import connected_components
@@ -19,8 +21,22 @@ CANCELLATION = 100  # the terms' energy over the model's, from which a fit count
 PROPORTIONAL = 1e-5  # the sine under which two rows or columns of F count as proportional
 
 
+def finite(error: float, dtype: str) -> float:
+    """The final error, unless the factors overflowed when they took the data's dtype."""
+    if not math.isfinite(error):
+        raise ValueError(
+            f"The factors overflow {dtype}. Scale the data down, or use a wider dtype."
+        )
+    return error
+
+
 def check_convergence(report: Report, limits: Limits, cancellation: float, remedy: str) -> None:
-    if cancellation > CANCELLATION:
+    if report.relative_error > 1 - 1e-9 and limits.n_iter_max > 0:
+        warn(
+            "The model explains none of the data. Check that its constraints suit the data.",
+            ConvergenceWarning,
+        )
+    elif cancellation > CANCELLATION:
         warn(
             f"The fit is degenerate: its components grow and cancel, with {cancellation:.3g} times "
             f"the model's energy, so do not interpret them. Lower the rank, or set {remedy}.",
@@ -36,6 +52,17 @@ def check_convergence(report: Report, limits: Limits, cancellation: float, remed
         warn(
             "The fit did not converge within its passes over the data. To go on, call again with "
             "this result as init.",
+            ConvergenceWarning,
+        )
+
+
+def check_algebraic(report: Report, rest: float) -> None:
+    """Warn if the unrefined method missed data that has no noise outside its core."""
+    if rest == 0 and report.relative_error > 1e-3:
+        warn(
+            f"The data looks exact, but the algebraic method left an error of "
+            f"{report.relative_error:.2g}, as it does when F has entries near zero or the model "
+            'does not hold. Use init="auto", or raise n_iter_max.',
             ConvergenceWarning,
         )
 

@@ -103,7 +103,9 @@ def parafac2(
         check_shapes(start, shapes, "init")
         check_signs(given, non_negative)
         structure = Structure(fixed=frozenset(given), non_negative=non_negative.difference(given))
-        model = fit(stack, Request(rank, structure, given, start, bool(normalize_factors)), options)
+        projections = _projections(init, stack, rank) if options.warm else None
+        request = Request(rank, structure, given, start, projections, bool(normalize_factors))
+        model = fit(stack, request, options)
     assert model.report is not None
     return (model, list(model.report.errors)) if return_errors else model
 
@@ -128,6 +130,13 @@ def _constrained(nn_modes: Any) -> frozenset[str]:
             UserWarning,
         )
     return frozenset("ABC"[int(mode)] for mode in modes)
+
+
+def _projections(init: Any, stack: Stack, rank: int) -> Stack | None:
+    """The projections of ``init``, if it has any that suit these slices."""
+    parts = [] if len(init) < 3 or init[2] is None else [in_memory(P, "init") for P in init[2]]
+    suited = [tuple(P.shape) for P in parts] == [(rows, rank) for rows, _ in stack.shapes]
+    return Stack(parts, None, stack.backend, stack.dtype) if suited else None
 
 
 def _init(init: Any, like: Array) -> dict[str, Array]:

@@ -62,10 +62,10 @@ class Loaded:
             factors = aligned(self.originals, factors).factors
         rounded = [xp.cast(P[0], self.stack.dtype) for P in factors.P]
         cost = _cost(self.originals, [xp.asarray(P, factors.C) for P in rounded], factors)
-        padded = [P for bucket in rounded for P in bucket]
+        whole = [P for bucket in rounded for P in bucket]
         heights = (self.stack.shapes[k][0] for k in self.order)
         projections = [
-            P if len(P) == rows else P[:rows] for P, rows in zip(padded, heights, strict=True)
+            P if len(P) == rows else P[:rows] for P, rows in zip(whole, heights, strict=True)
         ]
         return projections, float(cost)
 

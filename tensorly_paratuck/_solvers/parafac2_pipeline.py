@@ -10,8 +10,8 @@ from .. import _backend as xp
 from .._algebraic.probes import generic
 from .._backend import Array
 from .._data.compression import Known, imputed, noise_interval, outside, width
-from .._data.loading import Bucket
-from .._data.ragged import leading_columns, scores
+from .._data.loading import Bucket, padded
+from .._data.ragged import leading_columns, leading_rows, scores
 from .._data.reading import Stack
 from .._data.slices import Dense
 from .._fitting.parafac2 import Parafac2Problem, aligned, in_basis
@@ -22,7 +22,7 @@ from .._formats.parafac2_canonical import canonical, constrained
 from .._formats.report import with_error
 from .._formats.structure import Structure, Trilinear
 from .._formats.tensors import FittedParafac2Tensor
-from .._linalg import TINY, abs2, stack_rows
+from .._linalg import TINY, abs2, polar, stack_rows
 from . import cautions
 from .options import Options, exact_error
 from .parafac2_data import Loaded, Passes, open_ragged, total_energy
@@ -39,6 +39,7 @@ class Request:
     structure: Structure
     fixed: dict[str, Array]
     init: dict[str, Array]
+    projections: Stack | None  # those of init, which matter where entries are missing
     normalise: bool
 
 
@@ -51,7 +52,7 @@ def fit(stack: Stack, request: Request, options: Options) -> FittedParafac2Tenso
         factors, report = search.run()
         factors = job.tidied(factors)
         model, error = job.model(factors)
-        model.report = with_error(report, error)
+        model.report = with_error(report, cautions.finite(error, stack.dtype))
     if not search.halted:
         ratio = float(_cancellation(factors))
         cautions.check_convergence(model.report, options.limits, ratio, "nn_modes")
@@ -92,12 +93,9 @@ class Fit:
         data, options = self.data, self.options
         full = Level(Parafac2Problem(data.buckets, self.structure), data.outside)
         task = Task(full, [], data.total, self.exact)
-        entries = sum(math.prod(bucket.values.shape) for bucket in data.buckets)
-        free = "C" not in self.structure.fixed | self.structure.non_negative
         narrower = 2 * self.basis.shape[1] <= len(self.basis)
-        if free and narrower and entries > SMALL and not self.masked and not options.warm:
+        if narrower and _entries(full) > SMALL and not self.masked and not options.warm:
             task = task._replace(arena=self._compressed(), deeper=lambda _: full)
-            entries = len(self.scores) * self.basis.shape[1] ** 2
         if isinstance(data, Passes) and not data.source.narrow:
             deeper = partial(data.around, self.structure, [self.basis])
             task = task._replace(deeper=deeper, rounds=data.rounds)
@@ -105,15 +103,19 @@ class Fit:
             start = self._warm_start()
             task = task._replace(arena=task.deeper(start)) if task.deeper else task
             return task._replace(batches=[Batch("init", 1, lambda: start)])
-        return self._with_starts(task, entries)
+        return self._with_starts(task)
 
     def _compressed(self) -> Level:
+        if "C" in self.structure.fixed | self.structure.non_negative:  # which needs its own basis
+            buckets = leading_rows(self.data.buckets, self.basis)
+            rest = outside(self.data.total, *(bucket.values for bucket in buckets))
+            return Level(Parafac2Problem(buckets, self.structure), rest, lambda f: f._replace(P=()))
         core = scores(self.data.buckets, self.basis)
         problem = Parafac2Problem((Bucket(core),), self.structure)
         rest = outside(self.data.total, core)
         return Level(problem, rest, partial(in_basis, self.basis), partial(in_basis, self.basis.mT))
 
-    def _with_starts(self, task: Task, entries: int) -> Task:
+    def _with_starts(self, task: Task) -> Task:
         options, R, (J, K) = self.options, self.rank, (len(self.basis), len(self.scores))
         total = float(total_energy(self.filled)) if self.stack.mask else self.data.total
         rest = outside(total, self.scores) / total
@@ -133,6 +135,7 @@ class Fit:
         # Under more noise than this, local minima lie too close together for the test.
         clear = not self.masked and rest * within < 2e-6 * beyond
         floor = noise_interval(rest * total, within, beyond, bias=0.25) if clear else (0.0, 0.0)
+        entries = _entries(task.arena)
         work = max(entries // 4 + 3 * K * R**4, 12_500)
         batches = options.batches(starts.portfolio(options.init), entries < 2**19, work)
         least = 40 if rest == 0 and J > R else 15 if rest > 0.02 else 7
@@ -141,9 +144,13 @@ class Fit:
         )
 
     def _ready(self, factors: Trilinear) -> Trilinear:
-        """Meet the constraints, and find first projections where entries are missing."""
+        """A start that meets the constraints."""
         if self.structure.fixed or self.structure.non_negative:
             factors = constrained(factors, self.scaling.known, structure=self.structure)
+        return self._projected(factors)
+
+    def _projected(self, factors: Trilinear) -> Trilinear:
+        """Add first projections where entries are missing."""
         if not self.masked:
             return factors
         return _nudged(self.data.buckets, aligned(self.filled, factors).factors)
@@ -151,7 +158,18 @@ class Fit:
     def _warm_start(self) -> Trilinear:
         parts = self.scaling.inward(self._sorted(self.request.init))
         A, B, C = (parts[name][None] for name in "ABC")
-        return self._ready(Trilinear(A, B, C))
+        factors, structure = Trilinear(A, B, C), self.structure
+        if structure.fixed or any(bool(parts[name].min() < 0) for name in structure.non_negative):
+            factors = constrained(factors, self.scaling.known, structure=structure)
+        given = self.request.projections
+        if given is None or not self.masked:
+            return self._projected(factors)
+        order, projections = self.data.order, []
+        for values, _ in self.data.buckets:
+            group, order = order[: len(values)], order[len(values) :]
+            rows = max(self.rank, *(given.shapes[k][0] for k in group))
+            projections.append(polar(padded(given, group, rows, self.stack.like, "init"))[None])
+        return factors._replace(P=tuple(projections))
 
     def tidied(self, factors: Trilinear) -> Trilinear:
         """The canonical form, with positive weights wherever their signs do not matter."""
@@ -190,6 +208,11 @@ class Fit:
     def watch(self, factors: Trilinear, error: float) -> bool:
         assert self.options.callback is not None
         return bool(self.options.callback(self.model(self.tidied(factors))[0], error))
+
+
+def _entries(level: Level) -> int:
+    assert isinstance(level.problem, Parafac2Problem)
+    return sum(math.prod(bucket.values.shape) for bucket in level.problem.buckets)
 
 
 def _has_negative(factors: Trilinear) -> bool:

@@ -77,10 +77,12 @@ def fit(
         factors, report = search.run()
         factors = canonical(factors, structure=job.structure)
         model = job.model(factors)
-        model.report = with_error(report, job.relative_error(model))
+        model.report = with_error(report, cautions.finite(job.relative_error(model), stack.dtype))
     if not search.halted:
         ratio = float(cautions.cancellation(factors))
         cautions.check_convergence(model.report, options.limits, ratio, "non_negative")
+        if options.algebraic and not options.limits.n_iter_max and ranks != shape[1:]:
+            cautions.check_algebraic(model.report, outside(job.filled_total, job.narrow.core))
         cautions.check_uniqueness(factors, job.narrow.core, job.structure, exact_error(stack))
     return model
 
