@@ -22,7 +22,16 @@ def run(settings):
 
 
 def _exact(settings):
-    columns = "Model", "Family", "Rank", "Slices", "Draws", "Median error", "Worst error"
+    columns = (
+        "Model",
+        "Family",
+        "Rank",
+        "Slices",
+        "Draws",
+        "Median error",
+        "Worst error",
+        "Over 1e-5",
+    )
     row = table("The algebraic method on exact data", *columns)
     cases = [("paratuck2", family, (4, 4), 100, 1000) for family in (*FAMILIES, "complex")]
     cases += [
@@ -39,7 +48,16 @@ def _exact(settings):
             solver(kind)(T, rank, **ALGEBRAIC).report.relative_error
             for T in map(settings.put, tensors)
         ]
-        row(kind, family, rank, K, len(errors), np.median(errors), max(errors))
+        row(
+            kind,
+            family,
+            rank,
+            K,
+            len(errors),
+            np.median(errors),
+            max(errors),
+            sum(e > 1e-5 for e in errors),
+        )
 
 
 def _reaches_optimum(settings, kind, family, rank, K, decibels, seed):

@@ -40,7 +40,7 @@ hours = tables[0].columns
 figure = tlp.plot.factors(model, labels={"columns": hours.strftime("%d %b"), "slices": cities})
 
 # %%
-# Averaged by the hour of the day, the patterns separate the morning commute from the rest.
+# Averaged by the hour of the day, two patterns peak at both rush hours and one only after work.
 
 figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
 day = sorted(set(hours.hour))

@@ -61,12 +61,12 @@ class Route:
         forms = math.comb(self.R, 2) * math.comb(self.S, 2) if noisy else 20
         return 5 * self.order(slices, noisy) ** 2 + 4 * forms * (self.R * self.S) ** 2
 
-    def factors(self, white: Whitened, noisy: bool, hooi: int = 3) -> tuple[Array, Array]:
+    def factors(self, white: Whitened, noisy: bool) -> tuple[Array, Array]:
         """A and B of a whitened core."""
         if self.trivial:
             return white.left, white.right
         if self.name == "paratuck2":
-            return lifting.paratuck2_factors(white, noisy=noisy, hooi=hooi)
+            return lifting.paratuck2_factors(white, noisy=noisy)
         if self.name == "shared":
             if self.lifts:
                 return linear.symmetrisable_factors(white, noisy=noisy)
