@@ -70,7 +70,7 @@ def factor_match_score(first: Model, second: Model) -> float:
     """How alike two decompositions are, from 0 to 1 for the same factors.
 
     A model is a sum of rank-one terms: one per entry of F, or per PARAFAC2 component. With the
-    terms best matched, the score is Σ |cos| · (smaller norm) / Σ (larger norm).
+    terms best matched, the score is ``Σ |cos| (smaller norm) / Σ (larger norm)``.
     """
     ragged = [isinstance(check_model(model), Parafac2Tensor) for model in (first, second)]
     if ragged[0] != ragged[1] or tuple(first.shape) != tuple(second.shape):
