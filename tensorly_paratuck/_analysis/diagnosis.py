@@ -19,7 +19,7 @@ from .._formats.canonical import canonical
 from .._formats.structure import Factors, Structure
 from .._formats.tensors import DedicomTensor, Model, check_model, has_shared_weights
 from .._linalg import energy
-from .._solvers.cautions import PROPORTIONAL, proportional_blocks
+from .._solvers.cautions import proportional_blocks
 from .._solvers.options import exact_error
 from .._solvers.parafac2_data import open_ragged
 from .._solvers.pipeline import open_slices
@@ -167,9 +167,7 @@ def _judged(case: Case, masked: bool, exact: float) -> Diagnosis:
     reasons = [obstacle] if obstacle else [_sentence(c, gaps[c.name]) for c in examined]
     reasons.append(f"The model's relative error is {case.error:.2g}.")
 
-    groups = proportional_blocks(
-        case.factors.F[0], structure.tied_weights, max(PROPORTIONAL, 30 * exact)
-    )
+    groups = proportional_blocks(case.factors.F[0], structure.tied_weights, exact)
     blocks = {name: tuple(found) for name, found in zip(case.names, groups, strict=False)}
     flaws = [
         f"The {lines} {group} of {'BᵀB' if name == 'C' else 'F'} are proportional, so only the "

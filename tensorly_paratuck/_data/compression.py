@@ -52,7 +52,7 @@ def compress(
         for given, size, columns in zip(known[:2], (I, J), sizes, strict=True)
     )
     if isinstance(data, Dense) and not any(moving):
-        return Compressed(data.core(U, V)[0], U[0], V[0]), float(_total(data.values))
+        return Compressed(data.core(U, V)[0], U[0], V[0]), float(total_energy(data.values))
     M, captured = generic((1, K, U.shape[-1], V.shape[-1]), data.like), 0.0
     for step in range(MOST_PASSES):
         found = data.summarise(U, M, V, residual=False)
@@ -68,8 +68,8 @@ def compress(
 
 
 @xp.stage
-def _total(values: Array) -> Array:
-    return energy(values, 3)
+def total_energy(*stacks: Array) -> Array:
+    return sum(energy(slices, 3) for slices in stacks)
 
 
 @xp.stage
@@ -144,7 +144,7 @@ def _impute(
 
 def outside(total: float, *cores: Array) -> float:
     """The energy that cores leave out, or zero where the subtraction cannot resolve it."""
-    rest = total - sum(float(_total(core)) for core in cores)
+    rest = total - float(total_energy(*cores))
     return rest if rest > 50 * xp.epsilon(cores[0]) * total else 0.0
 
 

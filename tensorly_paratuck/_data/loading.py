@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TypeAlias
 
+import numpy as np
 import tensorly as tl
 
 from .. import _backend as xp
@@ -12,18 +13,14 @@ from .arrays import all_zero, converted, not_finite
 from .reading import Stack, matrices, slices_first
 from .slices import Dense
 
-
-class Bucket(NamedTuple):
-    """Slices of similar height, padded with zero rows to one array."""
-
-    values: Array  # (K, rows, J)
-    mask: Array | None = None
+# Slices of similar height, padded with zero rows to one array.
+Bucket: TypeAlias = Dense
 
 
 def load(stack: Stack) -> tuple[Dense, float]:
     """Slices of one shape, divided by the scale that is returned with them."""
     (bucket,), scale = load_buckets(stack, [range(len(stack.shapes))])
-    return Dense(*bucket), scale
+    return bucket, scale
 
 
 def height_groups(heights: Sequence[int]) -> list[list[int]]:
@@ -49,7 +46,7 @@ def load_buckets(
         rows = max(least_rows, *heights)
         values, mask = padded(stack, group, rows, stack.like, "the data"), None
         if stack.mask is not None or min(heights) < least_rows:
-            missing = [[height <= row < least_rows for row in range(rows)] for height in heights]
+            missing = (np.arange(rows) >= np.c_[heights]) & (np.arange(rows) < least_rows)
             mask = xp.broadcast_to(1 - xp.asarray(missing, values)[..., None], values.shape)
             if stack.mask is not None:
                 mask = mask * padded(stack.mask, group, rows, stack.like, "the mask", 1)

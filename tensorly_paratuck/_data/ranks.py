@@ -1,5 +1,6 @@
 """The ranks of the two modes, told apart from noise."""
 
+import functools
 import math
 
 import numpy as np
@@ -26,6 +27,7 @@ def _predictive_ranks(values: Array, mask: Array) -> tuple[int, int]:
     hidden = mask * xp.asarray(np.random.default_rng(0).random(mask.shape) < 0.1, mask)
     shown = Dense(values * (mask - hidden), mask - hidden)
 
+    @functools.cache  # successive neighbourhoods overlap
     def loss(ranks: tuple[int, int]) -> float:
         misses = (imputed(shown, ranks, Known()).values - values) * hidden
         # The penalty makes each component earn its place; the floor stands for an exact fit.

@@ -52,13 +52,8 @@ class Parafac2Starts:
     memory_limit: float
     finish: Callable[[Trilinear], Trilinear]  # meets the constraints, and adds P
 
-    def portfolio(self, init: str) -> Iterator[tuple[str, Callable[[int], Trilinear], bool]]:
+    def portfolio(self) -> Iterator[tuple[str, Callable[[int], Trilinear], bool]]:
         """Each kind of start in turn, how to draw some, and whether more than one is any use."""
-        if init == "random":
-            yield from itertools.repeat((init, self.random, True))
-        if init != "auto":
-            yield init, self.svd if init == "svd" else partial(self.algebraic, insist=True), False
-            return
         if "C" in self.known:
             yield "closed form", partial(self._from_shared, None, True), False
         elif self._affordable(self.rest > 1e-5, insist=False):
@@ -112,9 +107,9 @@ class Parafac2Starts:
 
     def _warmed(self, C: Array, signed: bool = False) -> Trilinear:
         """Descend first on whitened slices, where weak directions count as much as strong ones."""
-        white, slices = self._white, _white_slices(self.scores, self._white)
         if "C" in self.known:
             return self._from_shared(None, signed, len(C))
+        white, slices = self._white, _white_slices(self.scores, self._white)
         problem = Parafac2Problem(
             (Bucket(slices),), Structure(non_negative=frozenset("" if signed else "A"))
         )

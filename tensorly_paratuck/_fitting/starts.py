@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,13 +43,8 @@ class Starts:
         if self.route.name == "symmetric":
             self.data = self.data._replace(core=(self.data.core + self.data.core.mT) / 2)
 
-    def portfolio(self, init: str) -> Iterator[tuple[str, Callable[[int], Factors], bool]]:
+    def portfolio(self) -> Iterator[tuple[str, Callable[[int], Factors], bool]]:
         """Each kind of start in turn, how to draw some, and whether more than one is any use."""
-        if init == "random":
-            yield from itertools.repeat((init, self.random, True))
-        if init != "auto":
-            yield init, self.svd if init == "svd" else partial(self.algebraic, insist=True), False
-            return
         if {"A", "B"} <= self.structure.fixed:
             yield "closed form", self.svd, False
         elif {"G", "H"} <= self.structure.fixed:

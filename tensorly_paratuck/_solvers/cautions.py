@@ -14,7 +14,7 @@ from .._fitting.weights import cores
 from .._formats.canonical import term_energies
 from .._formats.report import Report
 from .._formats.structure import Factors, Structure
-from .._linalg import TINY, abs2, adjoint, diagonal, energy, flatten, phase, unit
+from .._linalg import TINY, abs2, adjoint, diagonal, energy, phase, unit
 from .._warnings import ConvergenceWarning, UniquenessWarning, warn
 
 CANCELLATION = 100  # the terms' energy over the model's, from which a fit counts as degenerate
@@ -76,21 +76,24 @@ def cancellation(factors: Factors) -> Array:
 
 
 @xp.stage
-def _comparisons(F: Array) -> tuple[Array, Array, Array]:
-    """The squared sines between F's rows and between its columns, and which entries are there."""
+def _present(F: Array) -> Array:
+    """1 where an entry of F is more than rounding."""
     power = abs2(F)
-    present = power > 1e-14 * power.max()
-    even = phase(F) * tl.sqrt(balanced(power * present))
-    rows, columns = (1 - abs2(unit(M) @ adjoint(unit(M))) for M in (even, even.mT))
-    return rows, columns, present
+    return xp.asarray(power > 1e-14 * power.max(), power)
+
+
+@xp.stage
+def _squared_sines(F: Array) -> list[Array]:
+    """Between F's rows, and between its columns."""
+    even = phase(F) * tl.sqrt(balanced(abs2(F) * _present(F)))
+    return [1 - abs2(unit(M) @ adjoint(unit(M))) for M in (even, even.mT)]
 
 
 def proportional_blocks(
-    F: Array, tied: bool, sine: float = PROPORTIONAL
+    F: Array, tied: bool, exact: float
 ) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
     """The groups of proportional rows of F, and of columns. Tied weights need both at once."""
-    rows, columns, _ = _comparisons(F)
-    near = [rows < sine**2, columns < sine**2]
+    near = [sines < max(PROPORTIONAL, 30 * exact) ** 2 for sines in _squared_sines(F)]
     near = [near[0] & near[1]] * 2 if tied else near
     first, second = ([g for g in _groups(links) if len(g) > 1] for links in near)
     return first, second
@@ -131,7 +134,7 @@ def _ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str
         deficit = _rank_deficit(spectrum, lines, exact)
         if deficit and names[0] not in structure.fixed:
             return deficit
-    blocks = proportional_blocks(F, structure.tied_weights, max(PROPORTIONAL, 30 * exact))
+    blocks = proportional_blocks(F, structure.tied_weights, exact)
     for (names, lines), groups in zip(sides.items(), blocks, strict=True):
         if groups and not structure.fixed & set(names):
             return (
@@ -142,7 +145,7 @@ def _ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str
         return None
     if unknowns(R, S, K, structure) > K * (R * (R + 1) // 2 if structure.symmetric else R * S):
         return f"{K} slices are too few for this rank. Lower the rank, or fix a factor."
-    present = xp.asarray(_comparisons(F)[2], abs2(F))
+    present = _present(F)
     if not structure.tied_weights and len(_groups(present @ present.mT > 0)) > 1:
         return "F splits into blocks, as in a CP model, so only products of G and H are determined."
     return None
@@ -169,5 +172,5 @@ def _rank_deficit(spectrum: Array, lines: str, exact: float) -> str | None:
 @xp.stage
 def _spectra(core: Array, *, tied: bool) -> tuple[Array, Array]:
     """The squared singular values of a core that is in its singular bases."""
-    rows, columns = energy(core.swapaxes(0, 1)), flatten(abs2(core.mT.swapaxes(0, 1))).sum(-1)
+    rows, columns = energy(core.swapaxes(0, 1)), energy(core.mT.swapaxes(0, 1))
     return (rows + columns,) * 2 if tied else (rows, columns)

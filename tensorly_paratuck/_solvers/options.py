@@ -1,5 +1,6 @@
 """The options that all solvers share."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -42,15 +43,22 @@ class Options:
     def algebraic(self) -> bool:
         return not self.warm and self.init == "algebraic"
 
-    def batches(
-        self, portfolio: Iterable[tuple[str, Callable[[int], Any], bool]], small: bool, work: int
-    ) -> Iterator[Batch]:
-        """Cut a portfolio into batches. Starts run side by side only on a ``small`` problem.
+    def _portfolio(self, starts: Any) -> Iterable[tuple[str, Callable[[int], Any], bool]]:
+        """The model's own portfolio, or the one kind of start that ``init`` names."""
+        if self.init == "auto":
+            return starts.portfolio()
+        if self.init == "random":
+            return itertools.repeat(("random", starts.random, True))
+        draw = starts.svd if self.init == "svd" else partial(starts.algebraic, insist=True)
+        return [(self.init, draw, False)]
+
+    def batches(self, starts: Any, small: bool, work: int) -> Iterator[Batch]:
+        """Cut the starts into batches. They run side by side only on a ``small`` problem.
 
         The less ``work`` a step is, the more starts there are by default.
         """
         left = self.limits.n_starts or min(max(600_000 // work, 20), 80)
-        for kind, draw, many in portfolio:
+        for kind, draw, many in self._portfolio(starts):
             size = BATCH if many and small else 1
             if size > left and self.limits.n_starts is None:
                 return

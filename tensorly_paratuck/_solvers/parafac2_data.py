@@ -10,7 +10,7 @@ from .. import _backend as xp
 from .._algebraic.probes import generic
 from .._backend import Array
 from .._data.arrays import converted, in_memory
-from .._data.compression import outside, width
+from .._data.compression import outside, total_energy, width
 from .._data.loading import Bucket, first_zero, height_groups, hidden, load_buckets
 from .._data.ragged import RaggedStream, leading_columns, shortened
 from .._data.reading import Stack, matrices
@@ -38,7 +38,7 @@ class Loaded:
         if stack.mask is not None:
             self._check_observed(stack.mask)
         self.buckets = shortened(self.originals)
-        self.total = float(total_energy(self.buckets))
+        self.total = float(total_energy(*(bucket.values for bucket in self.buckets)))
 
     def _check_observed(self, mask: Stack) -> None:
         masks = [converted(part, self.stack.like, "the mask") for part in matrices(mask)]
@@ -129,8 +129,3 @@ def _cost(buckets: tuple[Bucket, ...], projections: list[Array], factors: Trilin
         residual, models = values - P @ models[: len(P)], models[len(P) :]
         cost = cost + energy(residual if mask is None else residual * mask, 3)
     return cost
-
-
-@xp.stage
-def total_energy(buckets: tuple[Bucket, ...]) -> Array:
-    return sum(energy(bucket.values, 3) for bucket in buckets)

@@ -9,7 +9,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.probes import generic
 from .._backend import Array
-from .._data.compression import Known, imputed, noise_interval, outside, width
+from .._data.compression import Known, imputed, noise_interval, outside, total_energy, width
 from .._data.loading import Bucket, padded
 from .._data.ragged import leading_columns, leading_rows, scores
 from .._data.reading import Stack
@@ -22,10 +22,10 @@ from .._formats.parafac2_canonical import canonical, constrained
 from .._formats.report import with_error
 from .._formats.structure import Structure, Trilinear
 from .._formats.tensors import FittedParafac2Tensor
-from .._linalg import TINY, abs2, polar, stack_rows
+from .._linalg import TINY, abs2, orthonormal, polar, stack_rows
 from . import cautions
 from .options import Options, exact_error
-from .parafac2_data import Loaded, Passes, open_ragged, total_energy
+from .parafac2_data import Loaded, Passes, open_ragged
 from .scaling import Scaling
 
 SMALL = 2**15  # entries under which compressing the columns saves no time
@@ -81,7 +81,7 @@ class Fit:
         columns = buckets[0].values.shape[-1]
         self.basis = leading_columns(self.filled, count=min(width(self.rank), columns))
         C = self.scaling.known.get("C")
-        self.narrow = self.basis[:, : self.rank] if C is None else tl.qr(C)[0]
+        self.narrow = self.basis[:, : self.rank] if C is None else orthonormal(C)
         self.scores = scores(self.filled, self.narrow)
 
     def _sorted(self, factors: dict[str, Array]) -> dict[str, Array]:
@@ -117,7 +117,8 @@ class Fit:
 
     def _with_starts(self, task: Task) -> Task:
         options, R, (J, K) = self.options, self.rank, (len(self.basis), len(self.scores))
-        total = float(total_energy(self.filled)) if self.stack.mask else self.data.total
+        filled = (bucket.values for bucket in self.filled)
+        total = float(total_energy(*filled)) if self.stack.mask else self.data.total
         rest = outside(total, self.scores) / total
         starts = Parafac2Starts(
             self.scores,
@@ -137,7 +138,7 @@ class Fit:
         floor = noise_interval(rest * total, within, beyond, bias=0.25) if clear else (0.0, 0.0)
         entries = _entries(task.arena)
         work = max(entries // 4 + 3 * K * R**4, 12_500)
-        batches = options.batches(starts.portfolio(options.init), entries < 2**19, work)
+        batches = options.batches(starts, entries < 2**19, work)
         least = 40 if rest == 0 and J > R else 15 if rest > 0.02 else 7
         return task._replace(
             batches=batches, floor=floor, doubtful=_has_negative, least_starts=least

@@ -197,7 +197,7 @@ class Fit:
             floor = noise_floor(rest * self.total, (K, I, J), (R, S), count, self.symmetric_data)
         # Mostly noise makes for many minima; no noise at all promises an exact fit.
         least = 80 if rest > 0.1 or (rest == 0 and I * J > R * S) else 16
-        batches = options.batches(starts.portfolio(options.init), small, K * (R + S) * R * S)
+        batches = options.batches(starts, small, K * (R + S) * R * S)
         return task._replace(batches=batches, floor=floor, least_starts=least)
 
     def _inward(self, factors: dict[str, Array]) -> Factors:
