@@ -12,6 +12,7 @@ from .harness import Settings
 SUITES = {
     "backends": scaling.backends,  # first, so that JAX has compiled nothing yet
     "speed": speed.run,
+    "als": speed.against_als,
     "scaling": scaling.run,
     "accuracy": accuracy.run,
     "large": large.run,

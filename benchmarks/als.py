@@ -8,6 +8,8 @@ import time
 
 import numpy as np
 
+PLAIN_SWEEPS = 4  # before any extrapolation, since the first changes have no steady direction
+
 
 def _solve(gram, right):
     """Rows x with x @ gram = right."""
@@ -45,11 +47,10 @@ def paratuck2_sweep(T, Tt, A, B, F, G, H):
     M = _cores(F, G, H)
     A = _solve(*_mode_system(T, M, B))
     B = _solve(*_mode_system(Tt, M.mT, A))
-    A, B = A / np.linalg.norm(A, axis=0), B / np.linalg.norm(B, axis=0)
     core, gram_a, gram_b = A.T @ T @ B, A.T @ A, B.T @ B
-    F = _interaction(core, gram_a, gram_b, G, H)
     G = _weights(core, gram_a, gram_b, F, H)
-    return A, B, F, G, _weights(core.mT, gram_b, gram_a, F.T, G)
+    H = _weights(core.mT, gram_b, gram_a, F.T, G)
+    return A, B, _interaction(core, gram_a, gram_b, G, H), G, H
 
 
 def dedicom_sweep(T, Tt, A, _, F, G, __):
@@ -71,25 +72,49 @@ def dedicom_sweep(T, Tt, A, _, F, G, __):
     return A, A, F, G, G
 
 
-def descend(tensor, rank, draw, tied=False, sweeps=5000, tol=1e-8, target=0.0):
-    """The relative error of one run, from factors that ``draw(shape)`` makes."""
+def svd_start(T, rank, tied):
+    """The leading subspaces, an F of ones, and weights from each core's leading singular pair."""
+    grams = _rows(T.mT).T @ _rows(T.mT), _rows(T).T @ _rows(T)
+    grams = [grams[0] + grams[1]] * 2 if tied else grams
+    A, B = (np.linalg.eigh(M)[1][:, : -R - 1 : -1] for M, R in zip(grams, rank, strict=True))
+    left, values, right = np.linalg.svd(A.T @ T @ B)
+    G, H = (np.sqrt(values[:, :1]) * M for M in (left[:, :, 0], right[:, 0]))
+    return A, B, np.ones(rank), G, G if tied else H
+
+
+def descend(tensor, rank, draw=None, tied=False, sweeps=5000, tol=1e-8, target=0.0, leap=0.5):
+    """The relative error of one run, from the SVD or from factors that ``draw(shape)`` makes.
+
+    After each sweep the factors go on by ``leap`` times their last change, if that helps.
+    """
     T = np.ascontiguousarray(np.moveaxis(tensor, 2, 0))
     Tt, norm, (K, I, J), (R, S) = np.ascontiguousarray(T.mT), np.linalg.norm(T), T.shape, rank
-    factors = [draw(shape) for shape in [(I, R), (J, S), (R, S), (K, R), (K, S)]]
+    shapes = [(I, R), (J, S), (R, S), (K, R), (K, S)]
+    factors = swept = list(map(draw, shapes)) if draw else svd_start(T, rank, tied)
+
+    def measure(A, B, *rest):
+        return np.linalg.norm(T - A @ _cores(*rest) @ B.T) / norm
+
     error = np.inf
-    for sweep in range(1, sweeps + 1):
-        factors = (dedicom_sweep if tied else paratuck2_sweep)(T, Tt, *factors)
-        if sweep % 5 == 0:  # the error costs a good part of a sweep
-            A, B, *rest = factors
-            before, error = error, np.linalg.norm(T - A @ _cores(*rest) @ B.T) / norm
-            if error <= target or abs(before**2 - error**2) < 5 * tol * error**2:
-                break
+    for sweep in range(sweeps):
+        earlier, before = swept, error
+        factors = swept = (dedicom_sweep if tied else paratuck2_sweep)(T, Tt, *factors)
+        error = measure(*swept)
+        if leap and sweep >= PLAIN_SWEEPS:
+            ahead = [M + leap * (M - old) for M, old in zip(swept, earlier, strict=True)]
+            gain = error - measure(*ahead)
+            factors, error = (ahead, error - gain) if gain > 0 else (swept, error)
+            leap = min(1.2 * leap, 3) if gain > 0 else 0.6 * leap
+        if error <= target or abs(before**2 - error**2) < tol * error**2:
+            break
     return error
 
 
 def reach(tensor, rank, target, seconds, tied=False):
-    """Restart until the error is ``target`` or the time is up, and return the best error."""
-    rng, deadline, best = np.random.default_rng(0), time.perf_counter() + seconds, np.inf
+    """The best error from the SVD start and then random ones, until ``target`` or the time."""
+    rng, deadline = np.random.default_rng(0), time.perf_counter() + seconds
+    best, draw = np.inf, None
     while best > target and time.perf_counter() < deadline:
-        best = min(best, descend(tensor, rank, rng.standard_normal, tied, 2000, 1e-6, target))
+        best = min(best, descend(tensor, rank, draw, tied, 1000, 1e-6, target))
+        draw = rng.standard_normal
     return best

@@ -32,7 +32,7 @@ def small_example(settings, ax):
     model, energy = tlp.paratuck2(tensor, 2, **ALGEBRAIC), (tensor**2).sum()
     ours = ((model.to_tensor() - tensor) ** 2).sum()
     draws = [np.random.default_rng(seed).random for seed in settings.draws(100)]
-    theirs = [energy * als.descend(tensor, (2, 2), draw, tol=0) ** 2 for draw in draws]
+    theirs = [energy * als.descend(tensor, (2, 2), draw, tol=0, leap=0) ** 2 for draw in draws]
     row = table("The 2×2 example", "Squared error", "SSS(A)", "SSS(B)", "ALS runs under 1e-10")
     sines = sum_squared_sines(A, model.A), sum_squared_sines(B, model.B)
     row(ours, *sines, f"{sum(error < 1e-10 for error in theirs)} of {len(theirs)}")

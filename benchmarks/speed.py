@@ -1,6 +1,7 @@
 """This package beside its peers, in one process and on the same data. Peers run on NumPy."""
 
 import functools
+import itertools
 
 import numpy as np
 from matcouply.decomposition import parafac2_aoadmm
@@ -26,9 +27,6 @@ def run(settings):
         real += [("gcms", problems.gcms(settings.data), rank) for rank in (2, 3, 4)]
     for name, slices, rank in real:
         _parafac2(settings, row, f"{name}, rank {rank}", [slices], rank)
-    row = table("10×10×100 at rank 4 and 40 dB; ALS restarts until within 0.1% of us", *COLUMNS)
-    for kind in ("paratuck2", "directed"):
-        _against_als(settings, row, kind)
 
 
 def _ours(settings, solve, data):
@@ -73,18 +71,19 @@ def _parafac2(settings, row, name, draws, rank):
     _rows(row, name, results, dict(zip(results, peaks, strict=True)))
 
 
-def _against_als(settings, row, kind):
-    solve = functools.partial(problems.solver(kind), rank=(4, 4))
-    results, tied = {"ours": [], "ALS": []}, kind == "directed"
-    for seed in settings.draws(15):
-        tensor, _ = problems.planted(seed, decibels=40, kind=kind)
-        results["ours"].append(_ours(settings, solve, tensor))
-        target, patience = 1.001 * results["ours"][-1][1], 1 if settings.quick else 20
-        error, seconds = timed(functools.partial(als.reach, tensor, (4, 4), target, patience, tied))
-        results["ALS"].append((seconds, error))
-    draw = np.random.default_rng(0).standard_normal
-    peaks = {
-        "ours": settings.peak(functools.partial(solve, settings.put(tensor))),
-        "ALS": traced(lambda: als.descend(tensor, (4, 4), draw, tied, sweeps=10))[1],
-    }
-    _rows(row, "DEDICOM" if tied else "ParaTuck-2", results, peaks)
+def against_als(settings):
+    title = "10×10×100 at rank 4 and 40 dB; ALS runs until within 0.1% of our error"
+    row = table(title, "Model", "Family", "Our seconds", "ALS seconds", "ALS arrives", "Ratio")
+    for kind, family in itertools.product(("paratuck2", "directed"), ("paper", "gaussian")):
+        solve, runs = functools.partial(problems.solver(kind), rank=(4, 4)), []
+        for seed in settings.draws(15):
+            tensor, _ = problems.planted(seed, decibels=40, family=family, kind=kind)
+            ours, error = _ours(settings, solve, tensor)
+            target, patience = 1.001 * error, 0.1 if settings.quick else 3
+            reached, theirs = timed(
+                functools.partial(als.reach, tensor, (4, 4), target, patience, kind == "directed")
+            )
+            runs.append((ours, theirs, reached <= target))
+        ours, theirs, arrived = np.array(runs).T
+        share = f"{arrived.sum():.0f} of {len(runs)}"
+        row(kind, family, np.median(ours), np.median(theirs), share, np.median(theirs / ours))
