@@ -271,34 +271,60 @@ def isfinite(array: Array) -> Array:
     return _library(array).isfinite(array)
 
 
+def _factorise(name: str, *arrays: Array, **options: Any) -> Any:
+    """A routine of the library's ``linalg``, run on the host if the device has no kernel for it."""
+    routine = getattr(_library(arrays[0]).linalg, name)
+    try:
+        return routine(*arrays, **options)
+    except NotImplementedError:
+        if backend_of(arrays[0]) != "pytorch":
+            raise
+    parts = routine(*(array.cpu() for array in arrays), **options)
+    return tuple(part.to(arrays[0].device) for part in parts)
+
+
 def solve(matrices: Array, right: Array) -> Array:
     """Batched solve. A singular member gives values that are not finite, not an exception."""
     if backend_of(matrices) == "pytorch":
         # The checked variant would also make a GPU wait for the host.
-        return sys.modules["torch"].linalg.solve_ex(matrices, right).result
+        return _factorise("solve_ex", matrices, right)[0]
     try:
-        return tl.solve(matrices, right)
+        return _factorise("solve", matrices, right)
     except np.linalg.LinAlgError:
         singular = (np.linalg.slogdet(matrices).sign == 0)[..., None, None]
-        return tl.solve(np.where(singular, np.nan, matrices), right)
+        return np.linalg.solve(np.where(singular, np.nan, matrices), right)
 
 
 def eig(matrices: Array) -> tuple[Array, Array]:
     """Batched eigenvalues and right eigenvectors of general matrices."""
-    return tuple(_library(matrices).linalg.eig(matrices))
+    return tuple(_factorise("eig", matrices))
+
+
+def eigh(matrices: Array) -> tuple[Array, Array]:
+    """Rising eigenvalues, and eigenvectors, of Hermitian matrices."""
+    return tuple(_factorise("eigh", matrices))
+
+
+def svd(matrices: Array, full: bool = False) -> tuple[Array, Array, Array]:
+    return tuple(_factorise("svd", matrices, full_matrices=full))
+
+
+def orthonormal(columns: Array) -> Array:
+    """Q of the QR decomposition. CUDA loops over a batch of these."""
+    return _factorise("qr", columns)[0]
 
 
 def triangular_factor(matrices: Array) -> Array:
     """R of the batched QR decomposition, without forming Q."""
-    result = tl.qr(matrices, mode="r")
-    return result.R if backend_of(matrices) == "pytorch" else result
+    result = _factorise("qr", matrices, mode="r")
+    return result[1] if backend_of(matrices) == "pytorch" else result
 
 
 def cholesky(matrices: Array) -> Array:
     """The lower triangular factors of positive definite matrices."""
     if backend_of(matrices) == "pytorch":
-        return sys.modules["torch"].linalg.cholesky_ex(matrices).L
-    return _library(matrices).linalg.cholesky(matrices)
+        return _factorise("cholesky_ex", matrices)[0]
+    return _factorise("cholesky", matrices)
 
 
 def cholesky_solver(matrix: Array) -> Callable[[Array], Array]:

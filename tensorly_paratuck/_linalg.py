@@ -6,9 +6,14 @@ import tensorly as tl
 
 from . import _backend as xp
 from ._backend import Array
+from ._backend import orthonormal as orthonormal
+from ._probes import generic
 
 # Keeps divisions finite. Data is scaled to about one, so this is far below any rounding error.
 TINY = 1e-30
+BATCHED_SVD = 32  # CUDA decomposes larger matrices one by one, and waits for each
+TIE = 1e-6  # scores within this share of each other differ by rounding only
+FULL_RANK = 1e-8  # the least pivot, as a share, at which a Gram matrix loses no digit that counts
 
 
 def adjoint(matrix: Array) -> Array:
@@ -38,6 +43,16 @@ def stack_rows(slices: Array) -> Array:
     return slices.reshape((*batch, count * rows, columns))
 
 
+def times_right(slices: Array, matrix: Array) -> Array:
+    """Slices (..., K, I, J) times a matrix (..., J, S), as one large product."""
+    product = stack_rows(slices) @ matrix
+    return product.reshape((*product.shape[:-2], *slices.shape[-3:-1], matrix.shape[-1]))
+
+
+def block_matrix(rows: list[list[Array]]) -> Array:
+    return tl.concatenate([tl.concatenate(row, axis=-1) for row in rows], axis=-2)
+
+
 def kron(left: Array, right: Array) -> Array:
     blocks = left[..., :, None, :, None] * right[..., None, :, None, :]
     return blocks.reshape((*blocks.shape[:-4], left.shape[-2] * right.shape[-2], -1))
@@ -64,7 +79,7 @@ def phase(array: Array) -> Array:
     return nonzero / abs(nonzero)
 
 
-def ridge(gram: Array, size: float | None = None) -> Array:
+def lifted(gram: Array, size: float | None = None) -> Array:
     """Lift a Gram matrix's diagonal just enough, relative to its trace, to solve with it."""
     size = 10 * xp.epsilon(gram) if size is None else size
     trace = diagonal(gram).real.sum(-1)[..., None, None]
@@ -78,37 +93,74 @@ def inverse(matrix: Array) -> Array:
 
 def pseudo_inverse(tall: Array) -> Array:
     """The left inverse of a tall matrix, with numerically null directions dropped."""
-    left, values, right = tl.svd(tall, full_matrices=False)
+    left, values, right = xp.svd(tall)
     cutoff = 100 * xp.epsilon(tall) * values[..., :1]
     inverted = (values > cutoff) / (values + TINY)
     return (adjoint(right) * inverted[..., None, :]) @ adjoint(left)
 
 
-def orthonormal(columns: Array) -> Array:
-    """An orthonormal basis that spans the columns."""
-    return tl.qr(columns)[0]
+def singular_bases(tall: Array) -> tuple[Array, Array]:
+    """U and V of the SVD of real matrices, by operations that CUDA batches at any size.
+
+    U is orthonormal and spans the columns to rounding, whatever their rank. Its turn within that
+    span is only as good as the eigenvectors of the Gram matrix.
+    """
+    values, V = (tl.flip(part, axis=-1) for part in xp.eigh(tall.mT @ tall))
+    rounding = 10 * xp.epsilon(tall) * tl.sqrt(abs(values[..., :1, None])) + TINY**0.5
+    U = tall @ V + rounding * generic(tuple(tall.shape[-2:]), tall) / tall.shape[-2] ** 0.5
+    U = U / tl.sqrt(xp.dot(U.mT, U.mT))[..., None, :]
+    # Gram-Schmidt by Cholesky, strongest column first. The second round undoes the first's shift.
+    U = xp.repeat(2, lambda U: U @ inverse(xp.cholesky(lifted(U.mT @ U))).mT, U)
+    return U, V
 
 
-def polar(matrix: Array) -> Array:
-    """The nearest matrix with orthonormal columns."""
-    left, _, right = tl.svd(matrix, full_matrices=False)
-    return left @ right
+def polar(tall: Array) -> Array:
+    """The nearest real matrices with orthonormal columns."""
+    if tall.shape[-2] <= BATCHED_SVD:
+        left, _, right = xp.svd(tall)
+        return left @ right
+    U, V = singular_bases(tall)
+    return U @ (polar(U.mT @ tall) if tall.shape[-1] <= BATCHED_SVD else V.mT)
+
+
+def rough_polar(tall: Array) -> Array:
+    """The same in half the time. Directions under about 1e-7 of the largest shrink to zero."""
+    values, vectors = xp.eigh(tall.mT @ tall)
+    scales = (abs(values) + 10 * xp.epsilon(tall) * values[..., -1:] + TINY) ** -0.5
+    return tall @ ((vectors * scales[..., None, :]) @ vectors.mT)
+
+
+def square_root(slices: Array) -> Array:
+    """Square matrices with the same cross-products as real slices (K, I, J)."""
+    count, rows, columns = slices.shape
+    if rows <= columns:
+        return tl.concatenate([slices, xp.zeros((count, columns - rows, columns), slices)], axis=1)
+    root, sound = _cholesky_root(slices)
+    return root if bool(sound) else xp.triangular_factor(slices)
+
+
+@xp.stage
+def _cholesky_root(slices: Array) -> tuple[Array, Array]:
+    gram = slices.mT @ slices
+    lower = xp.cholesky(lifted(gram, xp.epsilon(gram) * gram.shape[-1]))
+    pivots, trace = diagonal(lower) ** 2, diagonal(gram).sum(-1)[:, None]
+    return xp.contiguous(lower.mT), (pivots >= FULL_RANK * trace).all()
 
 
 def leading_eigenvectors(gram: Array, count: int) -> Array:
-    return tl.flip(tl.eigh(gram)[1], axis=-1)[..., :count]
+    return tl.flip(xp.eigh(gram)[1], axis=-1)[..., :count]
 
 
 def left_singular(matrix: Array) -> tuple[Array, Array]:
     """A full left singular basis of a matrix, and its singular values."""
-    basis, values, _ = tl.svd(matrix, full_matrices=matrix.shape[-1] < matrix.shape[-2])
+    basis, values, _ = xp.svd(matrix, full=matrix.shape[-1] < matrix.shape[-2])
     return basis, values
 
 
 def strongest(scores: Array) -> Array:
     """Mark the first of the highest scores with a one. Rounding errors do not break ties."""
     top = xp.largest(scores)
-    candidates = scores >= top - 1e-6 * abs(top)
+    candidates = scores >= top - TIE * abs(top)
     return xp.asarray(candidates & (candidates.cumsum(-1) == 1), scores)
 
 

@@ -6,18 +6,17 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 import tensorly as tl
-from tensorly.parafac2_tensor import Parafac2Tensor
 
 from . import _backend as xp
 from ._analysis import residuals
+from ._analysis.families import family_of, slices_for
 from ._backend import Array
 from ._data.arrays import converted, in_memory, result_dtype, working_dtype
-from ._data.loading import load
-from ._data.reading import read
-from ._fitting.progress import Progress
-from ._formats.tensors import Model, check_model
-from ._linalg import abs2, adjoint, energy, flatten, outer, unit
-from ._solvers.pipeline import open_slices
+from ._data.compression import total
+from ._data.in_memory import InMemory
+from ._data.stack import read
+from ._formats.tensors import Model
+from ._linalg import abs2, adjoint, energy, unit
 
 __all__ = ["factor_match_score", "relative_error", "sum_squared_sines"]
 
@@ -60,10 +59,7 @@ def relative_error(tensor: Any, model: Model | Array, mask: Any = None) -> float
     with xp.using_backend_for(tensor):
         if xp.backend_of(model):
             return _dense_error(tensor, model, mask)
-        stack = residuals.read_for(check_model(model), tensor, mask)
-        if isinstance(model, Parafac2Tensor):
-            return residuals.ragged_error(stack, model)
-        return residuals.stack_error(*open_slices(stack, Progress("", verbose=False)), model)
+        return residuals.relative_error(slices_for(model, tensor, mask), model)
 
 
 def factor_match_score(first: Model, second: Model) -> float:
@@ -72,15 +68,15 @@ def factor_match_score(first: Model, second: Model) -> float:
     A model is a sum of rank-one terms: one per entry of F, or per PARAFAC2 component. With the
     terms best matched, the score is ``Σ |cos| (smaller norm) / Σ (larger norm)``.
     """
-    ragged = [isinstance(check_model(model), Parafac2Tensor) for model in (first, second)]
-    if ragged[0] != ragged[1] or tuple(first.shape) != tuple(second.shape):
+    family = family_of(first)
+    if family is not family_of(second) or tuple(first.shape) != tuple(second.shape):
         raise ValueError(
             f"Expected two models of one kind and shape, but got {first} and {second}."
         )
-    arrays = [M for model in (first, second) for M in (model.factors if ragged[0] else model)]
+    arrays = [M for model in (first, second) for M in getattr(model, "factors", model)]
     with xp.using_backend_for([_host(arrays)]):
         like = _like(arrays)
-        terms = [(_ragged_terms if ragged[0] else _terms)(m, like) for m in (first, second)]
+        terms = [_sized(*family.terms(model, like)) for model in (first, second)]
         if terms[0][0].shape != terms[1][0].shape:
             raise ValueError(f"The models' ranks differ: {first.rank} and {second.rank}.")
         pairs = zip(terms[0][1:], terms[1][1:], strict=True)
@@ -112,27 +108,14 @@ def _sized(sizes: Array, *modes: Array) -> tuple[Array, ...]:
     return (math.prod(lengths, start=abs(sizes).reshape((-1,))).reshape(sizes.shape), *directions)
 
 
-def _terms(model: Any, like: Array) -> tuple[Array, ...]:
-    A, B, F, G, H = (converted(M, like, "the other model") for M in model._five())
-    rows, columns = A[:, :, None] + 0 * F, B[:, None] + 0 * F
-    return _sized(F, flatten(rows), flatten(columns), flatten(outer(G.mT, H.mT)))
-
-
-def _ragged_terms(model: Parafac2Tensor, like: Array) -> tuple[Array, ...]:
-    A, B, C = residuals.parafac2_factors(model, like)
-    parts = [
-        converted(P, like, "the other model") @ B * A[k] for k, P in enumerate(model.projections)
-    ]
-    return _sized(0 * B[0] + 1, tl.concatenate(parts), C)
-
-
 def _dense_error(tensor: Any, model: Array, mask: Any) -> float:
     stack = read(tensor, mask)
     if stack.storage:
         raise stack.refuse("A model given as a full array")
-    data, scale = load(stack)
-    if model.ndim != 3 or tuple(model.shape) != (*data.shape[1:], data.shape[0]):
+    data, (K, I, J) = InMemory.load(stack), stack.shape
+    if tuple(model.shape) != (I, J, K):
         raise ValueError(f"The model has shape {tuple(model.shape)}, which is not the data's.")
-    residual = data.values - tl.moveaxis(converted(model, data.like, "the model"), 2, 0) / scale
-    observed = residual if data.mask is None else tl.where(data.mask != 0, residual, 0.0)
-    return math.sqrt(float(energy(observed, 3) / energy(data.values, 3)))
+    values, mask = data.buckets[0]
+    residual = values - tl.moveaxis(converted(model, stack.like, "the model"), 2, 0) / data.scale
+    observed = residual if mask is None else tl.where(mask != 0, residual, 0.0)
+    return math.sqrt(float(energy(observed, 3)) / total(data))

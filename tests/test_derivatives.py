@@ -5,11 +5,12 @@ import pytest
 import scipy.linalg
 
 from tensorly_paratuck import _backend as xp
-from tensorly_paratuck._data.loading import Bucket
-from tensorly_paratuck._data.slices import Dense
-from tensorly_paratuck._fitting.parafac2 import Parafac2Problem
-from tensorly_paratuck._fitting.paratuck2 import ParaTuck2Problem
-from tensorly_paratuck._formats.structure import Factors, Structure, Trilinear
+from tensorly_paratuck._data.buckets import Dense
+from tensorly_paratuck._data.in_memory import InMemory
+from tensorly_paratuck._fitting.constraints import Constraints
+from tensorly_paratuck._parafac2 import objective as parafac2
+from tensorly_paratuck._paratuck2.factors import Factors, Structure
+from tensorly_paratuck._paratuck2.objective import Objective
 
 from . import cases
 
@@ -49,9 +50,11 @@ def test_paratuck2_step(eager_backend, kind, family):
     residual = (tensor - cases.build(A, B, F, G, H)).ravel()
     expected = J @ np.linalg.lstsq(J, residual, rcond=1e-7)[0]
     with xp.using(eager_backend.name):
-        problem = ParaTuck2Problem(Dense(eager_backend(np.moveaxis(tensor, 2, 0))), structure)
-        point = problem.measure(Factors(*eager_backend([M[None] for M in start])))
-        step, promise = problem.propose(point, eager_backend(np.array([1e-9])))
+        problem = Objective(
+            InMemory.of(eager_backend(np.moveaxis(tensor, 2, 0))), (3, 3), structure
+        )
+        point = problem.evaluate(Factors(*eager_backend([M[None] for M in start])))
+        step, promise = problem.gauss_newton(point, eager_backend(np.array([1e-9])))
     change = J @ flat(getattr(step, name) for name in free)
     assert np.linalg.norm(change - expected) < 1e-3 * np.linalg.norm(expected)
     assert float(promise[0]) == pytest.approx(np.linalg.norm(expected) ** 2, rel=1e-3, abs=0)
@@ -69,10 +72,10 @@ def test_parafac2_step(eager_backend):
     J, residual = jacobian(model, parts), (slices - model(*parts)).ravel()
     expected = J @ np.linalg.lstsq(J, residual, rcond=1e-7)[0]
     with xp.using(eager_backend.name):
-        problem = Parafac2Problem((Bucket(eager_backend(slices)),), Structure())
-        point = problem.measure(Trilinear(*eager_backend([M[None] for M in (A, B, C)])))
-        step, promise = problem.propose(point, eager_backend(np.array([1e-10])))
-        after = problem.measure(problem.moved(point.factors, step))
+        problem = parafac2.Objective((Dense(eager_backend(slices)),), 3, Constraints())
+        point = problem.evaluate(parafac2.Factors(*eager_backend([M[None] for M in (A, B, C)])))
+        step, promise = problem.gauss_newton(point, eager_backend(np.array([1e-10])))
+        after = problem.evaluate(problem.moved(point.factors, step))
     fall = np.linalg.norm(expected) ** 2
     assert float(promise[0]) == pytest.approx(fall, rel=1e-3, abs=0)
     assert float(point.cost[0] - after.cost[0]) == pytest.approx(fall, rel=1e-3, abs=0)

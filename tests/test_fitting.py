@@ -8,7 +8,7 @@ import pytest
 import tensorly as tl
 
 import tensorly_paratuck as tlp
-from tensorly_paratuck._fitting.starts import Starts
+from tensorly_paratuck._paratuck2.starts import Starts
 
 from . import cases
 from .cases import KINDS, as_model, build, error, factors, noisy, solve, square

@@ -11,7 +11,7 @@ import zarr
 from dask.distributed import Client, LocalCluster, get_worker
 
 import tensorly_paratuck as tlp
-from tensorly_paratuck._data import ragged, streams
+from tensorly_paratuck._data import pieces, streamed
 
 from . import cases
 from .cases import build, error, factors, noisy, parafac2_slices
@@ -22,8 +22,8 @@ STORES = ["memmap", "fortran", "h5py", "zarr", "dask", "sparse", "list"]
 
 @pytest.fixture(autouse=True)
 def _small_pieces(monkeypatch):
-    monkeypatch.setattr(streams, "PIECE", 4000)
-    monkeypatch.setattr(streams, "SPARSE_ROWS", 300)
+    monkeypatch.setattr(pieces, "PIECE", 4000)
+    monkeypatch.setattr(pieces, "SPARSE_ROWS", 300)
 
 
 @pytest.fixture
@@ -79,7 +79,7 @@ def test_exact_complex_data_and_its_analysis(store, storage):
 @pytest.mark.parametrize("storage", ["memmap", "zarr", "dask", "sparse"])
 @pytest.mark.parametrize("heights", [(20,) * 16, (2, 40, 15, 30) * 3], ids=["array", "ragged"])
 def test_parafac2_matches_the_fit_in_memory(store, storage, heights, wide, monkeypatch):
-    monkeypatch.setattr(ragged, "CROSS_PRODUCTS", 0 if wide else 10**6)
+    monkeypatch.setattr(streamed, "CROSS_PRODUCTS", 0 if wide else 10**6)
     slices = noisy(parafac2_slices(heights=heights, columns=30)[0], 30)
     stored = store(storage, np.array(slices) if len(set(heights)) == 1 else slices, axis=0)
     model, reference = tlp.parafac2(stored, 3), tlp.parafac2(slices, 3)
@@ -103,7 +103,7 @@ def test_passes_are_few_shared_and_shown(capsys):
     data = Counted(noisy(build(*factors(shape=SHAPE)), 20))
     tlp.paratuck2(data, (3, 2), n_starts=12, verbose=True)
     passes = sum(data.reads) // data.array.size
-    assert max(data.reads) <= streams.PIECE
+    assert max(data.reads) <= pieces.PIECE
     assert passes <= 10
     assert f"passes={passes}," in capsys.readouterr().err.split("\r")[-1]
 
@@ -166,7 +166,7 @@ def test_a_cluster_gives_the_same_result_when_a_worker_closes(monkeypatch):
         ragged_model = tlp.parafac2([da.from_array(X, (5, 4)) for X in slices], 3)
         victim = next(iter(client.nthreads()))
         closing = threading.Thread(target=client.retire_workers, args=([victim], True))
-        accumulate, passes = streams.Stream.accumulate, []
+        accumulate, passes = pieces.Pieces.accumulate, []
 
         def disturbed(*arguments):
             passes.append(None)
@@ -174,7 +174,7 @@ def test_a_cluster_gives_the_same_result_when_a_worker_closes(monkeypatch):
                 closing.start()
             return accumulate(*arguments)
 
-        monkeypatch.setattr(streams.Stream, "accumulate", disturbed)
+        monkeypatch.setattr(pieces.Pieces, "accumulate", disturbed)
         shaken = tlp.paratuck2(chunked, (3, 2))
         closing.join()
         assert victim not in client.nthreads()

@@ -6,7 +6,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import TINY, adjoint, flatten, stack_rows
+from .._linalg import TIE, TINY, adjoint, energy, flatten, stack_rows
 
 
 class Whitened(NamedTuple):
@@ -22,7 +22,7 @@ def whitener(rows: Array, floor: float | None = None) -> tuple[Array, Array]:
 
     Directions whose share of the energy is under ``floor`` are not stretched further.
     """
-    values, vectors = tl.eigh(adjoint(rows) @ rows)
+    values, vectors = xp.eigh(adjoint(rows) @ rows)
     floor = 100 * xp.epsilon(rows) if floor is None else floor
     scales = tl.sqrt(abs(values) + floor * values[-1] + TINY)
     return vectors / scales, vectors.conj() * scales
@@ -43,7 +43,7 @@ def whiten_modes(core: Array, *, tied: bool = False) -> Whitened:
         slices, left, _ = state
         # Both sides shrink at once, so each takes half of the correction.
         rows = stack_rows(tl.concatenate([slices, slices.mT]))
-        values, vectors = tl.eigh(adjoint(rows) @ rows)
+        values, vectors = xp.eigh(adjoint(rows) @ rows)
         scales = (abs(values) + 100 * xp.epsilon(rows) * values[-1] + TINY) ** 0.25
         forward, left = vectors / scales, left @ (vectors.conj() * scales)
         return Whitened(forward.mT @ slices @ forward, left, left)
@@ -52,9 +52,27 @@ def whiten_modes(core: Array, *, tied: bool = False) -> Whitened:
     return xp.repeat(4, together, start) if tied else xp.repeat(3, both, start)
 
 
+def floored(lengths: Array) -> Array:
+    """Slices' lengths to divide by. Stretching one far under the median would amplify its noise."""
+    ranked = tl.sort(lengths, axis=0)
+    return tl.clip(lengths, ranked[len(ranked) // 2] / 3, None) + TIE * ranked[-1] + TINY
+
+
+@xp.stage
+def evened(core: Array, *, tied: bool) -> tuple[Whitened, Array]:
+    """A whitened core whose slices have similar lengths, and the lengths (K,) taken out.
+
+    Without this, a few heavy slices decide where a descent goes.
+    """
+    white = whiten_modes(core, tied=tied)
+    lengths = floored(tl.sqrt(energy(white.core)))
+    again = whiten_modes(white.core / lengths[:, None, None], tied=tied)
+    return Whitened(again.core, white.left @ again.left, white.right @ again.right), lengths
+
+
 def span(core: Array, size: int) -> tuple[Array, Array, Array]:
     """Orthonormal bases of the slices' leading span and of its complement, and the spectrum."""
     vectors = flatten(core)
-    _, values, basis = tl.svd(vectors, full_matrices=vectors.shape[0] < vectors.shape[1])
+    _, values, basis = xp.svd(vectors, full=vectors.shape[0] < vectors.shape[1])
     matrices = basis.reshape((-1, *core.shape[1:]))
     return matrices[:size], matrices[size:], values

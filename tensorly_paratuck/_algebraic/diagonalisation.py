@@ -5,7 +5,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._linalg import TINY, abs2, diagonal, finite_or, flatten, inverse, strongest, unit
-from .probes import generic
+from .._probes import generic
 
 PENCILS = 8
 

@@ -4,10 +4,10 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import TINY, abs2, adjoint, flatten, left_singular, orthonormal, outer, ridge, unit
+from .._linalg import abs2, adjoint, flatten, left_singular, lifted, orthonormal, outer, unit
+from .._probes import generic
 from . import symmetric
-from .conditioning import whitener
-from .probes import generic
+from .conditioning import floored, whitener
 
 SMALL = 40  # rows of Φ up to which decomposing it is quicker than sampling
 
@@ -40,12 +40,12 @@ def _sampled_kernel(points: Array, count: int) -> Array:
 
     if slices <= symmetric.dimension(size):
         # The Gram matrix over slices is the smaller one, and needs no Φ at all.
-        solve = xp.cholesky_solver(ridge((points @ adjoint(points)) ** 2, shift))
+        solve = xp.cholesky_solver(lifted((points @ adjoint(points)) ** 2, shift))
 
         def excess(values: Array) -> Array:
             return combine(solve(values.mT).mT)
     else:
-        solve = xp.cholesky_solver(ridge(_lifted_gram(points), shift))
+        solve = xp.cholesky_solver(lifted(_lifted_gram(points), shift))
 
         def excess(values: Array) -> Array:
             return symmetric.unpack(solve(symmetric.pack(combine(values)).mT).mT, size)
@@ -64,16 +64,15 @@ def weighted_kernel(vectors: Array, to_noise: Array, count: int) -> Array:
     in the coordinates ``vectors @ to_noise``.
     """
     lengths = tl.sqrt(abs2(vectors @ whitener(vectors)[0]).sum(-1))
-    ranked = tl.sort(lengths, axis=0)
-    weights = 1 / (tl.clip(lengths, ranked[len(ranked) // 2] / 3, None) + 1e-6 * ranked[-1] + TINY)
+    weights = 1 / floored(lengths)
     points = vectors @ to_noise
     weighted = weights[:, None] * points
     # In the eigenvectors of the weighted covariance the sensitivity is a diagonal matrix.
-    spread, axes = tl.eigh(ridge(adjoint(weighted) @ weighted, 1e-13))
+    spread, axes = xp.eigh(lifted(adjoint(weighted) @ weighted, 1e-13))
     sensitivity = symmetric.pack(spread[:, None] + spread) / symmetric.pack(outer(*[spread**0] * 2))
     scales = 1 / tl.sqrt(sensitivity)
     gram = _lifted_gram(tl.sqrt(weights)[:, None] * (points @ axes))
-    kernel = tl.eigh(gram * outer(scales, scales))[1][:, :count].mT * scales
+    kernel = xp.eigh(gram * outer(scales, scales))[1][:, :count].mT * scales
     basis = to_noise @ axes
     forms = basis @ symmetric.unpack(kernel, len(spread)) @ basis.mT
     return orthonormal(flatten(forms).mT).mT.reshape(forms.shape)

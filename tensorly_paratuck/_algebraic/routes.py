@@ -5,10 +5,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 from .._backend import Array
-from .._formats.structure import Structure
 from . import lifting, linear
 from .conditioning import Whitened
 from .symmetric import dimension
+
+# The largest matrices that are worth factoring for a start, on noisy and on exact data. Beyond
+# these orders, a descent from another start is quicker.
+NOISY_ORDER, EXACT_ORDER = 700, 2500
+NOISY = 1e-5  # the relative error outside the core from which the kernel needs weighting
 
 
 @dataclass(frozen=True)
@@ -18,12 +22,6 @@ class Route:
     name: Literal["paratuck2", "symmetric", "directed", "shared"]
     R: int
     S: int
-
-    @classmethod
-    def of(cls, structure: Structure, ranks: tuple[int, int], symmetric_data: bool) -> "Route":
-        if structure.tied_modes:
-            return cls("symmetric" if symmetric_data else "directed", *ranks)
-        return cls("shared" if structure.tied_weights else "paratuck2", *ranks)
 
     @property
     def trivial(self) -> bool:
@@ -83,7 +81,7 @@ class Route:
     ) -> bool:
         """Whether the method applies and, unless the user insists on it, beats other starts."""
         fits = self.numbers_held(slices, noisy) * itemsize <= memory_limit
-        quick = self.order(slices, noisy) <= (700 if noisy else 2500)
+        quick = self.order(slices, noisy) <= (NOISY_ORDER if noisy else EXACT_ORDER)
         return slices >= self.slices_needed and fits and (quick or insist)
 
     def check(self, slices: int, itemsize: int, memory_limit: float, noisy: bool) -> None:

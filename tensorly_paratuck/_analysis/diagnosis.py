@@ -2,33 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tensorly as tl
-from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .. import _backend as xp
+from .._algebraic.conditions import Condition, conditions
 from .._algebraic.routes import Route
-from .._backend import Array
-from .._data.compression import Known, compress, mode_spectra, truncated, width
-from .._data.ragged import leading_columns, scores
-from .._data.reading import Stack
-from .._fitting.progress import Progress
-from .._formats.canonical import canonical
-from .._formats.structure import Factors, Structure
-from .._formats.tensors import DedicomTensor, Model, check_model, has_shared_weights
-from .._linalg import energy
-from .._solvers.cautions import proportional_blocks
-from .._solvers.options import exact_error
-from .._solvers.parafac2_data import open_ragged
-from .._solvers.pipeline import open_slices
-from .._solvers.scaling import peak
-from . import residuals
-from .conditions import Condition, conditions
-from .identifiability import NULL, jacobian_spectrum
+from .._formats.tensors import Model
+from .._paratuck2.analysis import Case
+from .._paratuck2.canonical import canonical
+from .._paratuck2.identifiability import NULL, jacobian_spectrum
+from .._paratuck2.uniqueness import proportional_blocks
+from .families import family_of, slices_for
+from .residuals import relative_error
 
-CLEAR_GAP = 5.0
+CLEAR_GAP = 5.0  # between singular values; noise alone seldom leaves one so wide
 LARGEST_LIFTING = 3000  # rows of Φ up to which a full singular value decomposition is bearable
 
 
@@ -70,17 +60,6 @@ class Diagnosis:
         return "\n".join([verdicts[self.unique], *self.reasons])
 
 
-class Case(NamedTuple):
-    """Any of the models as a ParaTuck-2, beside its data."""
-
-    factors: Factors
-    structure: Structure
-    names: str  # of the factors on the two sides of F
-    core: Array
-    unfoldings: list[Condition]
-    error: float
-
-
 def diagnose(tensor: Any, model: Model, *, mask: Any = None) -> Diagnosis:
     """Check whether other factors could explain the data as well as the model's do.
 
@@ -110,62 +89,19 @@ def diagnose(tensor: Any, model: Model, *, mask: Any = None) -> Diagnosis:
     True
     """
     with xp.using_backend_for(tensor):
-        stack = residuals.read_for(check_model(model), tensor, mask)
-        ragged = isinstance(model, Parafac2Tensor)
-        case = _parafac2_case(stack, model) if ragged else _case(stack, model)
-        return _judged(case, stack.mask is not None, exact_error(stack))
+        data = slices_for(model, tensor, mask)
+        case, error = family_of(model).case(model, data), relative_error(data, model)
+        return _judged(case, error, data.weighted, data.stack.exact)
 
 
-def _case(stack: Stack, model: Any) -> Case:
-    data, scale = open_slices(stack, Progress("", verbose=False))
-    factors, tied = residuals.factors_of(model, data.like), isinstance(model, DedicomTensor)
-    F, ranks = factors.F[0], factors.F.shape[1:]
-    _check_ranks(ranks, stack.shapes[0])
-    symmetric = tied and float(energy(F - F.mT) / energy(F)) < (100 * exact_error(stack)) ** 2
-    structure = Structure(tied or has_shared_weights(model), tied, symmetric)
-    wide, _ = compress(data, (width(ranks[0]), width(ranks[1])), ranks, Known(tied=tied))
-    names = ["unfolding"] if tied else ["unfolding 1", "unfolding 2"]
-    spectra = zip(names, mode_spectra(wide.core, tied), ranks, strict=False)
-    unfoldings = [Condition(name, values, rank) for name, (_, values), rank in spectra]
-    core, error = (
-        truncated(wide, ranks=ranks, tied=tied).core,
-        residuals.stack_error(data, scale, model),
-    )
-    return Case(factors, structure, "A" if tied else "AB", core, unfoldings, error)
-
-
-def _parafac2_case(stack: Stack, model: Parafac2Tensor) -> Case:
-    """PARAFAC2 is judged as the symmetric DEDICOM of its cross-products."""
-    A, B, C = (M[None] / peak(M) for M in residuals.parafac2_factors(model, stack.like))
-    rank = C.shape[2]
-    _check_ranks((rank,), (C.shape[1],))
-    buckets = open_ragged(stack, rank, Progress("", verbose=False)).buckets
-    wide = scores(buckets, leading_columns(buckets, count=min(width(rank), C.shape[1])))
-    _, (basis, values) = mode_spectra(wide, tied=False)
-    narrow = wide @ basis[:, :rank]
-    return Case(
-        Factors(C, C, B.mT @ B, A, A),
-        Structure(tied_weights=True, tied_modes=True, symmetric=True),
-        "C",
-        narrow.mT @ narrow,
-        [Condition("unfolding", values, rank)],
-        residuals.ragged_error(stack, model),
-    )
-
-
-def _check_ranks(ranks: tuple[int, ...], shape: tuple[int, ...]) -> None:
-    if any(rank > size for rank, size in zip(ranks, shape, strict=True)):
-        raise ValueError(f"The model's rank {ranks} exceeds the slices' dimensions {shape}.")
-
-
-def _judged(case: Case, masked: bool, exact: float) -> Diagnosis:
+def _judged(case: Case, error: float, masked: bool, exact: float) -> Diagnosis:
     structure, (K, R, S) = case.structure, case.core.shape
-    route = Route.of(structure, (R, S), structure.symmetric)
+    route = structure.route((R, S), structure.symmetric)
     obstacle = _obstacle(route, K, masked)
     examined = case.unfoldings + ([] if obstacle else conditions(case.core, route))
-    gaps = {c.name: _gap(c, max(case.error, 1e-3 * exact)) for c in examined}
+    gaps = {c.name: _gap(c, max(error, 1e-3 * exact)) for c in examined}
     reasons = [obstacle] if obstacle else [_sentence(c, gaps[c.name]) for c in examined]
-    reasons.append(f"The model's relative error is {case.error:.2g}.")
+    reasons.append(f"The model's relative error is {error:.2g}.")
 
     groups = proportional_blocks(case.factors.F[0], structure.tied_weights, exact)
     blocks = {name: tuple(found) for name, found in zip(case.names, groups, strict=False)}

@@ -10,24 +10,20 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 import tensorly as tl
-from tensorly.parafac2_tensor import Parafac2Tensor, parafac2_to_slices
 
 from .. import _backend as xp
 from .._arguments import Seed, generator, rank_pair
 from .._backend import Array
 from .._data.arrays import converted
+from .._data.in_memory import InMemory
 from .._data.ranks import mode_ranks
-from .._data.reading import Stack, matrices, read
-from .._fitting.progress import Progress
+from .._data.slices import open_slices
+from .._data.stack import Stack, matrices, read
 from .._formats.tensors import Model
-from .._linalg import abs2, adjoint, unit
-from .._solvers.dedicom import dedicom
-from .._solvers.options import exact_error
-from .._solvers.parafac2 import parafac2
+from .._linalg import abs2, adjoint, times_right, unit
 from .._solvers.paratuck2 import paratuck2
-from .._solvers.pipeline import open_slices
-from .._solvers.scaling import peak
 from .._warnings import ConvergenceWarning, UniquenessWarning
+from .families import family_of, family_of_solver, read_as
 
 # Four fits per rank, most of them at wrong ranks, where a long search is wasted.
 BRIEF = {"n_starts": 6, "n_iter_max": 100, "tol": 1e-6}
@@ -59,10 +55,7 @@ def estimate_rank(tensor: Any, *, mask: Any = None) -> tuple[int, int]:
         listed = isinstance(tensor, list | tuple) and all(hasattr(X, "shape") for X in tensor)
         stack = read(tensor, mask, ragged=listed)
         ragged = len(set(stack.shapes)) > 1
-        data, _ = open_slices(
-            _one_row_each(stack) if ragged else stack, Progress("", verbose=False)
-        )
-        R, S = mode_ranks(data, 10 * exact_error(stack))
+        R, S = mode_ranks(open_slices(_one_row_each(stack) if ragged else stack))
     return (S, S) if ragged else (R, S)
 
 
@@ -159,10 +152,11 @@ def compare_ranks(
     with xp.using_backend_for(tensor), warnings.catch_warnings():
         for category in (ConvergenceWarning, UniquenessWarning):
             warnings.simplefilter("ignore", category)
-        stack = read(tensor, mask, axis=0 if base is parafac2 else 2, ragged=base is parafac2)
+        name = getattr(base, "__name__", "")
+        stack = read_as(family_of_solver(name), tensor, mask)
         if stack.storage:
             raise stack.refuse("compare_ranks, which hides entries with a mask,")
-        trial = Trial(stack, held_out, base is dedicom, rng)
+        trial = Trial(stack, held_out, name == "dedicom", rng)
         models = tuple(solve(tensor, rank, mask=mask) for rank in candidates)
         losses = [trial.losses(solve, rank) for rank in candidates]
         agreements = tuple(trial.agreement(solve, rank) for rank in candidates)
@@ -187,6 +181,7 @@ class Trial:
     def __init__(
         self, stack: Stack, share: float, mirrored: bool, rng: np.random.Generator
     ) -> None:
+        self.data = InMemory.load(stack, least_rows=1)
         self.slices = [converted(X, stack.like, "the data") for X in matrices(stack)]
         self.masks = stack.mask and [xp.to_numpy(mask) for mask in matrices(stack.mask)]
         observed = self.masks or [np.ones(shape, bool) for shape in stack.shapes]
@@ -203,13 +198,13 @@ class Trial:
     def losses(self, solve: Callable[..., Any], rank: Any) -> Array:
         """The squared error at each hidden entry, as a share of those entries' energy."""
         model = solve(self.slices, rank, mask=self.training)
-        if isinstance(model, Parafac2Tensor):
-            fitted = parafac2_to_slices(model)
-        else:
-            fitted = tl.moveaxis(model.to_tensor(), 2, 0)
-        truth = self._at_hidden(self.slices)
-        scale = peak(truth)
-        return abs2((self._at_hidden(fitted) - truth) / scale) / abs2(truth / scale).sum()
+        lefts, right = family_of(model).sides(model, self.data)
+        fitted: dict[int, Array] = {}
+        for group, L in zip(self.data.groups, lefts, strict=True):
+            fitted |= zip(group, times_right(L, right.mT), strict=True)
+        truth = self._at_hidden(self.slices) / self.data.scale
+        found = self._at_hidden(fitted[k][: len(X)] for k, X in enumerate(self.slices))
+        return abs2(found - truth) / abs2(truth).sum()
 
     def agreement(self, solve: Callable[..., Any], rank: Any) -> float:
         try:
@@ -224,14 +219,10 @@ class Trial:
         except ValueError:  # a half is empty, or too small for the options
             return math.nan
         matched = []
-        for a, b in zip(_shared(first), _shared(second), strict=True):
+        for a, b in zip(*map(family_of(first).shared, (first, second)), strict=True):
             cosines = xp.to_numpy(abs(adjoint(unit(a, 0)) @ unit(b, 0)))
             matched += list(cosines[scipy.optimize.linear_sum_assignment(cosines, maximize=True)])
         return min(1.0, float(np.mean(matched)))
-
-
-def _shared(model: Any) -> tuple[Array, ...]:
-    return (model.factors[2],) if isinstance(model, Parafac2Tensor) else model._five()[:2]
 
 
 def _hide(

@@ -1,1 +1,1 @@
-"""Input in all its forms, behind the few products that the solvers need."""
+"""From the user's containers to one interface for slices, which ``slices.py`` defines."""

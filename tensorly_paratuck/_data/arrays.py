@@ -1,5 +1,6 @@
 """Single arrays as people hold them, and what precision to read them in."""
 
+import math
 import numbers
 import sys
 from collections.abc import Mapping
@@ -89,14 +90,17 @@ def rounding(dtype: str) -> float:
     return 2.0**-7 if dtype == "bfloat16" else float(np.finfo(dtype).eps)
 
 
+def check_convertible(arrays: list[Array], like: Array, what: str) -> None:
+    for array in {(type(array), array.dtype): array for array in arrays}.values():
+        if xp.backend_of(array) != "numpy":
+            xp.common_backend([array, like], f"data and {what}")
+        if xp.is_complex(array) and not xp.is_complex(like):
+            raise TypeError(f"{what} is complex, but the data is real. Make the data complex too.")
+
+
 def converted(array: Array, like: Array, what: str) -> Array:
     """An argument on the data's backend and device, in the dtype of ``like``."""
-    if type(array) is type(like) is np.ndarray and array.dtype == like.dtype:
-        return array
-    if xp.backend_of(array) != "numpy":
-        xp.common_backend([array, like], f"data and {what}")
-    if xp.is_complex(array) and not xp.is_complex(like):
-        raise TypeError(f"{what} is complex, but the data is real. Make the data complex too.")
+    check_convertible([array], like, what)
     return xp.asarray(array, like)
 
 
@@ -114,3 +118,25 @@ def not_finite(where: str, masks: bool = True) -> ValueError:
 
 def all_zero() -> ValueError:
     return ValueError("The data is all zero, so there is nothing to decompose.")
+
+
+def hidden(line: str, index: int | None) -> ValueError:
+    """The error for a slice, row or column without any observed entry."""
+    return ValueError(
+        f"The mask hides all of {line} {index}, so nothing determines its factors. "
+        f"Remove that {line} from the data."
+    )
+
+
+def first_zero(counts: Array) -> int | None:
+    empty = counts == 0
+    return int((1 * empty).argmax()) if bool(empty.any()) else None
+
+
+def power_of_two(size: float) -> float:
+    """A scale near ``size`` by which division is exact."""
+    return 2.0 ** (math.frexp(size)[1] - 1)
+
+
+def peak(array: Array) -> float:
+    return power_of_two(float(abs(array).max()))

@@ -2,6 +2,8 @@
 
 import functools
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import tensorly as tl
@@ -9,29 +11,38 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._linalg import adjoint, energy
-from .compression import Known, compress, imputed, mode_spectra, outside
-from .slices import Dense, Slices
+from .buckets import Dense
+from .completion import both_modes, completed
+from .compression import Known, compress, mode_spectra, outside, total
+from .slices import Slices
 
 WIDTH = 48  # of a mode that is looked at whole; a wider one is compressed to this
+HELD_OUT = 0.1  # the share of the entries that judges the ranks of incomplete data
+PRICE = 1.03  # the factor by which a component must lower the held-out cost
+EDGES = 0.85, 1.05  # how far a finite sample of noise strays past the Marchenko-Pastur edges
+# The gap that shows a tail of singular values to be noise, by the tail's length. Short tails
+# are flat by chance. Noise of unequal strength has no plateau at all, and needs the last.
+SHORT_TAIL_GAPS, LONG_TAIL_GAP, UNEVEN_GAP = {1: 1e3, 2: 10}, 2, 8
+FEW_SLICES, FEW_ENTRIES = 25, 20  # under both, the slices' energies are too few to judge
 
 
-def mode_ranks(data: Slices, resolution: float) -> tuple[int, int]:
-    """(R, S). Singular values under ``resolution``, relative to the largest, are rounding."""
-    if not isinstance(data, Dense) or data.mask is None:
-        return _complete_ranks(data, resolution)
-    return _predictive_ranks(data.values, data.mask)
+def mode_ranks(data: Slices) -> tuple[int, int]:
+    """(R, S)."""
+    return _predictive_ranks(data) if data.weighted else _complete_ranks(data)
 
 
-def _predictive_ranks(values: Array, mask: Array) -> tuple[int, int]:
+def _predictive_ranks(data: Any) -> tuple[int, int]:
     """Grow the ranks while that predicts hidden entries better: gaps would spoil any spectrum."""
-    hidden = mask * xp.asarray(np.random.default_rng(0).random(mask.shape) < 0.1, mask)
-    shown = Dense(values * (mask - hidden), mask - hidden)
+    values, mask = data.buckets[0]
+    hidden = mask * xp.asarray(np.random.default_rng(0).random(mask.shape) < HELD_OUT, mask)
+    shown = replace(data, buckets=(Dense(values * (mask - hidden), mask - hidden),))
 
     @functools.cache  # successive neighbourhoods overlap
     def loss(ranks: tuple[int, int]) -> float:
-        misses = (imputed(shown, ranks, Known()).values - values) * hidden
-        # The penalty makes each component earn its place; the floor stands for an exact fit.
-        return (float(energy(misses, 3) / energy(values, 3)) + 1e-12) * 1.03 ** sum(ranks)
+        filled = completed(shown, functools.partial(both_modes, ranks, Known()))
+        misses = (filled.buckets[0].values - values) * hidden
+        # The floor stands for an exact fit.
+        return (float(energy(misses, 3) / energy(values, 3)) + 1e-12) * PRICE ** sum(ranks)
 
     best, (_, I, J) = (loss((1, 1)), (1, 1)), values.shape
     while True:
@@ -44,16 +55,16 @@ def _predictive_ranks(values: Array, mask: Array) -> tuple[int, int]:
         best = found
 
 
-def _complete_ranks(data: Slices, resolution: float) -> tuple[int, int]:
-    K, I, J = data.shape
-    (core, _, _), total = compress(data, (WIDTH, WIDTH), (WIDTH // 3, WIDTH // 3), Known())
+def _complete_ranks(data: Slices) -> tuple[int, int]:
+    K, I, J = data.stack.shape
+    core = compress(data, (WIDTH // 3, WIDTH // 3), Known(), (WIDTH, WIDTH)).core
     beyond = K * (I * J - core.shape[1] * core.shape[2])
-    noise = math.sqrt(outside(total, core) / max(beyond, 1))
+    noise = math.sqrt(outside(total(data), core) / max(beyond, 1))
     ranks = []
     for mode, (basis, spectrum) in enumerate(mode_spectra(core, tied=False)):
         size, other, slices = (J, I, core.mT) if mode else (I, J, core)
         values = xp.scalars(spectrum)
-        rank = sum(value > resolution * values[0] for value in values)
+        rank = sum(value > 10 * data.stack.exact * values[0] for value in values)
         if rank == len(values) and size > WIDTH:
             rank = sum(value > noise * (size**0.5 + (K * other) ** 0.5) for value in values)
             rank = rank if rank <= WIDTH // 2 else _widest_gap(values[: WIDTH // 2 + 1])
@@ -71,12 +82,12 @@ def _above_plateau(values: list[float], slices: Array) -> int:
     gap = values[rank - 1] / values[rank] if rank else 1
     # A full-rank model can have a flat tail too, but its energy varies from slice to slice.
     # The first gap proves little, since a positive mean alone makes a wide one.
-    wide = {1: 1e3, 2: 10}.get(tail, 2) if rank > 1 or tail > 4 else 1e3
+    wide = SHORT_TAIL_GAPS.get(tail if rank > 1 or tail > 4 else 1, LONG_TAIL_GAP)
     if gap > wide or _is_even(slices[:, rank:]):
         return rank
     if len(values) > 4:  # noise of unequal strength has no plateau, but may leave a wide gap
         rank = 1 + _widest_gap(values[1:-2])
-        if values[rank - 1] > 8 * values[rank]:
+        if values[rank - 1] > UNEVEN_GAP * values[rank]:
             return rank
     return len(values)
 
@@ -85,14 +96,14 @@ def _is_flat(values: list[float], rows: int, columns: int) -> bool:
     """Whether the values lie between the Marchenko-Pastur edges of a noise matrix."""
     noise = math.sqrt(sum(value**2 for value in values) / (rows * columns))
     low, high = noise * abs(columns**0.5 - rows**0.5), noise * (columns**0.5 + rows**0.5)
-    return values[0] <= 1.05 * high and values[-1] >= 0.85 * low
+    return values[0] <= EDGES[1] * high and values[-1] >= EDGES[0] * low
 
 
 def _is_even(slices: Array) -> bool:
     """Whether the slices' energies vary no more than those of noise would."""
     K, rows, columns = slices.shape
-    if K < 25 and rows * columns < 20:
-        return False  # too little to tell by
+    if K < FEW_SLICES and rows * columns < FEW_ENTRIES:
+        return False
     energies = energy(slices)
     variation = float(tl.mean(energies**2) / tl.mean(energies) ** 2) - 1
     return variation < 2 / (rows * columns) * (1.3 + 4 / K**0.5)
@@ -100,3 +111,12 @@ def _is_even(slices: Array) -> bool:
 
 def _widest_gap(values: list[float]) -> int:
     return max(range(1, len(values)), key=lambda rank: values[rank - 1] / values[rank])
+
+
+def rank_deficit(spectrum: Array, lines: str, exact: float) -> str | None:
+    """What to say if some of a core's squared singular values are only rounding."""
+    values = xp.scalars(spectrum)
+    rank = sum(value > (10 * exact) ** 2 * max(values) for value in values)
+    if rank == len(values):
+        return None
+    return f"the slices' {lines} have rank {rank}, not {len(values)}. Lower the rank."

@@ -1,84 +1,197 @@
-"""Slices of one shape that are read in pieces, sparse ones included."""
+"""Slices that are read in pieces: sparse, on disk, in Dask, or too large to copy."""
 
-import functools
-from typing import Any, NamedTuple
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
-import scipy.sparse
 
+from .. import _backend as xp
 from .._backend import Array
-from .._linalg import adjoint, stack_rows
-from .slices import Dense, Summary, from_products, times_right
-from .streams import Box, Patches, Stream
+from .._linalg import FULL_RANK, TINY, diagonal, energy, lifted, stack_rows
+from . import buckets as products
+from .arrays import all_zero, in_memory, power_of_two
+from .buckets import Bucket, Dense, Sparse, Summary, height_groups, sparse_rows
+from .in_memory import load_bucket, sketched
+from .pieces import Box, Patches, Pieces, Work, checked_energies
+from .stack import Stack
+
+CROSS_PRODUCTS = 2**23  # the most entries of X_kᵀ X_k, over all slices, to hold in memory
+SAFE_NORM = 1e140  # products are scaled only after they are summed, so squares must not overflow
+CANCELLED = 1e-5  # a difference under this share of its terms has lost too many digits
 
 
-class Streamed(NamedTuple):
-    """Every product is a sum over the pieces, so each takes one pass."""
+class Streamed:
+    """The :class:`Slices` whose every product is a sum over pieces, and so takes one pass.
 
-    stream: Stream
+    The first pass also checks the data and finds its scale.
+    """
 
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        shapes = self.stream.stack.shapes
-        return len(shapes), *shapes[0]
+    weighted = False
+    observed: list[Array] = []  # noqa: RUF012
 
-    @property
-    def like(self) -> Array:
-        return self.stream.stack.like
+    def __init__(self, stack: Stack, least_rows: int, on_pass: Callable[[], None]) -> None:
+        self.stack, self.least_rows, self.on_pass = stack, least_rows, on_pass
+        self.groups = height_groups(stack.heights, least_rows)
+        self.resident = stack.storage == "sparse"
+        self.pieces = Pieces(stack, by_rows=least_rows > 0)
+        self._norms: Array = None  # of the slices as they are stored, squared
+
+    def _pass(self, work: Work, **lengths: int) -> dict[str, np.ndarray]:
+        if self._norms is None:
+            work, lengths["norms"] = partial(_with_norms, work), len(self.stack.shapes)
+        sums = self.pieces.accumulate(work, lengths)
+        self.on_pass()
+        if "norms" in sums:
+            self._norms = sums.pop("norms")
+            if not self._norms.any():
+                raise all_zero()
+            if not SAFE_NORM**-2 < self._norms.sum() < SAFE_NORM**2:
+                raise ValueError("The data's norm must lie between 1e-140 and 1e140. Rescale it.")
+        return sums
+
+    @cached_property
+    def scale(self) -> float:
+        if self._norms is None:
+            self._pass(_nothing)
+        return power_of_two(math.sqrt(self._norms.sum()))
+
+    @cached_property
+    def energies(self) -> Array:
+        scale = self.scale
+        return self._norms[np.concatenate(self.groups)] / scale**2
+
+    @cached_property
+    def buckets(self) -> tuple[Bucket, ...]:
+        def sparse(group: list[int]) -> Sparse:
+            parts, rows = [self.stack.parts[k] for k in group], self._rows(group)
+            return Sparse(sparse_rows(parts, rows, self.pieces.dtype) / self.scale, len(group))
+
+        return self._by_group(sparse)
+
+    def _rows(self, group: list[int]) -> int:
+        return max(self.least_rows, *(self.stack.heights[k] for k in group))
+
+    def _by_group(self, make: Callable[[list[int]], Bucket]) -> tuple[Bucket, ...]:
+        short = self.stack.heights[self.groups[-1][0]] < self.least_rows
+        tall = self.groups[:-1] if short else self.groups
+        return (*map(make, tall), *[self._short for _ in range(short)])
+
+    @cached_property
+    def _short(self) -> Dense:
+        """Slices with too few rows are kept whole."""
+        parts = [in_memory(self.stack.parts[k], "The data") for k in self.groups[-1]]
+        X, W = load_bucket(replace(self.stack, parts=parts), range(len(parts)), self.least_rows)
+        return Dense(X / self.scale, W)
 
     def core(self, A: Array, B: Array) -> Array:
-        sums = self.stream.accumulate(functools.partial(_core, A, B), {"core": self.shape[0]})
-        return np.ascontiguousarray(sums["core"].swapaxes(0, 1)) / self.stream.scale
+        sums = self._pass(partial(_core, A, B), core=self.stack.shape[0])
+        return np.ascontiguousarray(sums["core"].swapaxes(0, 1)) / self.scale
 
-    def summarise(self, A: Array, M: Array, B: Array, residual: bool = True) -> Summary:
-        K, I, J = self.shape
-        model = self.stream.scale if residual else 0.0
-        work = functools.partial(_summary, A, M, B, model)
-        sums = self.stream.accumulate(work, {"cost": 1, "left": I, "right": J, "core": K})
-        scale = self.stream.scale
-        products = (sums[name].swapaxes(0, 1) / scale for name in Summary._fields[1:])
-        return Summary(sums["cost"][0] / scale**2, *map(np.ascontiguousarray, products))
+    def summary(self, A: Array, M: Array, B: Array, mode: str = "precise") -> Summary:
+        (K, I, J), size = self.stack.shape, 1.0 if mode == "data" else self.scale
+        sums = self._pass(partial(_summary, A, size * M, B, mode), costs=K, left=I, right=J, core=K)
+        scales = [self.scale, size, size, 1.0]
+        parts = (sums[name].swapaxes(0, 1) / self.scale for name in Summary._fields)
+        return Summary._make(
+            np.ascontiguousarray(P) / s for P, s in zip(parts, scales, strict=True)
+        )
+
+    def sketch(self, basis: Array | None) -> tuple[Bucket, ...]:
+        if self.resident:
+            return sketched(self.buckets, basis)
+        cross = self._pass(partial(_cross_products, basis), cross=self.stack.shape[0])["cross"]
+        cross /= self.scale**2
+        return self._by_group(lambda group: Dense(_roots(cross[group], basis, self._rows(group))))
+
+    def shortened(self) -> tuple[Bucket, ...] | None:
+        K, _, J = self.stack.shape
+        if self.resident:
+            return self.buckets
+        return self.sketch(None) if K * J * J <= CROSS_PRODUCTS else None
+
+    def split(self, basis: Array) -> tuple[list[Array], Array]:
+        starts, (K, _, _) = self._starts, self.stack.shape
+        sums = self._pass(partial(_split, basis, starts), inside=starts[K], outside=K)
+        sums["inside"] /= self.scale
+        outside = sums["outside"][np.concatenate(self.groups)] / self.scale**2
+        return self._grouped(sums["inside"]), outside
+
+    def squares(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
+        starts, (K, _, J) = self._starts, self.stack.shape
+        left = np.concatenate([stack_rows(L) for L in lefts])
+        work = partial(_squares, left, self.scale * right, starts)
+        sums = self._pass(work, rows=starts[K], columns=J)
+        return self._grouped(sums["rows"] / self.scale**2), sums["columns"] / self.scale**2
+
+    @cached_property
+    def _starts(self) -> dict[int, int]:
+        """Each slice's first row when the padded groups lie under one another, and K their end."""
+        sizes = [rows for group in self.groups for rows in [self._rows(group)] * len(group)]
+        order = [*itertools.chain(*self.groups), len(sizes)]
+        return dict(zip(order, itertools.accumulate(sizes, initial=0), strict=True))
+
+    def _grouped(self, rows: np.ndarray) -> list[np.ndarray]:
+        parts = np.split(rows, [self._starts[group[0]] for group in self.groups[1:]])
+        pairs = zip(parts, self.groups, strict=True)
+        return [part.reshape((len(group), -1, *rows.shape[1:])) for part, group in pairs]
 
 
-class Sparse(NamedTuple):
-    """K sparse slices under one another. The residual, which is dense, is never formed."""
-
-    rows: Any
-
-    def _times(self, B: Array, height: int) -> Array:
-        return np.stack([(self.rows @ b.conj()).reshape((-1, height, b.shape[1])) for b in B])
-
-    def core(self, A: Array, B: Array) -> Array:
-        return adjoint(A)[:, None] @ self._times(B, A.shape[1])
-
-    def summarise(self, A: Array, M: Array, B: Array, residual: bool = True) -> Summary:
-        AM, EB = A[:, None] @ M, self._times(B, A.shape[1])
-        cost = np.full(len(A), np.vdot(self.rows.data, self.rows.data).real)
-        right = np.stack([self.rows.T @ rows.conj() for rows in stack_rows(AM)])
-        if residual:
-            fitted = times_right(AM, B.mT @ B.conj())
-            cost = abs(cost + (AM.conj() * (fitted - 2 * EB)).real.sum((1, 2, 3)))
-            EB, right = EB - fitted, right - B @ (stack_rows(AM).mT @ stack_rows(AM).conj())
-        return from_products(cost, EB, right, A, M)
+def _nothing(piece: Bucket, box: Box) -> Patches:
+    return {}
 
 
-def _slices(piece: Any) -> Dense | Sparse:
-    return Sparse(piece) if scipy.sparse.issparse(piece) else Dense(piece)
+def _with_norms(work: Work, piece: Bucket, box: Box) -> Patches:
+    return {("norms", box[0].start): checked_energies(piece, box)} | work(piece, box)
 
 
-def _core(A: Array, B: Array, piece: Any, box: Box) -> Patches:
+def _core(A: Array, B: Array, piece: Bucket, box: Box) -> Patches:
     slices, rows, columns = box
-    return {("core", slices.start): _slices(piece).core(A[:, rows], B[:, columns]).swapaxes(0, 1)}
+    return {("core", slices.start): products.core(piece, A[:, rows], B[:, columns]).swapaxes(0, 1)}
 
 
-def _summary(A: Array, M: Array, B: Array, model: float, piece: Any, box: Box) -> Patches:
-    """Summarise a piece less ``model`` times the model, with products by the unscaled M."""
+def _summary(A: Array, M: Array, B: Array, mode: str, piece: Bucket, box: Box) -> Patches:
     slices, rows, columns = box
-    scale = model or 1.0
-    found = _slices(piece).summarise(A[:, rows], scale * M[:, slices], B[:, columns], bool(model))
-    return {
-        ("cost", 0): found.cost[None],
-        ("left", rows.start): found.left.swapaxes(0, 1) / scale,
-        ("right", columns.start): found.right.swapaxes(0, 1) / scale,
-        ("core", slices.start): found.core.swapaxes(0, 1),
-    }
+    found = products.summary(piece, A[:, rows], M[:, slices], B[:, columns], mode=mode)
+    places = zip(Summary._fields, (slices, rows, columns, slices), found, strict=True)
+    return {(name, at.start): part.swapaxes(0, 1) for name, at, part in places}
+
+
+def _cross_products(basis: Array | None, piece: Bucket, box: Box) -> Patches:
+    if basis is None and isinstance(piece, Dense):
+        return {("cross", box[0].start): piece.turned(piece.values)}
+    basis = np.eye(piece.shape[2]) if basis is None else basis
+    return {("cross", box[0].start): piece.turned(piece.times(basis[None])[0]).mT}
+
+
+def _roots(cross: Array, basis: Array | None, rows: int) -> Array:
+    """Q_kᵀ X_k from X_kᵀ X_k times the basis, with at most so many rows."""
+    if basis is None and rows >= cross.shape[-1]:  # slices of full rank have a quick way
+        lower = xp.cholesky(lifted(cross))
+        if (diagonal(lower) ** 2 > FULL_RANK * diagonal(cross)).all():
+            return np.ascontiguousarray(lower.mT)
+    values, vectors = xp.eigh(cross if basis is None else basis.mT @ cross)
+    values, vectors = values[:, : -rows - 1 : -1], vectors[..., : -rows - 1 : -1]
+    kept = values > 10 * xp.epsilon(values) * values.sum(-1, keepdims=True)
+    return np.ascontiguousarray(
+        (cross @ vectors * (kept / (abs(values) + TINY) ** 0.5)[:, None]).mT
+    )
+
+
+def _split(basis: Array, starts: dict[int, int], piece: Bucket, box: Box) -> Patches:
+    inside, whole = piece.times(basis[None])[0], piece.energies()
+    rest = whole - energy(inside)
+    if isinstance(piece, Dense) and rest.sum() < CANCELLED * whole.sum():
+        rest = energy(piece.values - inside @ basis.T)
+    patches = {("inside", starts[k] + box[1].start): Y for k, Y in enumerate(inside, box[0].start)}
+    return patches | {("outside", box[0].start): np.maximum(rest, 0)}
+
+
+def _squares(left: Array, right: Array, starts: dict[int, int], piece: Bucket, box: Box) -> Patches:
+    firsts = [starts[k] + box[1].start for k in range(box[0].start, box[0].stop)]
+    own = np.stack([left[at : at + piece.shape[1]] for at in firsts])
+    rows, columns = products.squares(piece, own, right[box[2]])
+    patches = {("rows", at): part for at, part in zip(firsts, rows, strict=True)}
+    return patches | {("columns", box[2].start): columns}

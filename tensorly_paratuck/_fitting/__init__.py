@@ -1,1 +1,1 @@
-"""Least-squares refinement: one loop, one problem per model, a portfolio of starts."""
+"""What knows no model. Start at ``pipeline.py``; ``model.py`` says what a model must provide."""

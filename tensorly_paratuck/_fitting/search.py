@@ -1,239 +1,179 @@
-"""From a portfolio of starts to the best fit: race them on a core, then finish on the data."""
+"""From many starts to one fit: they compete on a coarse level, and the best go on to the data."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import cached_property, partial
 
 from .. import _backend as xp
+from .._data.compression import total
 from .._formats.report import Report
-from .loop import Descent, Problem, Track, join
+from . import stopping
+from .descent import Descent
+from .model import Factors, Level, Objective, Outcome, Problem, Start
 from .progress import Progress
-
-BATCH = 4  # starts that run side by side
-RACE_STEPS, RACE_TOL = 30, 1e-4  # what every start gets
-LEADER_STEPS, LEADER_TOL = 120, 1e-6  # what the best so far gets
-FINAL_MARGIN = 0.02  # a start whose cost is within this share of the best may yet overtake it
-AGREEMENT = 1e-4  # costs within this share count as one minimum
-UNRESOLVED = 2e-7  # a relative error so small that the noise floor cannot be measured
+from .stopping import AGREEMENT, Budget, Limits, Trial
 
 
-def _same(factors: Any) -> Any:
-    return factors
-
-
-class Level(NamedTuple):
-    """The problem on the data itself, or on a compressed copy of it."""
-
-    problem: Problem
-    outside: float = 0.0  # the cost of what the copy leaves out
-    expand: Callable[[Any], Any] = _same  # factors, from this level to the data's coordinates
-    reduce: Callable[[Any], Any] = _same  # and back
-
-
-class Batch(NamedTuple):
-    """Starts of one kind, drawn in the data's coordinates when their turn comes."""
+@dataclass(eq=False)
+class Run:
+    """One start and what became of it."""
 
     kind: str
-    size: int
-    draw: Callable[[], Any]
-
-
-class Limits(NamedTuple):
-    n_iter_max: int
-    tol: float
-    n_starts: int | None
-
-
-class Task(NamedTuple):
-    """One fit, as the search sees it."""
-
-    arena: Level  # where the starts compete
-    batches: Iterable[Batch]
-    energy: float  # of the data
-    exact: float  # the relative error that counts as zero
-    floor: tuple[float, float] = (0.0, 0.0)  # the costs between which only noise is left
-    doubtful: Callable[[Any], bool] = lambda _: False  # factors to search on from, even there
-    least_starts: int = 1  # how many it takes before their agreement ends the search
-    deeper: Callable[[Any], Level] | None = None  # a level nearer the data, around given factors
-    rounds: int = 1  # how many such levels to visit at most
-
-
-class Entrant(NamedTuple):
-    number: int
-    heat: int  # the number of the first start in its batch
-    descent: Descent  # of this start alone
+    costs: list[float] = field(default_factory=lambda: [math.inf])  # over the whole data
+    descent: Descent | None = None  # on the coarse level, while the start may still win
+    factors: Factors = None  # in the data's coordinates, once finished
+    converged: bool = False
 
     @property
     def cost(self) -> float:
-        return self.descent.costs[0]
+        return self.costs[-1]
 
 
 @dataclass
 class Search:
-    """Runs a task. ``watch`` sees the best factors and error so far, and may call a halt."""
+    """``watch`` sees the best factors so far, and may call a halt."""
 
-    task: Task
+    problem: Problem
     limits: Limits
+    budget: Budget
     progress: Progress
-    watch: Callable[[Any, float], bool] | None = None
+    watch: Callable[[Factors], bool] | None = None
     halted: bool = False
-    kinds: list[str] = field(default_factory=list)
-    histories: list[list[float]] = field(default_factory=list)  # each start's true costs
-    leader: tuple[float, Level, Descent] | None = None
+    runs: list[Run] = field(default_factory=list)
+    _best: tuple[float, Factors] = (math.inf, None)
 
-    def run(self) -> tuple[Any, Report]:
-        """The best factors, as a batch of one in the data's coordinates."""
-        index, factors, converged = self._finish(self._race())
-        errors = tuple(self._error(cost) for cost in self.histories[index])
-        finals = tuple(self._error(history[-1]) for history in self.histories)
-        kinds = tuple(self.kinds)
-        report = Report(errors[-1], errors, converged, len(errors) - 1, kinds[index], finals, kinds)
-        return factors, report
-
-    def _error(self, cost: float) -> float:
-        return math.sqrt(cost / self.task.energy)
-
-    def _is_exact(self, cost: float) -> bool:
-        return self._error(cost) <= self.task.exact
-
-    def _race(self) -> list[Entrant]:
-        """Every start worth keeping, the best first."""
-        entrants: list[Entrant] = []
-        failure = None
-        for batch in self.task.batches:
-            first = len(self.kinds)
-            self.kinds += [batch.kind] * batch.size
-            self.histories += [[math.inf] for _ in range(batch.size)]
-            self.progress.starts(len(self.kinds))
+    def compete(self) -> list[Run]:
+        """Try starts until more would not pay. Returns the distinct minima near the best."""
+        problem, wanted, failure = self.problem, self.limits.n_starts, None
+        batch, trials = stopping.batch_size(problem.coarse.objective.size, self.budget), []
+        for start in problem.starts(self.warm_up):
+            count = min(batch if start.many else 1, (wanted or math.inf) - len(self.runs))
+            runs = [Run(start.kind) for _ in range(int(count))]
+            self.runs += runs
+            self.progress.starts(len(self.runs))
             try:
-                entrants += self._heat(batch, first, entrants[0].cost if entrants else math.inf)
+                self._try(start, runs)
             except xp.numerical_errors() as error:
                 failure = error
-            entrants.sort(key=lambda entrant: entrant.cost)
-            if entrants and (self.halted or self._enough(entrants)):
+            trials.append(Trial(min(run.cost for run in runs), len(self.runs), self.budget.spent))
+            if self._enough(trials):
                 break
-            entrants = entrants[: 4 * BATCH]
-        if not entrants:
+        if not (finalists := self._finalists()):
             raise ValueError(
                 "Every start failed numerically. Try a lower rank, or another init or random_state."
             ) from failure
-        return entrants
+        return finalists
 
-    def _heat(self, batch: Batch, first: int, best: float) -> list[Entrant]:
-        arena, limits = self.task.arena, self.limits
-        descent = Descent.start(arena.problem, arena.problem.measure(arena.reduce(batch.draw())))
-        self._show(arena, descent)
-        tol = max(limits.tol, RACE_TOL)
-        self._descend(arena, descent, min(RACE_STEPS, limits.n_iter_max), tol, best)
-        entrants = [Entrant(first + i, first, descent.only(i)) for i in range(batch.size)]
-        front = min(entrants, key=lambda entrant: entrant.cost)
-        steps, tol = min(LEADER_STEPS, limits.n_iter_max), max(limits.tol, LEADER_TOL)
-        self._descend(arena, front.descent, steps, tol, best * (1 - AGREEMENT))
-        for index, _, alone in entrants:
-            self.histories[index] = [cost + arena.outside for cost in alone.tracks[0].costs]
-        return [entrant for entrant in entrants if math.isfinite(entrant.cost)]
+    def refine(self, finalists: list[Run]) -> Run:
+        """Take the best minimum to convergence on the data, and any that could overtake it."""
+        lead, best = finalists[0].cost, self._finish(finalists[0])
+        gain = lead - best.cost
+        for run in finalists[1:] if self.problem.data.resident else []:
+            if not self.halted and run.cost - 2 * gain < best.cost:
+                best = min(best, self._finish(run), key=lambda run: run.cost)
+        return best
 
-    def _enough(self, entrants: list[Entrant]) -> bool:
-        """Whether more starts are unlikely to beat these."""
-        task = self.task
-        best = entrants[0].cost + task.arena.outside
-        if self._is_exact(best):
+    def report(self, winner: Run, error: float) -> Report:
+        """``error`` is that of the winner's factors as they are returned."""
+        errors = (*map(self._error, winner.costs[:-1]), error)
+        finals = tuple(error if run is winner else self._error(run.cost) for run in self.runs)
+        kinds = tuple(run.kind for run in self.runs)
+        return Report(error, errors, winner.converged, len(errors) - 1, winner.kind, finals, kinds)
+
+    def warm_up(self, objective: Objective, factors: Factors) -> Factors:
+        descent, (steps, tol) = Descent.at(objective, factors, self.budget), stopping.WARM_UP
+        for _ in range(min(steps, self.limits.n_iter_max)):
+            if not all(history.stalled(tol) for history in descent.histories):
+                descent.iterate()
+        return descent.point.factors
+
+    def _try(self, start: Start, runs: list[Run]) -> None:
+        level, bar = self.problem.coarse, min(run.cost for run in self.runs)
+        descent = Descent.at(level.objective, level.reduce(start.draw(len(runs))), self.budget)
+        self._show(level, descent)
+        self._descend(level, descent, *stopping.TRIAL, bar)
+        descents = [descent.only(at) for at in range(len(runs))]
+        front = min(descents, key=lambda descent: descent.costs[0])
+        self._descend(level, front, *stopping.LEAD, bar * (1 - AGREEMENT))
+        for run, alone in zip(runs, descents, strict=True):
+            run.costs, run.descent = [c + level.outside for c in alone.histories[0].costs], alone
+        finalists = self._finalists()
+        for run in self.runs:
+            run.descent = run.descent if run in finalists else None
+
+    def _enough(self, trials: list[Trial]) -> bool:
+        best = min(self.runs, key=lambda run: run.cost)
+        if self.halted or self._is_exact(best.cost) or len(self.runs) == self.limits.n_starts:
             return True
         if self.limits.n_starts is not None:
             return False
-        # Starts of one batch are too much alike for their agreement to count.
-        agreeing = {e.heat for e in entrants if e.cost - entrants[0].cost <= AGREEMENT * best}
-        tried = len(self.kinds) >= task.least_starts
-        if tried and len(agreeing) >= 3:
-            return True
-        if self._error(best) < UNRESOLVED:
-            return True
-        at_floor = task.floor[0] <= best <= task.floor[1]
-        return at_floor and not task.doubtful(entrants[0].descent.point.factors)
+        suspect = best.descent is not None and self.problem.suspect(best.descent.point.factors)
+        return stopping.enough_starts(trials, self.problem.bounds, self._energy, suspect)
 
-    def _finish(self, entrants: list[Entrant]) -> tuple[int, Any, bool]:
-        """Take the best distinct minima to convergence, level by level."""
-        task, limits, finalists = self.task, self.limits, self._finalists(entrants)
-        level, (index, _, descent) = task.arena, entrants[0]
-        if task.deeper is None and len(finalists) == 1:
-            self._descend(level, descent, limits.n_iter_max, limits.tol)
-            self.histories[index] = [cost + level.outside for cost in descent.tracks[0].costs]
-            return index, level.expand(descent.point.factors), self._converged(level, descent)
-        indices = [entrant.number for entrant in finalists]
-        factors = level.expand(join(*(entrant.descent.point.factors for entrant in finalists)))
-        for _ in range(task.rounds):
-            before = self.histories[index][-1]
-            if self.halted or self._is_exact(before) or self._steps_left(index) <= 0:
-                return index, level.expand(descent.point.factors), self._is_exact(before)
-            level = task.deeper(factors) if task.deeper else level
-            index, descent = self._final_heat(level, factors, indices)
-            factors, indices = level.expand(descent.point.factors), [index]
-            settled = before - self.histories[index][-1] <= max(limits.tol, LEADER_TOL) * before
-            if settled:
-                break
-        return index, factors, self._converged(level, descent) and (settled or task.rounds == 1)
+    def _finalists(self) -> list[Run]:
+        alive = (run for run in self.runs if run.descent and math.isfinite(run.cost))
+        chosen: list[Run] = []
+        for run in sorted(alive, key=lambda run: run.cost):
+            distinct = not chosen or run.cost > chosen[-1].cost * (1 + AGREEMENT)
+            if distinct and run.cost <= (chosen or [run])[0].cost * (1 + stopping.FINAL_MARGIN):
+                chosen.append(run)
+        return chosen[: stopping.FINALISTS]
 
-    def _steps_left(self, index: int) -> int:
-        return self.limits.n_iter_max - (len(self.histories[index]) - 1)
+    def _finish(self, run: Run) -> Run:
+        level, descent = self.problem.coarse, run.descent
+        assert descent is not None
+        outcome = Outcome(level.expand(descent.point.factors), self._is_exact(run.cost), 0.0)
+        if not (outcome.converged or self.halted or len(run.costs) > self.limits.n_iter_max):
+            outcome = self.problem.refine(outcome.factors, partial(self._go_on, run))
+        if outcome is None:
+            outcome = self._continue(run, level, descent, None)
+        run.factors, run.converged = outcome.factors, outcome.converged
+        return run
 
-    def _finalists(self, entrants: list[Entrant]) -> list[Entrant]:
-        outside, chosen = self.task.arena.outside, entrants[:1]
-        bar = (entrants[0].cost + outside) * (1 + FINAL_MARGIN) - outside
-        for entrant in entrants[1:]:
-            distinct = entrant.cost > chosen[-1].cost + AGREEMENT * (chosen[-1].cost + outside)
-            if distinct and entrant.cost <= bar and len(chosen) < BATCH:
-                chosen.append(entrant)
-        return chosen
+    def _go_on(self, run: Run, level: Level, factors: Factors, steps: int | None) -> Outcome:
+        descent = Descent.at(level.objective, level.reduce(factors), self.budget, near=True)
+        return self._continue(run, level, descent, steps)
 
-    def _final_heat(self, level: Level, factors: Any, indices: list[int]) -> tuple[int, Descent]:
-        problem, tol = level.problem, self.limits.tol
-        descent = Descent.start(problem, problem.measure(level.reduce(factors)), 1e-4)
-        if len(indices) > 1:
-            steps = min(LEADER_STEPS, *map(self._steps_left, indices))
-            self._descend(level, descent, steps, max(tol, LEADER_TOL))
-        winner = min(range(len(indices)), key=lambda i: descent.costs[i])
-        tracks, descent = list(descent.tracks), descent.only(winner)
-        self._descend(level, descent, self._steps_left(indices[winner]), tol)
-        tracks[winner] = descent.tracks[0]
-        for index, track in zip(indices, tracks, strict=True):
-            self.histories[index] += [cost + level.outside for cost in track.costs[1:]]
-        return indices[winner], descent
-
-    def _converged(self, level: Level, descent: Descent) -> bool:
-        cost = descent.costs[0]
-        if self._is_exact(cost + level.outside) or not cost:
-            return True
-        return descent.tracks[0].stalled(self.limits.tol * (1 + level.outside / cost))
+    def _continue(self, run: Run, level: Level, descent: Descent, steps: int | None) -> Outcome:
+        first, before = descent.iterations, descent.costs[0] + level.outside
+        left = self.limits.n_iter_max - (len(run.costs) - 1)
+        converged = self._descend(level, descent, first + min(left, steps or left), 0.0)
+        run.costs += [cost + level.outside for cost in descent.histories[0].costs[first + 1 :]]
+        gain = 1 - (descent.costs[0] + level.outside) / before if before else 0.0
+        return Outcome(level.expand(descent.point.factors), converged, gain)
 
     def _descend(
         self, level: Level, descent: Descent, steps: int, tol: float, bar: float = math.inf
-    ) -> None:
-        """Step until a start is exact, or each has stalled or cannot reach the best cost."""
-        while descent.steps < steps and not self.halted:
-            best = min(descent.costs)
-            if self._is_exact(best + level.outside) or not math.isfinite(best):
-                return
-            # What lies outside the level is part of the cost that ``tol`` is a share of.
-            share = tol * (1 + level.outside / best) if best else math.inf
-            if all(t.stalled(share) or _hopeless(t, min(best, bar)) for t in descent.tracks):
-                return
-            descent.step()
+    ) -> bool:
+        """Iterate until a start is exact, or each has stalled or cannot beat the ``bar``."""
+        tol, steps = max(tol, self.limits.tol), min(steps, self.limits.n_iter_max)
+        while math.isfinite(best := min(descent.costs)):
+            if self._is_exact(best + level.outside):
+                return True
+            target = min(best, bar - level.outside)
+            if all(h.stalled(tol, level.outside) or h.hopeless(target) for h in descent.histories):
+                return True
+            if descent.iterations >= steps or self.halted:
+                break
+            descent.iterate()
             self._show(level, descent)
+        return False
+
+    @cached_property
+    def _energy(self) -> float:
+        return total(self.problem.data)
+
+    def _error(self, cost: float) -> float:
+        return math.sqrt(cost / self._energy)
+
+    def _is_exact(self, cost: float) -> bool:
+        return self._error(cost) <= self.problem.exact
 
     def _show(self, level: Level, descent: Descent) -> None:
-        best = min(range(len(descent.tracks)), key=lambda i: descent.costs[i])
-        cost = descent.costs[best] + level.outside
-        if self.leader is None or cost <= self.leader[0]:
-            alone = descent.only(best) if self.watch else descent
-            self.leader = cost, level, alone
-        cost, level, alone = self.leader
-        self.progress.step(self._error(cost))
-        if self.watch and math.isfinite(cost):
-            self.halted = self.watch(level.expand(alone.point.factors), self._error(cost))
-
-
-def _hopeless(track: Track, bar: float) -> bool:
-    """Whether a start would miss the bar even if it kept its recent pace for a long time."""
-    costs = track.costs
-    return len(costs) > 5 and costs[-1] - 8 * (costs[-5] - costs[-1]) > bar
+        cost, at = min((cost + level.outside, at) for at, cost in enumerate(descent.costs))
+        if cost <= self._best[0]:
+            self._best = cost, self.watch and level.expand(descent.only(at).point.factors)
+        self.progress.step(self._error(self._best[0]))
+        if self.watch and math.isfinite(self._best[0]):
+            self.halted = self.watch(self._best[1])

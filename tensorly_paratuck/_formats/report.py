@@ -1,6 +1,6 @@
 """What a solver says about its result."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,11 +40,3 @@ class Report:
             f"Iterations: {self.n_iter} ({state})\n"
             f"Winning start: {self.start} (of {len(self.starts)} tried)"
         )
-
-
-def with_error(report: Report, error: float) -> Report:
-    """The report, ending on the error of the factors as they are returned."""
-    finals = list(report.start_errors)
-    finals[finals.index(report.relative_error)] = error
-    errors = (*report.errors[:-1], error)
-    return replace(report, relative_error=error, errors=errors, start_errors=tuple(finals))

@@ -191,10 +191,6 @@ def check_model(model: Any) -> Any:
     return model
 
 
-def has_shared_weights(model: ParaTuck2Tensor) -> bool:
-    return model.G.shape == model.H.shape and bool((model.G == model.H).all())
-
-
 def paratuck2_to_tensor(factors: Iterable[Array]) -> Array:
     """The I×J×K tensor of a :class:`ParaTuck2Tensor` or of a tuple ``(A, B, F, G, H)``."""
     return ParaTuck2Tensor(factors).to_tensor()

@@ -5,11 +5,11 @@ from typing import Any
 
 from .. import _backend as xp
 from .._arguments import Seed, integer
-from .._data.reading import read
-from .._formats.structure import Structure
-from .options import MEMORY_LIMIT, Callback, checked_options
-from .pipeline import fit
-from .requests import checked_request
+from .._data.stack import read
+from .._fitting.options import MEMORY_LIMIT, Callback, checked_options
+from .._fitting.pipeline import fit
+from .._paratuck2.factors import Structure
+from .._paratuck2.request import checked_request
 
 
 def dedicom(
@@ -76,14 +76,8 @@ def dedicom(
                 "the last axis; for rectangular ones use paratuck2 with shared_weights=True."
             )
         ties = Structure(tied_weights=True, tied_modes=True, symmetric=bool(symmetric))
-        request = checked_request(stack, ties, fixed, non_negative, options)
-        F = request.fixed.get("F")
-        if (
-            symmetric
-            and F is not None
-            and F.shape == F.mT.shape
-            and abs(F - F.mT).max() > 1e-6 * abs(F).max()
-        ):
-            raise ValueError("symmetric=True asks for a symmetric F, but fixed['F'] is not.")
-        model = fit(stack, ranks, request, options, detect_symmetry=symmetric is None)
+        request = checked_request(
+            stack, ranks, ties, fixed, non_negative, options, symmetric is None
+        )
+        model = fit(request, stack, options)
     return (model, list(model.report.errors)) if return_errors else model

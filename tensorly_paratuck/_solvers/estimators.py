@@ -6,9 +6,9 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
 from .._arguments import Seed
+from .._fitting.options import MEMORY_LIMIT, Callback
 from .._tensorly import DecompositionMixin
 from .dedicom import dedicom
-from .options import MEMORY_LIMIT, Callback
 from .parafac2 import parafac2
 from .paratuck2 import paratuck2
 

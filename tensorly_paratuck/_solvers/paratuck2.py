@@ -5,11 +5,11 @@ from typing import Any
 
 from .. import _backend as xp
 from .._arguments import Seed, rank_pair
-from .._data.reading import read
-from .._formats.structure import Structure
-from .options import MEMORY_LIMIT, Callback, checked_options
-from .pipeline import fit
-from .requests import checked_request
+from .._data.stack import read
+from .._fitting.options import MEMORY_LIMIT, Callback, checked_options
+from .._fitting.pipeline import fit
+from .._paratuck2.factors import Structure
+from .._paratuck2.request import checked_request
 
 
 def paratuck2(
@@ -101,7 +101,6 @@ def paratuck2(
     with xp.using_backend_for(tensor):
         stack = read(tensor, mask)
         ties = Structure(tied_weights=bool(shared_weights))
-        model = fit(
-            stack, ranks, checked_request(stack, ties, fixed, non_negative, options), options
-        )
+        request = checked_request(stack, ranks, ties, fixed, non_negative, options)
+        model = fit(request, stack, options)
     return (model, list(model.report.errors)) if return_errors else model

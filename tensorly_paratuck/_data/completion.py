@@ -1,0 +1,70 @@
+"""Complete, evenly weighted slices for the starts, filled in from a fit of low rank."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array
+from .._linalg import TINY, flatten, rough_polar, stack_rows, times_right
+from .buckets import Dense
+from .compression import Known, compress, refitted, truncated
+from .in_memory import InMemory
+
+ROUNDS = 40  # enough for a start, with 30% of the entries missing
+
+# From complete slices and its last state, a smoother gives fitted slices and its next state.
+Smoother: TypeAlias = Callable[[list[Array], Any], tuple[list[Array], Any]]
+LowRank: TypeAlias = Callable[[InMemory], tuple[Smoother, Any]]
+
+
+def completed(data: Any, low_rank: LowRank) -> InMemory:
+    """The slices, drawn towards a fit of low rank wherever their weight is under one."""
+    filled = [_mean_filled(bucket) for bucket in data.buckets]
+    smooth, state = low_rank(_holding(data, filled))
+    for _ in range(ROUNDS):
+        fitted, state = smooth(filled, state)
+        filled = [_blended(*pair) for pair in zip(data.buckets, fitted, strict=True)]
+    return _holding(data, filled)
+
+
+def _holding(data: InMemory, values: list[Array]) -> InMemory:
+    return replace(data, stack=replace(data.stack, mask=None), buckets=tuple(map(Dense, values)))
+
+
+@xp.stage
+def _mean_filled(data: Dense) -> Array:
+    values, weights = data
+    if weights is None:
+        return values
+    means = flatten(values * weights).sum(-1) / (flatten(weights).sum(-1) + TINY)
+    return _blended(data, means[:, None, None])
+
+
+@xp.stage
+def _blended(data: Dense, fitted: Array) -> Array:
+    values, weights = data
+    return values if weights is None else fitted + tl.clip(weights, 0, 1) * (values - fitted)
+
+
+def both_modes(ranks: tuple[int, int], known: Known, data: InMemory) -> tuple[Smoother, Any]:
+    """The Tucker-2 model, which shares a subspace among the rows and one among the columns."""
+
+    def smooth(values: list[Array], fit: Any) -> tuple[list[Array], Any]:
+        fitted, fit = step(values[0], fit)
+        return [fitted], fit
+
+    step = partial(refitted, moving=(known.left is None, known.right is None), tied=known.tied)
+    return smooth, truncated(compress(data, ranks, known), ranks=ranks, tied=known.tied)
+
+
+@xp.stage
+def shared_columns(values: list[Array], basis: Array) -> tuple[list[Array], Array]:
+    """The smoother that shares a subspace among the columns only."""
+    scores = [stack_rows(X) @ basis for X in values]
+    pulled = sum(stack_rows(X).mT @ Y for X, Y in zip(values, scores, strict=True))
+    basis = rough_polar(pulled / (abs(pulled).sum(0) + TINY))
+    return [times_right(times_right(X, basis), basis.mT) for X in values], basis

@@ -1,0 +1,162 @@
+"""Slices that are held whole, in the working precision and at a safe scale."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array
+from .._linalg import energy, singular_bases, square_root, times_right
+from . import buckets as products
+from .arrays import all_zero, check_convertible, first_zero, in_memory, not_finite, power_of_two
+from .buckets import Bucket, Dense, Summary, height_groups
+from .stack import Stack, slices_first
+
+TALL = 1.5  # rows per column from which a square root of a slice repays its making
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """The :class:`Slices` of ordinary arrays. A group is padded with zero rows to one array."""
+
+    stack: Stack
+    groups: list[list[int]]
+    buckets: tuple[Dense, ...]
+    scale: float
+    resident = True
+
+    @classmethod
+    def load(cls, stack: Stack, least_rows: int = 0) -> "InMemory":
+        if stack.storage:
+            stack = replace(stack, parts=[in_memory(part, "The data") for part in stack.parts])
+        groups = height_groups(stack.heights, least_rows)
+        buckets = [load_bucket(stack, group, least_rows) for group in groups]
+        if stack.mask is not None and not any(bool(b.weights.any()) for b in buckets):
+            raise ValueError("The mask hides every entry. It must be 1 where the data is observed.")
+        scale = _scale(buckets, groups)
+        return cls(stack, groups, tuple(Dense(X / scale, W) for X, W in buckets), scale)
+
+    @classmethod
+    def of(cls, values: Array) -> "InMemory":
+        """Slices (K, I, J) that are in the working precision already, such as a core."""
+        stack = Stack([values], 0, tl.get_backend(), xp.dtype_name(values))
+        return cls(stack, [list(range(len(values)))], (Dense(values),), 1.0)
+
+    @property
+    def weighted(self) -> bool:
+        return self.stack.mask is not None
+
+    @cached_property
+    def energies(self) -> Array:
+        return _energies(self.buckets)
+
+    @cached_property
+    def observed(self) -> list[Array]:
+        marks = []
+        for group, (X, W) in zip(self.groups, self.buckets, strict=True):
+            rows = self.stack.real_rows(group, X.shape[1])[..., None]
+            marks.append(xp.broadcast_to(rows, X.shape) if W is None else rows * (W > 0))
+        return marks
+
+    def core(self, A: Array, B: Array) -> Array:
+        return products.core(self.buckets[0], A, B)
+
+    def summary(self, A: Array, M: Array, B: Array, mode: str = "precise") -> Summary:
+        return products.summary(self.buckets[0], A, M, B, mode=mode)
+
+    def sketch(self, basis: Array) -> tuple[Bucket, ...]:
+        return sketched(self.buckets, basis)
+
+    def shortened(self) -> tuple[Bucket, ...]:
+        return tuple(
+            Dense(square_root(X)) if W is None and X.shape[1] > TALL * X.shape[2] else Dense(X, W)
+            for X, W in self.buckets
+        )
+
+    def split(self, basis: Array) -> tuple[list[Array], Array]:
+        return _split(self.buckets, basis)
+
+    def squares(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
+        found = [products.squares(X, L, right) for X, L in zip(self.buckets, lefts, strict=True)]
+        return [rows for rows, _ in found], sum(columns for _, columns in found)
+
+
+@xp.stage
+def _energies(buckets: tuple[Dense, ...]) -> Array:
+    return tl.concatenate([bucket.energies() for bucket in buckets])
+
+
+@xp.stage
+def sketched(buckets: tuple[Bucket, ...], basis: Array) -> tuple[Bucket, ...]:
+    return tuple(
+        Dense(bucket.turned(singular_bases(bucket.times(basis[None])[0])[0]))
+        if bucket.weights is None and bucket.shape[1] > basis.shape[1]
+        else bucket
+        for bucket in buckets
+    )
+
+
+@xp.stage
+def _split(buckets: tuple[Dense, ...], basis: Array) -> tuple[list[Array], Array]:
+    inside, outside = [times_right(X, basis) for X, _ in buckets], []
+    for (X, _), Y in zip(buckets, inside, strict=True):
+        rest = times_right(Y, basis.mT)
+        rest -= X
+        outside.append(energy(rest))
+    return inside, tl.concatenate(outside)
+
+
+def load_bucket(stack: Stack, group: Sequence[int], least_rows: int = 0) -> Dense:
+    """A slice with under ``least_rows`` rows gets the rest as missing entries."""
+    heights = [stack.heights[k] for k in group]
+    rows = max(least_rows, *heights)
+    values = padded(stack, group, rows, stack.like, "the data")
+    if stack.mask is None and min(heights) >= least_rows:
+        return Dense(values)
+    missing = (np.arange(rows) >= np.c_[heights]) & (np.arange(rows) < least_rows)
+    mask = xp.broadcast_to(1 - xp.asarray(missing, values.real)[..., None], values.shape)
+    if stack.mask is not None:
+        mask = mask * padded(stack.mask, group, rows, stack.like.real, "the mask", 1)
+    return Dense(tl.where(mask != 0, values, 0.0), mask)
+
+
+def padded(
+    stack: Stack, group: Sequence[int], rows: int, like: Array, what: str, fill: int = 0
+) -> Array:
+    """A group of slices as one array like ``like``, with rows of ``fill`` added up to ``rows``."""
+    parts = [stack.parts[k] for k in group] if stack.axis is None else [slices_first(stack)]
+    check_convertible(parts, like, what)
+    if stack.axis is not None and stack.shapes[0][0] == rows:
+        return xp.contiguous(xp.asarray(parts[0], like))
+    return _joined(parts, like, rows=rows, fill=fill)
+
+
+@xp.stage
+def _joined(parts: list[Array], like: Array, *, rows: int, fill: int) -> Array:
+    # One stage for all the slices, or JAX would compile once for each height.
+    parts = [xp.asarray(X, like) for X in (parts if parts[0].ndim == 2 else parts[0])]
+    count, columns = len(parts), parts[0].shape[1]
+    if any(len(part) < rows for part in parts):
+        padding = xp.zeros((rows, columns), like) + fill
+        parts = [piece for part in parts for piece in (part, padding[len(part) :])]
+    return xp.contiguous(tl.concatenate(parts).reshape((count, rows, columns)))
+
+
+@xp.stage
+def _peak(values: Array) -> Array:
+    return abs(values).max()
+
+
+def _scale(buckets: list[Dense], groups: Sequence[Sequence[int]]) -> float:
+    peaks = [float(_peak(bucket.values)) for bucket in buckets]
+    for peak, bucket, group in zip(peaks, buckets, groups, strict=True):
+        if not math.isfinite(peak):
+            at = first_zero(xp.isfinite(bucket.values).all(-1).all(-1))
+            raise not_finite(f"the observed entries of slice {group[at or 0]}")
+    if max(peaks) == 0:
+        raise all_zero()
+    return power_of_two(max(peaks))

@@ -1,0 +1,142 @@
+"""The interface through which a model plugs into the pipeline."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+from .._backend import Array
+from .._data.slices import Slices
+from .._formats.report import Report
+
+Factors: TypeAlias = Any  # a named tuple of arrays, each with a leading axis over n starts
+Doubt: TypeAlias = tuple[str, type[Warning]]
+
+
+class Point(NamedTuple):
+    """A batch of models, evaluated."""
+
+    factors: Factors
+    cost: Array  # (n,)
+    downhill: Factors  # minus half the gradient, and None for what does not move by itself
+    residual: Any  # whatever else of the residual the model's own steps need
+
+
+class Size(NamedTuple):
+    """What one start costs. Work is in multiplications within large matrix products."""
+
+    gradient: float  # the work of an evaluation
+    gauss_newton: float  # of a Gauss-Newton step; infinite if the objective has none
+    numbers: float  # held by an evaluation
+    gauss_newton_numbers: float
+    unknowns: int
+
+
+class Objective(Protocol):
+    """A cost to minimise, with what each kind of step needs of it."""
+
+    @property
+    def size(self) -> Size: ...
+
+    def evaluate(self, factors: Factors) -> Point: ...
+
+    def moved(self, factors: Factors, step: Factors) -> Factors:
+        """The factors after a step shaped like ``downhill``, within their constraints."""
+
+    def settle(self, factors: Factors, restart: bool) -> Point:
+        """Improve each slice's own unknowns, from fresh guesses too if asked, and evaluate."""
+
+    def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
+        """A damped Gauss-Newton step, and the fall in cost that it promises."""
+
+
+def _same(factors: Factors) -> Factors:
+    return factors
+
+
+class Level(NamedTuple):
+    """The objective on the data itself, or on a compressed copy of it."""
+
+    objective: Objective
+    outside: float = 0.0  # the cost of what the copy leaves out
+    expand: Callable[[Factors], Factors] = _same  # from this level to the data's coordinates
+    reduce: Callable[[Factors], Factors] = _same  # and back
+
+
+class Start(NamedTuple):
+    """A kind of start."""
+
+    kind: str
+    draw: Callable[[int], Factors]  # so many, in the data's coordinates
+    many: bool = False  # whether to draw a batch at once
+
+
+class Bounds(NamedTuple):
+    """What the data says of the best cost, before any fit."""
+
+    least: float = 0.0  # no model fits better
+    noise: tuple[float, float] = (0.0, 0.0)  # between these, only white noise is left
+
+
+class Outcome(NamedTuple):
+    factors: Factors
+    converged: bool
+    gain: float  # the share of the cost that the descent removed
+
+
+# Descend on a level from factors in the data's coordinates, by at most so many iterations.
+Descend: TypeAlias = Callable[[Level, Factors, int | None], Outcome]
+# A few iterations on an easier objective, which prepare a start.
+WarmUp: TypeAlias = Callable[[Objective, Factors], Factors]
+
+
+class Problem(Protocol):
+    """One model at one rank, set against one set of slices."""
+
+    data: Slices
+
+    @property
+    def exact(self) -> float:
+        """The relative error that counts as zero."""
+
+    @property
+    def coarse(self) -> Level:
+        """Where the starts compete."""
+
+    @property
+    def bounds(self) -> Bounds: ...
+
+    def starts(self, warm_up: WarmUp) -> Iterable[Start]:
+        """The starts that ``init`` asks for, in order."""
+
+    def refine(self, factors: Factors, descend: Descend) -> Outcome | None:
+        """Go on from the coarse level to the data; ``None`` if that level is the data."""
+
+    def cancellation(self, factors: Factors) -> float:
+        """The energy of the rank-one components, over that of their sum."""
+
+    def suspect(self, factors: Factors) -> bool:
+        """Whether the factors look like a local minimum, however low their cost."""
+
+    def canonical(self, factors: Factors) -> Factors: ...
+
+    def result(self, factors: Factors) -> tuple[Any, float]:
+        """The decomposition in the user's terms, and its relative error."""
+
+    def doubts(self, factors: Factors, report: Report, warm_up: WarmUp) -> Iterator[Doubt]:
+        """The model's own warnings."""
+
+
+class Model(Protocol):
+    """What the user asked for, checked against the data's shape."""
+
+    @property
+    def title(self) -> str: ...
+
+    @property
+    def least_rows(self) -> int:
+        """Of a slice, if slices may be ragged; otherwise zero."""
+
+    @property
+    def remedies(self) -> list[str]:
+        """The model's options against degeneracy that are not set yet."""
+
+    def problem(self, data: Slices, options: Any) -> Problem: ...

@@ -1,0 +1,22 @@
+"""Refinement of data that is dear to read: a pass or two buy a whole descent."""
+
+from collections.abc import Callable
+
+from .model import Descend, Factors, Level, Outcome
+from .stopping import LEAD, MOST_ROUNDS
+
+
+def in_rounds(
+    around: Callable[[list[Factors]], Level], factors: Factors, descend: Descend
+) -> Outcome:
+    """Compress the data around the factors, descend there, and repeat until that gains nothing.
+
+    Spanning the previous factors too saves rounds, as in locally optimal conjugate gradients.
+    """
+    nearby = [factors]
+    for _ in range(MOST_ROUNDS):
+        outcome = descend(around(nearby), nearby[0], None)
+        if outcome.gain <= LEAD[1]:
+            return outcome
+        nearby = [outcome.factors, nearby[0]]
+    return outcome._replace(converged=False)

@@ -1,0 +1,76 @@
+"""The Levenberg-Marquardt step: dear, but quick to converge where the residual is small."""
+
+from typing import Any, NamedTuple
+
+import tensorly as tl
+
+from ... import _backend as xp
+from ..._backend import Array
+from ..._linalg import TINY, finite_or
+from ..batches import chosen, each, per_start
+from ..model import Objective, Point, Size
+from ..stopping import estimated_seconds
+
+CALLS = 400  # array operations in an iteration
+FAR_DAMPING, NEAR_DAMPING = 1e-2, 1e-4  # to begin with
+DAMPING_FALL, DAMPING_RISE = 0.2, 5.0  # the extremes of Nielsen's rule
+MOST_DAMPING = 1e12  # beyond which a step is under the rounding error
+CRAWL = 1e-2  # successive steps that each remove less than this share of the cost gain momentum
+
+
+class State(NamedTuple):
+    damping: Array  # (n,)
+    streak: Array  # slow but successful steps in a row, (n,)
+    step: Any  # the last one
+
+
+def seconds(size: Size, count: int) -> float:
+    return estimated_seconds(CALLS, count * (size.gauss_newton + size.gradient))
+
+
+def numbers(size: Size) -> float:
+    return size.numbers + size.gauss_newton_numbers
+
+
+def begin(objective: Objective, point: Point, near: bool) -> State:
+    return _at_rest(point, NEAR_DAMPING if near else FAR_DAMPING)
+
+
+def iterate(
+    objective: Objective, point: Point, state: State, restart: bool
+) -> tuple[Point, State, Array]:
+    step, promise = objective.gauss_newton(point, state.damping)
+    state = _with_momentum(state, step)
+    trial = objective.settle(objective.moved(point.factors, state.step), restart)
+    return _judge(point, trial, promise, state)
+
+
+@xp.stage
+def _at_rest(point: Point, damping: float) -> State:
+    zeros = xp.zeros(point.cost.shape, point.cost)
+    return State(zeros + damping, zeros, each(lambda M: xp.zeros(M.shape, M), point.downhill))
+
+
+@xp.stage
+def _with_momentum(state: State, step: Any) -> State:
+    """Add Nesterov's share of the last step. Large residuals make Gauss-Newton crawl without it."""
+    run = (state.streak - 2) * (state.streak > 2)
+    share = run / (run + 3)
+    return state._replace(
+        step=each(lambda old, new: new + per_start(share, old) * old, state.step, step)
+    )
+
+
+@xp.stage
+def _judge(point: Point, trial: Point, promise: Array, state: State) -> tuple[Point, State, Array]:
+    """Keep the steps that lower the cost; adapt the damping to how they kept their promise."""
+    fall = finite_or(point.cost - trial.cost, -1.0)
+    accept = fall > 0
+    ratio = (fall / (abs(promise) + TINY**2)).clip(0, 1)
+    factor = tl.where(accept, (1 - (2 * ratio - 1) ** 3).clip(DAMPING_FALL, None), DAMPING_RISE)
+    damping = (state.damping * factor).clip(1e3 * xp.epsilon(ratio), MOST_DAMPING)
+    progress = tl.where(fall > abs(promise), fall, abs(promise)) / (point.cost + TINY**2)
+    streak = (state.streak + 1) * (accept & (progress < CRAWL))
+    point = chosen(accept, trial, point)
+    news = tl.stack([point.cost, finite_or(progress, 0.0)], axis=-1)
+    return point, State(damping, streak, state.step), news

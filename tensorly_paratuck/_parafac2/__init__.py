@@ -1,0 +1,1 @@
+"""PARAFAC2. ``_paratuck2`` reads alike."""

@@ -1,0 +1,81 @@
+"""One scale, sign, rotation and order for the factors that give the same PARAFAC2 slices."""
+
+from typing import Any
+
+from .. import _backend as xp
+from .._algebraic.splitting import balanced, matching
+from .._backend import Array
+from .._fitting.batches import each
+from .._fitting.constraints import Constraints
+from .._fitting.normalising import common_signs, descending, leading_phase, length
+from .._linalg import abs2, phase, polar
+from .factors import Factors
+
+
+def _rescaled(
+    factors: Factors, name: str, partners: str, scale: Array, constraints: Constraints
+) -> Factors:
+    """Multiply a factor's columns by ``scale``, and let the first free partner make up for it."""
+    partner = next((other for other in partners if other not in constraints.fixed), None)
+    if name in constraints.fixed or partner is None:
+        return factors
+    scale = (abs(scale) if {name, partner} & constraints.non_negative else scale)[:, None]
+    values = factors._asdict()
+    return factors._replace(**{name: values[name] * scale, partner: values[partner] / scale})
+
+
+@xp.stage
+def canonical(
+    factors: Factors, buckets: tuple[Any, ...], *, constraints: Constraints, signed: bool
+) -> Factors:
+    """The canonical form, less the moves that would break a constraint.
+
+    ``signed`` says that some weight is negative.
+    """
+    held = constraints.fixed | constraints.non_negative
+    columns = factors.C.mT
+    factors = _rescaled(factors, "C", "BA", leading_phase(columns) / length(columns), constraints)
+    factors = _rescaled(factors, "B", "A", 1 / length(factors.B.mT), constraints)
+    if signed and "A" not in held:
+        factors = _rescaled(factors, "A", "B", common_signs(factors.A), constraints)
+        signs = phase(factors.A.sum(-1))[..., None]
+        flips = signs[..., None] * xp.eye(factors.A.shape[-1], signs)
+        factors = factors._replace(A=factors.A * signs, P=factors.turned(flips, buckets))
+    if not constraints.fixed:
+        factors = _permuted(factors, descending(abs2(factors.A).sum(-2)))
+    return factors if "B" in held else _symmetric(factors)
+
+
+def _permuted(factors: Factors, order: Array) -> Factors:
+    return Factors(factors.A @ order, factors.B @ order, factors.C @ order, factors.P)
+
+
+def _symmetric(factors: Factors) -> Factors:
+    """Only BᵀB is determined, so take for B its symmetric square root."""
+    turn = polar(factors.B)
+    return factors._replace(B=turn.mT @ factors.B, P=each(lambda P: P @ turn[:, None], factors.P))
+
+
+@xp.stage
+def constrained(factors: Factors, known: dict[str, Array], *, constraints: Constraints) -> Factors:
+    """Factors near the given ones that meet the constraints."""
+    if "A" in known and "C" not in known:
+        targets = balanced(abs2(known["A"]))[None]
+        factors = _permuted(factors, matching(balanced(abs2(factors.A)), targets))
+    free = Constraints()
+    if "C" in known:
+        sizes = (factors.C * known["C"]).sum(-2) / length(known["C"].mT) ** 2
+        factors = _rescaled(factors, "C", "B", 1 / (sizes + (sizes == 0)), free)
+    elif "C" in constraints.non_negative:
+        factors = _rescaled(factors, "C", "B", phase(factors.C.sum(-2)), free)
+    if "A" in known:
+        factors = _rescaled(factors, "A", "B", length(known["A"].mT) / length(factors.A.mT), free)
+    if "B" in known:
+        partner = "C" if "A" in known else "A"
+        sizes = length(known["B"].mT) / length(factors.B.mT)
+        factors = _rescaled(factors, "B", partner, sizes, free)
+    elif "B" in constraints.non_negative:
+        factors = _symmetric(factors)
+    folded = {name: abs(getattr(factors, name)) for name in constraints.non_negative}
+    exact = {name: M + 0 * getattr(factors, name) for name, M in known.items()}
+    return factors._replace(**folded, **exact)

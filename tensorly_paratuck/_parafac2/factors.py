@@ -1,0 +1,45 @@
+"""Batches of PARAFAC2 factors."""
+
+from typing import Any, NamedTuple
+
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array
+from .._data.buckets import by_bucket
+from .._fitting.batches import each
+from .._linalg import TINY
+
+
+class Factors(NamedTuple):
+    """A batch of n models, with TensorLy's names: (n, K, R), (n, R, R) and (n, J, R).
+
+    Projections follow from the rest in closed form, unless entries are weighted. Then P has one
+    item per bucket of slices: an array (n, k, rows, R), or ``None`` where the closed form holds.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    P: tuple[Array | None, ...] = ()
+
+    def turned(self, turns: Array, buckets: tuple[Any, ...]) -> tuple[Array | None, ...]:
+        """Each slice's projection times its own matrix of ``turns`` (n, K, R, R)."""
+        return self.P and each(lambda P, T: P @ T, self.P, tuple(by_bucket(turns, buckets)))
+
+
+def cores(factors: Factors) -> Array:
+    """B diag(a_k), as (n, K, R, R)."""
+    return factors.B[:, None] * factors.A[:, :, None]
+
+
+@xp.stage
+def in_basis(basis: Array, factors: Factors) -> Factors:
+    """The factors with C in other coordinates, where their projections no longer hold."""
+    return Factors(factors.A, factors.B, basis @ factors.C)
+
+
+@xp.stage
+def cancellation(factors: Factors) -> Array:
+    A, B, C = (M[0].mT @ M[0] for M in factors[:3])
+    return tl.trace(A * B * C) / (abs((A * B * C).sum()) + TINY)

@@ -1,0 +1,130 @@
+"""The cost Σ ‖X_k − P_k B diag(a_k) Cᵀ‖² with P_kᵀ P_k = I, and its gradient."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array
+from .._data.buckets import Bucket, Dense, by_bucket, entries, inner
+from .._fitting.batches import each
+from .._fitting.constraints import Constraints
+from .._fitting.model import Point, Size
+from .._linalg import finite_or, flatten, polar, rough_polar, stack_rows, times_right
+from . import gauss_newton, weights
+from .factors import Factors, cores
+
+REFILLS = 4  # of the missing entries after each Gauss-Newton step; more gain less than a step
+
+
+class Residual(NamedTuple):
+    pulled: Array  # P_kᵀ E_k C, (n, K, R, R)
+    costs: Array  # of each slice, (n, K)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The rows of A follow the buckets' order."""
+
+    buckets: tuple[Bucket, ...]
+    rank: int
+    constraints: Constraints
+    precise: bool = True  # whether the residual may be too small to find by subtraction
+
+    @functools.cached_property
+    def size(self) -> Size:
+        R, J, count = self.rank, self.buckets[0].shape[2], entries(self.buckets)
+        K, rows, own = sum(b.shape[0] for b in self.buckets), count // J, R * (R + 1) // 2
+        # An elementwise operation takes as long per entry as ten multiplications in a product.
+        direct = self.precise or any(bucket.weights is not None for bucket in self.buckets)
+        gradient = count * (R + 10 + direct * (R + 30)) + 10 * rows * R * R + K * 1500 * R * (R + 2)
+        step = K * (own * R * R * (5 * R * R + 300) + 30 * own**3) + 10 * R**6 + 2 * gradient
+        numbers = 2 * count * direct + 6 * rows * R + 10 * K * R * R
+        return Size(gradient, step, numbers, 10 * K * own * R * R + 32 * R**4, (K + R + J) * R)
+
+    def evaluate(self, factors: Factors) -> Point:
+        return evaluated(self.buckets, factors, constraints=self.constraints, precise=self.precise)
+
+    def moved(self, factors: Factors, step: Factors) -> Factors:
+        return _moved(factors, step, constraints=self.constraints)
+
+    def settle(self, factors: Factors, restart: bool) -> Point:
+        point = self.evaluate(refilled(self.buckets, factors))
+        if not restart or "A" in self.constraints.fixed | self.constraints.non_negative:
+            return point
+        return self.evaluate(refilled(self.buckets, weights.with_best_signs(point, self.buckets)))
+
+    def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
+        return gauss_newton.step(point, damping, self.buckets, constraints=self.constraints)
+
+
+@xp.stage
+def evaluated(
+    buckets: tuple[Bucket, ...], factors: Factors, *, constraints: Constraints, precise: bool
+) -> Point:
+    (A, B, C), held = (finite_or(M, 0.0) for M in factors[:3]), factors.P or (None,) * len(buckets)
+    M, gram_c = cores(Factors(A, B, C)), C.mT @ C
+    # A weight of zero must not lose its direction, or it could never grow again.
+    nearest = polar if precise or "A" in constraints.non_negative else rough_polar
+    parts, pull_c, pull_p = [], 0, []
+    for bucket, own, given in zip(buckets, by_bucket(M, buckets), held, strict=True):
+        scores = bucket.times(C) if given is None else None
+        P = nearest(scores @ xp.contiguous(own.mT)) if given is None else given
+        profiles = P @ own
+        if isinstance(bucket, Dense) and (precise or given is not None):
+            plain = bucket.values - times_right(profiles, C.mT)
+            E = plain if bucket.weights is None else plain * bucket.weights
+            scores, costs = times_right(E, C), inner(E, plain)
+            pulled, pull = P.mT @ scores, stack_rows(E).mT @ stack_rows(profiles)
+        else:
+            inside = P.mT @ scores
+            pulled = inside - times_right(own, gram_c)
+            costs = abs(bucket.energies() - inner(own, inside + pulled))
+            pull = bucket.pulled(profiles) - C @ (stack_rows(own).mT @ stack_rows(own))
+        parts.append(Residual(pulled, costs))
+        pull_c = pull_c + pull
+        pull_p.append(None if given is None else tangent(P, scores @ own.mT))
+    residual = (
+        each(lambda *arrays: tl.concatenate(arrays, axis=1), *parts) if parts[1:] else parts[0]
+    )
+    pulls = (residual.pulled * B[:, None]).sum(2), (residual.pulled * A[:, :, None]).sum(1), pull_c
+    free = (None if name in constraints.fixed else g for name, g in zip("ABC", pulls, strict=True))
+    return Point(
+        factors, residual.costs.sum(-1), Factors(*free, factors.P and tuple(pull_p)), residual
+    )
+
+
+def tangent(P: Array, change: Array) -> Array:
+    """The part of a change that keeps the columns of P orthonormal, to first order."""
+    along = P.mT @ change
+    return change - P @ ((along + along.mT) / 2)
+
+
+@xp.stage
+def _moved(factors: Factors, step: Factors, *, constraints: Constraints) -> Factors:
+    A, B, C = map(constraints.moved, "ABC", factors, step)
+    return Factors(A, B, C, each(lambda P, change: P + change, factors.P, step.P))
+
+
+@xp.stage
+def refilled(buckets: tuple[Bucket, ...], factors: Factors) -> Factors:
+    """Better projections for weighted slices, from entries drawn towards the model."""
+    if not factors.P:
+        return factors
+    M, C = finite_or(cores(factors), 0.0), finite_or(factors.C, 0.0)
+
+    def refill(bucket: Dense, own: Array, P: Array) -> Array:
+        shares = bucket.weights / xp.largest(flatten(bucket.weights))[..., None]
+        models = times_right(own, C.mT)
+
+        def refit(P: Array) -> Array:
+            fitted = P @ models
+            filled = fitted + shares * (bucket.values - fitted)
+            return polar(finite_or(times_right(filled, C) @ own.mT, 0.0))
+
+        return xp.repeat(REFILLS, refit, P)
+
+    parts = zip(buckets, by_bucket(M, buckets), factors.P, strict=True)
+    return factors._replace(P=tuple(P if P is None else refill(X, own, P) for X, own, P in parts))

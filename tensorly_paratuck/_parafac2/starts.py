@@ -1,0 +1,102 @@
+"""The portfolio of starts for PARAFAC2.
+
+The cross-products X_kᵀ X_k = C diag(a_k) BᵀB diag(a_k) Cᵀ are a symmetric DEDICOM. Each start
+guesses C from them, and the rest follows.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+from .. import _backend as xp
+from .._algebraic.conditioning import Whitened
+from .._algebraic.routes import NOISY, Route
+from .._backend import Array
+from .._data.buckets import Dense
+from .._fitting.constraints import Constraints
+from .._fitting.model import Start, WarmUp
+from .._fitting.options import Options
+from .._linalg import orthonormal
+from . import guesses
+from .factors import Factors, in_basis
+from .objective import Objective
+
+CLEAR_SIGNS = 1e-3  # under more noise, the algebraic signs are less often right than positive ones
+
+
+@dataclass
+class Starts:
+    """Draws batches of starting factors, in the coordinates of the full data."""
+
+    scores: Array  # (K, R, R), with the cross-products of the slices times ``basis``
+    basis: Array  # (J, R): the leading subspace of the shared mode
+    constraints: Constraints
+    known: dict[str, Array]
+    rest: float  # the relative error of that subspace
+    options: Options
+    warm_up: WarmUp
+    finish: Callable[[Factors], Factors]  # meets the constraints, and adds P
+
+    def portfolio(self) -> Iterator[Start]:
+        """The kinds of start for ``init="auto"``, in order. A new kind goes here."""
+        slices, itemsize, limit = len(self.scores), self.scores.itemsize, self.options.memory_limit
+        if "C" in self.known:
+            yield Start("closed form", partial(self._from_shared, None, True))
+        elif self._route.affordable(slices, itemsize, limit, self.rest > NOISY, insist=False):
+            yield Start("algebraic", self.algebraic)
+        yield Start("diagonalisation", self.diagonalisation)
+        yield Start("svd", self.svd)
+        kinds = ["random", "signed"]
+        yield from (Start(kind, getattr(self, kind), True) for kind in itertools.cycle(kinds))
+
+    @cached_property
+    def _white(self) -> Whitened:
+        return guesses.whitened_products(self.scores)
+
+    @property
+    def _route(self) -> Route:
+        return Route("symmetric", *self.basis.shape[1:] * 2)
+
+    def algebraic(self, _: int, insist: bool = False) -> Factors:
+        """The paper's method."""
+        noisy, limit = self.rest > NOISY, self.options.memory_limit
+        if insist:
+            self._route.check(len(self.scores), self.scores.itemsize, limit, noisy)
+        C, _ = self._route.factors(self._white, noisy)
+        return self._from_shared(C[None], self.rest < CLEAR_SIGNS, 1)
+
+    def diagonalisation(self, _: int) -> Factors:
+        """Exact if the columns of B are orthogonal, and often near enough otherwise."""
+        return self._warmed(guesses.diagonaliser(self._white.core))
+
+    def svd(self, _: int) -> Factors:
+        return self._from_shared(xp.eye(self.basis.shape[1], self.basis)[None], False, 1)
+
+    def random(self, count: int, signed: bool = False) -> Factors:
+        R = self.basis.shape[1]
+        draws = xp.asarray(self.options.rng.normal(size=(count, R, R)), self.basis)
+        return self._warmed(orthonormal(draws), signed)
+
+    def signed(self, count: int) -> Factors:
+        """A random start whose weights may take either sign from the outset."""
+        return self.random(count, "A" not in self.constraints.non_negative)
+
+    def _warmed(self, C: Array, signed: bool = False) -> Factors:
+        """Descend first on whitened slices, where weak directions count as much as strong ones."""
+        if "C" in self.known:
+            return self._from_shared(None, signed, len(C))
+        slices = guesses.white_slices(self.scores, self._white)
+        constraints = Constraints(non_negative=frozenset("" if signed else "A"))
+        objective = Objective((Dense(slices),), C.shape[-1], constraints)
+        factors = self.warm_up(objective, guesses.completed(slices, C, None, signed=signed))
+        return self.finish(in_basis(self.basis @ self._white.left, factors))
+
+    def _from_shared(self, C: Array | None, signed: bool, count: int) -> Factors:
+        if "C" in self.known:
+            C = self.basis.mT @ self.known["C"]
+            C = xp.broadcast_to(C, (count, *C.shape))
+        signed = signed and "A" not in self.constraints.non_negative
+        B = self.known.get("B") if "C" in self.known else None
+        factors = guesses.completed(self.scores, C, B, signed=signed)
+        return self.finish(in_basis(self.basis, factors))

@@ -1,0 +1,1 @@
+"""ParaTuck-2, with shared weights and DEDICOM as its tied cases. ``_parafac2`` reads alike."""

@@ -1,0 +1,78 @@
+"""Batches of ParaTuck-2 factors, and the ties between them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .. import _backend as xp
+from .._algebraic.routes import Route
+from .._backend import Array
+from .._fitting.constraints import Constraints
+from .._linalg import TINY, abs2, adjoint, outer, times_right
+
+
+class Factors(NamedTuple):
+    """A batch of n models: (n, I, R), (n, J, S), (n, R, S), (n, K, R) and (n, K, S)."""
+
+    A: Array
+    B: Array
+    F: Array
+    G: Array
+    H: Array
+
+
+@dataclass(frozen=True)
+class Structure(Constraints):
+    """Where two factors are tied, the sets of constraints name both."""
+
+    tied_weights: bool = False  # H is G
+    tied_modes: bool = False  # B is A
+    symmetric: bool = False  # F is Fᵀ
+
+    @property
+    def twins(self) -> dict[str, str]:
+        """The factors that only repeat another."""
+        return dict([("H", "G")] * self.tied_weights + [("B", "A")] * self.tied_modes)
+
+    @property
+    def moving(self) -> list[str]:
+        return [name for name in "ABFGH" if name not in self.fixed and name not in self.twins]
+
+    def with_twins(self, names: str | frozenset[str]) -> frozenset[str]:
+        """The names, and those of the factors tied to them."""
+        return frozenset(names).union(*(p for p in self.twins.items() if set(p) & set(names)))
+
+    def tied(self, factors: Factors) -> Factors:
+        twins = {twin: getattr(factors, name) for twin, name in self.twins.items()}
+        F = factors.F
+        return factors._replace(F=(F + F.mT) / 2 if self.symmetric else F, **twins)
+
+    def route(self, ranks: tuple[int, int], symmetric_data: bool) -> Route:
+        if self.tied_modes:
+            return Route("symmetric" if symmetric_data else "directed", *ranks)
+        return Route("shared" if self.tied_weights else "paratuck2", *ranks)
+
+    def unknowns(self, R: int, S: int, K: int) -> int:
+        """How many parameters a model of an R×S×K core has, less its scaling ambiguities."""
+        if not self.tied_weights:
+            return K * (R + S - 1) + R * (R - 1) + S * (S - 1) + (R - 1) * (S - 1)
+        interaction = R * (R + 1) // 2 if self.symmetric else R * R
+        return K * R + (1 if self.tied_modes else 2) * R * (R - 1) + interaction - R
+
+
+@xp.stage
+def cores(factors: Factors) -> Array:
+    """diag(g_k) F diag(h_k), as (n, K, R, S)."""
+    return outer(factors.G, factors.H) * factors.F[:, None]
+
+
+def term_energies(factors: Factors) -> Array:
+    """The squared norm of each term (r, s) of the model, as (n, R, S)."""
+    A, B, F, G, H = (abs2(factor) for factor in factors)
+    return A.sum(-2)[..., None] * F * (G.mT @ H) * B.sum(-2)[:, None]
+
+
+@xp.stage
+def cancellation(factors: Factors) -> Array:
+    A, B, M = factors.A[0], factors.B[0], cores(factors)[0]
+    whole = (M.conj() * times_right(adjoint(A) @ A @ M, B.mT @ B.conj())).real.sum()
+    return term_energies(factors).sum() / (abs(whole) + TINY)

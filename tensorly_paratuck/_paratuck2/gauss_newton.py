@@ -1,0 +1,95 @@
+"""ParaTuck-2's Gauss-Newton system, from the Kronecker structure of the Jacobian.
+
+The unknowns are Aᴴ ΔA, Bᴴ ΔB, ΔF and each slice's weights. With weighted entries the gradient is
+exact, and the matrix gives each row and column its average weight.
+"""
+
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array
+from .._fitting.model import Point
+from .._fitting.steps import normal_equations as system
+from .._linalg import adjoint, flatten, kron, outer, stack_rows, times_right
+from .factors import Factors, Structure
+from .weights import bending, tangents
+
+
+@xp.stage
+def step(
+    point: Point, damping: Array, shares: tuple[Array, Array] | None, *, structure: Structure
+) -> tuple[Factors, Array]:
+    (A, B, F, G, H), downhill = point.factors, point.downhill._asdict()
+    (_, R, S), (rows, columns) = F.shape, shares or (None, None)
+    gram_a = adjoint(A if rows is None else rows * A) @ A
+    gram_b = adjoint(B if columns is None else columns * B) @ B
+    metric, gh = kron(gram_a, gram_b), outer(G, H)
+    M = gh * F[:, None]
+    aM, Mb = gram_a[:, None] @ M, times_right(M, gram_b.mT)
+    grams = {"A": adjoint(stack_rows(M.mT)) @ stack_rows(Mb.mT)}
+    grams["B"] = adjoint(stack_rows(M)) @ stack_rows(aM)
+    parts = _between_shared(M, aM, Mb, gh)
+    if structure.tied_modes:
+        grams["A"] = grams["A"] + grams["B"]
+        parts = {"AA": parts["AB"] + adjoint(parts["AB"]), "AF": parts["AF"] + parts["BF"]}
+
+    shared, blocks = [name for name in structure.moving if name in "ABF"], []
+    for name in shared:
+        value, pull = getattr(point.factors, name), downhill[name]
+        free = structure.free(name, value, pull)
+        if name == "F":
+            gram = metric * (adjoint(flatten(gh)) @ flatten(gh))
+            block, parts["FF"] = system.small_block(gram, pull, free, damping, structure.symmetric)
+        else:
+            share = rows if name == "A" else columns
+            block = system.tall_block(value, grams[name], pull, free, damping, share)
+        blocks.append(block)
+    coupling = system.coupled(shared, parts, {"A": R * R, "B": S * S, "F": R * S}, F)
+    own = [name for name in structure.moving if name in "GH"]
+    per_slice = _per_slice(point, own, shared, (metric, aM, Mb, gh), structure) if own else None
+    steps, promise = system.gauss_newton_step(blocks, coupling, per_slice, damping)
+    found = dict(zip(shared, steps, strict=False))
+    found |= {name: steps[-1][..., :R] if name == "G" else steps[-1][..., -S:] for name in own}
+    return Factors(*map(found.get, "ABFGH")), promise
+
+
+def _between_shared(M: Array, aM: Array, Mb: Array, gh: Array) -> dict[str, Array]:
+    n, _, R, S = M.shape
+
+    def over_slices(first: Array, second: Array) -> Array:
+        return (adjoint(flatten(first)) @ flatten(second)).reshape((n, R, S, R, S))
+
+    AF = tl.einsum("nrsps->nprs", over_slices(Mb, gh))[:, :, :, None]
+    BF = tl.einsum("nrsrq->nqsr", over_slices(aM, gh))[..., None]
+    return {
+        "AB": tl.einsum("nrqps->nprqs", over_slices(M, M)).reshape((n, R * R, S * S)),
+        "AF": (AF * xp.eye(R, M)[:, None, :, None]).reshape((n, R * R, R * S)),
+        "BF": (BF * xp.eye(S, M)[:, None, None]).reshape((n, S * S, R * S)),
+    }
+
+
+def _per_slice(
+    point: Point, own: list[str], shared: list[str], terms: tuple[Array, ...], structure: Structure
+) -> system.Weights:
+    (metric, aM, Mb, gh), factors = terms, point.factors
+    if structure.tied_weights:
+        Z = (tangents(factors, "G") + tangents(factors, "H")).conj()
+    else:
+        Z = tl.concatenate([tangents(factors, name) for name in own], axis=2).conj()
+    shape = (*Z.shape[:3], -1)
+    ZQ = times_right(flatten(Z), metric)
+    parts = {
+        "A": (stack_rows(Z) @ Mb.mT).reshape(shape),
+        "B": (stack_rows(Z.mT) @ aM).reshape(shape),
+        "F": ZQ * flatten(gh)[:, :, None],
+    }
+    parts["A"] = parts["A"] + parts["B"] if structure.tied_modes else parts["A"]
+    gram = ZQ @ adjoint(flatten(Z))
+    gram = gram + bending(factors.F, point.residual) if structure.tied_weights else gram
+    pulls, free = [getattr(point.downhill, name) for name in own], True
+    if structure.non_negative & set(own):
+        pairs = zip(own, pulls, strict=True)
+        marks = [xp.isfinite(g) & structure.free(n, getattr(factors, n), g) for n, g in pairs]
+        free = tl.concatenate(marks, axis=-1)
+    coupling = [parts[name] for name in shared]
+    return system.Weights(gram, coupling, tl.concatenate(pulls, axis=-1), free)

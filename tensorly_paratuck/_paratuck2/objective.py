@@ -1,0 +1,99 @@
+"""The cost Σ ‖T_k − A diag(g_k) F diag(h_k) Bᵀ‖², and its gradient."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from .. import _backend as xp
+from .._backend import Array
+from .._data.buckets import Summary
+from .._data.slices import Slices
+from .._fitting.model import Point, Size
+from .._linalg import TINY, outer
+from . import gauss_newton, weights
+from .factors import Factors, Structure, cores
+
+
+@dataclass(frozen=True)
+class Objective:
+    data: Slices
+    ranks: tuple[int, int]
+    structure: Structure
+    precise: bool = True  # whether the residual may be too small to find by subtraction
+
+    @cached_property
+    def size(self) -> Size:
+        (K, I, J), (R, S), moving = self.data.stack.shape, self.ranks, self.structure.moving
+        own = R * ("G" in moving) + S * ("H" in moving)
+        shared = R * R * ("A" in moving) + S * S * ("B" in moving) + R * S * ("F" in moving)
+        # An elementwise operation takes as long per entry as ten multiplications in a product.
+        gradient = K * (I * J * (2 * S + 20) + 4 * I * S * (R + 10) + 100 * R * S + 15_000)
+        step = K * (own * shared * (shared + 100) + 3 * (R * S) ** 2 + 100_000) + shared**3
+        numbers = K * (2 * I * J * self.precise + 3 * I * S + 10 * R * S)
+        unknowns = I * R + J * S + R * S + K * own
+        return Size(gradient, step, numbers, 5 * K * own * shared + 8 * shared**2, unknowns)
+
+    @cached_property
+    def entry_weights(self) -> Array | None:
+        return self.data.buckets[0].weights if self.data.weighted else None
+
+    @cached_property
+    def shares(self) -> tuple[Array, Array] | None:
+        W = self.entry_weights
+        return None if W is None else _shares(W, tied=self.structure.tied_modes)
+
+    def evaluate(self, factors: Factors) -> Point:
+        mode = "precise" if self.precise else "quick"
+        found = self.data.summary(factors.A, cores(factors), factors.B, mode)
+        return _point(factors, found, structure=self.structure)
+
+    def moved(self, factors: Factors, step: Factors) -> Factors:
+        return _moved(factors, step, structure=self.structure)
+
+    def settle(self, factors: Factors, restart: bool) -> Point:
+        if {"G", "H"} <= self.structure.fixed:
+            return self.evaluate(factors)
+        A, B, structure = factors.A, factors.B, self.structure
+        goal = weights.target(self.data.core(A, B), self.entry_weights, A, B)
+        factors = weights.reweigh(factors, goal, structure=structure)
+        if restart:
+            fresh = weights.closed_form(factors, goal, structure=structure)
+            for _ in range(2):
+                fresh = weights.reweigh(fresh, goal, structure=structure)
+            factors = weights.keep_better(factors, fresh, goal)
+        return self.evaluate(factors)
+
+    def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
+        return gauss_newton.step(point, damping, self.shares, structure=self.structure)
+
+
+@xp.stage
+def _point(factors: Factors, found: Summary, *, structure: Structure) -> Point:
+    _, _, F, G, H = (M.conj() for M in factors)
+    pull, through = (outer(G, H) * found.core).sum(1), found.core * F[:, None]
+    parts = {
+        "A": found.left,
+        "B": found.right,
+        "F": (pull + pull.mT) / 2 if structure.symmetric else pull,
+        "G": (through @ H[..., None])[..., 0],
+        "H": (G[..., None, :] @ through)[..., 0, :],
+    }
+    for twin, name in structure.twins.items():
+        parts[name] = parts[name] + parts[twin]
+    downhill = Factors(*(parts[name] if name in structure.moving else None for name in "ABFGH"))
+    return Point(factors, found.costs.sum(-1), downhill, found.core)
+
+
+@xp.stage
+def _moved(factors: Factors, step: Factors, *, structure: Structure) -> Factors:
+    return structure.tied(Factors(*map(structure.moved, "ABFGH", factors, step)))
+
+
+@xp.stage
+def _shares(weights: Array, *, tied: bool) -> tuple[Array, Array]:
+    """Weights (I, 1) and (J, 1) whose outer product is near the mean over the slices."""
+    mean = weights.mean(0)
+    rows, columns = mean.mean(1), mean.mean(0)
+    if tied:
+        rows = columns = (rows + columns) / 2
+    scale = mean.mean() ** 0.5
+    return rows[:, None] / scale + TINY, columns[:, None] / scale + TINY

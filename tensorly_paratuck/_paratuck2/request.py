@@ -1,0 +1,150 @@
+"""Checking what a user asks of ParaTuck-2 or DEDICOM against the data."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .. import _backend as xp
+from .._backend import Array
+from .._data.arrays import first_zero, hidden
+from .._data.ranks import mode_ranks
+from .._data.slices import Slices
+from .._data.stack import Stack
+from .._fitting.given import check_names, check_shapes, check_signs, factor, named_factors
+from .._fitting.options import Options
+from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
+from .._linalg import TIE
+from .factors import Structure
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Request:
+    """The pipeline's ``Model``. A tied factor appears under both its names."""
+
+    ranks: tuple[int, int] | None
+    structure: Structure
+    fixed: dict[str, Array]
+    init: dict[str, Array]
+    detect_symmetry: bool
+    least_rows = 0
+
+    @property
+    def title(self) -> str:
+        return "DEDICOM" if self.structure.tied_modes else "ParaTuck-2"
+
+    @property
+    def remedies(self) -> list[str]:
+        return [] if self.structure.non_negative else ["non_negative"]
+
+    def problem(self, data: Slices, options: Options) -> Problem:
+        if data.weighted:
+            self._check_observed(data.buckets[0].weights)
+        ranks = self.ranks or self._estimated_ranks(data)
+        self.check_ranks(data.stack.shape, ranks)
+        given = self.fixed, self.init, self.detect_symmetry
+        return Problem(data, ranks, self.structure, *given, options)
+
+    def _estimated_ranks(self, data: Slices) -> tuple[int, int]:
+        R, S = self._implied_ranks
+        if R is None or S is None:
+            found = mode_ranks(data)
+            R, S = R or found[0], S or found[1]
+        tied = min(max(R, S), *data.stack.shape[1:])
+        return (tied, tied) if self.structure.tied_weights else (R, S)
+
+    @property
+    def _implied_ranks(self) -> list[int | None]:
+        """R and S, where the given factors tell them."""
+        places = [{"A": 1, "F": 0, "G": 0}, {"B": 1, "F": 1, "H": 0}]
+        given = self.init | self.fixed
+        return [
+            next((given[n].shape[at] for n, at in p.items() if n in given), None) for p in places
+        ]
+
+    def check_ranks(self, shape: tuple[int, int, int], ranks: tuple[int, int]) -> None:
+        (K, I, J), (R, S) = shape, ranks
+        if self.structure.tied_weights and R != S:
+            raise ValueError(f"shared_weights needs R = S, but rank is {ranks}.")
+        for rank, size, lines in [(R, I, "rows"), (S, J, "columns")]:
+            if rank > size:
+                raise ValueError(f"rank {rank} exceeds the {size} {lines} of a slice. Lower it.")
+        shapes = {"A": (I, R), "B": (J, S), "F": (R, S), "G": (R, K), "H": (S, K)}
+        check_shapes(self.fixed, shapes, "fixed")
+        check_shapes(self.init, shapes, "init")
+
+    def _check_observed(self, counts: Array) -> None:
+        """Refuse a mask under which some row of a free factor meets no data."""
+        rows, columns = counts.sum((0, 2)), counts.sum((0, 1))
+        if self.structure.tied_modes:
+            lines = {"A": ("row and column", rows + columns)}
+        else:
+            lines = {"A": ("row", rows), "B": ("column", columns)}
+        for names, (line, observed) in ({"GH": ("slice", counts.sum((1, 2)))} | lines).items():
+            index = first_zero(observed)
+            if index is not None and not set(names) <= self.structure.fixed:
+                raise hidden(line, index)
+
+
+def checked_request(
+    stack: Stack,
+    ranks: tuple[int, int] | None,
+    ties: Structure,
+    fixed: Mapping[str, Any] | None,
+    non_negative: bool | str | Iterable[str],
+    options: Options,
+    detect_symmetry: bool = False,
+) -> Request:
+    names = "AFG" if ties.tied_modes else "ABFGH"
+    given = named_factors(fixed, names, stack.like)
+    if ties.tied_weights and {"G", "H"} <= given.keys():
+        same = given["G"].shape == given["H"].shape and bool((given["G"] == given["H"]).all())
+        if not same:
+            raise ValueError("shared_weights makes G and H equal, but they differ in fixed.")
+    F = given.get("F") if ties.symmetric else None
+    if F is not None and F.shape == F.mT.shape and abs(F - F.mT).max() > TIE * abs(F).max():
+        raise ValueError("symmetric=True asks for a symmetric F, but fixed['F'] is not.")
+    given = _with_twins(given, ties)
+    if len(given) == 5:
+        raise ValueError("fixed holds every factor, which leaves nothing to fit.")
+    positive = ties.with_twins(_constrained(non_negative, names))
+    if positive and xp.is_complex(stack.like):
+        raise ValueError("non_negative needs real data, but the data is complex.")
+    if not isinstance(non_negative, bool):  # True speaks of the factors that are left to fit
+        check_signs(given, positive)
+    structure = replace(ties, fixed=frozenset(given), non_negative=positive.difference(given))
+    if structure.non_negative & {"A", "B"} and stack.storage not in (None, "sparse"):
+        raise stack.refuse("non_negative on A or B")
+    init = _with_twins(_init(options.init, names, stack.like), ties) if options.warm else {}
+    request = Request(ranks, structure, given, init, detect_symmetry)
+    if ranks is not None:  # so that a refusal comes before any data is read
+        request.check_ranks(stack.shape, ranks)
+        if options.algebraic and not ties.tied_modes:
+            route = ties.route(ranks, symmetric_data=False)
+            route.check(stack.shape[0], stack.like.itemsize, options.memory_limit, noisy=False)
+    return request
+
+
+def _with_twins(factors: dict[str, Array], ties: Structure) -> dict[str, Array]:
+    ordered = sorted(factors, reverse=True)  # so that G overrides H
+    return {twin: factors[name] for name in ordered for twin in ties.with_twins(name)}
+
+
+def _constrained(non_negative: Any, names: str) -> frozenset[str]:
+    if not isinstance(non_negative, Iterable):
+        if non_negative not in (True, False, None):
+            raise TypeError(f"non_negative must be True, False or names, not {non_negative!r}.")
+        return frozenset(names if non_negative else "")
+    chosen = list(non_negative)
+    check_names(chosen, names, "non_negative")
+    return frozenset(chosen)
+
+
+def _init(init: Any, names: str, like: Array) -> dict[str, Array]:
+    kind = DedicomTensor if len(names) == 3 else ParaTuck2Tensor
+    if not isinstance(init, kind | tuple | list) or len(init) != len(names):
+        raise TypeError(
+            f"init must be a string, a {kind.__name__} or its factors ({', '.join(names)}), "
+            f"not {type(init).__name__}."
+        )
+    return {name: factor(M, f"{name} in init", like) for name, M in zip(names, init, strict=True)}

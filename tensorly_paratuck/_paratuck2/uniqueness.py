@@ -1,0 +1,84 @@
+"""The causes of ambiguity in a ParaTuck-2 model that cost nothing to see."""
+
+import numpy as np
+import tensorly as tl
+from scipy.sparse.csgraph import connected_components
+
+from .. import _backend as xp
+from .._algebraic.splitting import balanced
+from .._backend import Array
+from .._data.ranks import rank_deficit
+from .._linalg import abs2, adjoint, diagonal, energy, phase, unit
+from .factors import Structure
+
+PROPORTIONAL = 1e-5  # the sine under which two rows or columns of F count as proportional
+ABSENT = 1e-7  # of F's largest entry: what a fit leaves of a zero
+
+
+@xp.stage
+def _present(F: Array) -> Array:
+    """1 where an entry of F is more than rounding."""
+    power = abs2(F)
+    return xp.asarray(power > ABSENT**2 * power.max(), power)
+
+
+@xp.stage
+def _squared_sines(F: Array) -> list[Array]:
+    """Between F's rows, and between its columns."""
+    even = phase(F) * tl.sqrt(balanced(abs2(F) * _present(F)))
+    return [1 - abs2(unit(M) @ adjoint(unit(M))) for M in (even, even.mT)]
+
+
+def proportional_blocks(
+    F: Array, tied: bool, exact: float
+) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
+    """The groups of proportional rows of F, and of columns. Tied weights need both at once."""
+    near = [sines < max(PROPORTIONAL, 30 * exact) ** 2 for sines in _squared_sines(F)]
+    near = [near[0] & near[1]] * 2 if tied else near
+    first, second = ([g for g in _groups(links) if len(g) > 1] for links in near)
+    return first, second
+
+
+def _groups(links: Array) -> list[tuple[int, ...]]:
+    """The connected components of a graph."""
+    size = len(links)
+    if bool(links.all()):
+        return [tuple(range(size))]
+    if int(links.sum()) == int(diagonal(links).sum()):
+        return [(node,) for node in range(size)]
+    count, labels = connected_components(np.array(xp.scalars(links)), directed=False)
+    return [tuple(np.flatnonzero(labels == label).tolist()) for label in range(count)]
+
+
+def ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str | None:
+    """Why other factors fit equally well, if any do. ``core`` is the data's."""
+    K, R, S = core.shape
+    sides = {"AG": "rows", "BH": "columns"}
+    for (names, lines), spectrum in zip(
+        sides.items(), _spectra(core, tied=structure.tied_modes), strict=True
+    ):
+        deficit = rank_deficit(spectrum, lines, exact)
+        if deficit and names[0] not in structure.fixed:
+            return deficit
+    blocks = proportional_blocks(F, structure.tied_weights, exact)
+    for (names, lines), groups in zip(sides.items(), blocks, strict=True):
+        if groups and not structure.fixed & set(names):
+            return (
+                f"the {lines} {groups[0]} of F are proportional, so only the span of those "
+                f"columns of {names[0]} is determined."
+            )
+    if structure.fixed or structure.non_negative:
+        return None
+    if structure.unknowns(R, S, K) > K * (R * (R + 1) // 2 if structure.symmetric else R * S):
+        return f"{K} slices are too few for this rank. Lower the rank, or fix a factor."
+    present = _present(F)
+    if not structure.tied_weights and len(_groups(present @ present.mT > 0)) > 1:
+        return "F splits into blocks, as in a CP model, so only products of G and H are determined."
+    return None
+
+
+@xp.stage
+def _spectra(core: Array, *, tied: bool) -> tuple[Array, Array]:
+    """The squared singular values of a core that is in its singular bases."""
+    rows, columns = energy(core.swapaxes(0, 1)), energy(core.mT.swapaxes(0, 1))
+    return (rows + columns,) * 2 if tied else (rows, columns)
