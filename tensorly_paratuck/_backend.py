@@ -225,6 +225,11 @@ def scalars(array: Array) -> Any:
     return [scalars(part) for part in array] if array.ndim else array.item()
 
 
+def is_free_to_read(array: Array) -> bool:
+    """Whether Python can branch on the values with no wait for a device and no compilation."""
+    return isinstance(array, np.ndarray)
+
+
 def zeros(shape: tuple[int, ...], like: Array) -> Array:
     if backend_of(like) == "pytorch":
         return like.new_zeros(shape)
@@ -265,6 +270,10 @@ def dot(left: Array, right: Array) -> Array:
 def largest(array: Array) -> Array:
     """The maximum along the last axis, which is kept."""
     return array.amax(-1, True) if backend_of(array) == "pytorch" else array.max(-1, keepdims=True)
+
+
+def arctan2(sine: Array, cosine: Array) -> Array:
+    return _library(sine).arctan2(sine, cosine)
 
 
 def isfinite(array: Array) -> Array:

@@ -1,5 +1,6 @@
 """Small batched linear algebra. Every function acts on the last one or two axes."""
 
+import contextlib
 import math
 
 import tensorly as tl
@@ -110,7 +111,7 @@ def singular_bases(tall: Array) -> tuple[Array, Array]:
     U = tall @ V + rounding * generic(tuple(tall.shape[-2:]), tall) / tall.shape[-2] ** 0.5
     U = U / tl.sqrt(xp.dot(U.mT, U.mT))[..., None, :]
     # Gram-Schmidt by Cholesky, strongest column first. The second round undoes the first's shift.
-    U = xp.repeat(2, lambda U: U @ inverse(xp.cholesky(lifted(U.mT @ U))).mT, U)
+    U = xp.repeat(2, lambda U: U @ inverse(xp.cholesky(lifted(U.mT @ U)).mT), U)
     return U, V
 
 
@@ -135,14 +136,17 @@ def square_root(slices: Array) -> Array:
     count, rows, columns = slices.shape
     if rows <= columns:
         return tl.concatenate([slices, xp.zeros((count, columns - rows, columns), slices)], axis=1)
-    root, sound = _cholesky_root(slices)
-    return root if bool(sound) else xp.triangular_factor(slices)
+    with contextlib.suppress(*xp.numerical_errors()):
+        root, sound = _cholesky_root(slices)
+        if bool(sound):
+            return root
+    return xp.triangular_factor(slices)
 
 
 @xp.stage
 def _cholesky_root(slices: Array) -> tuple[Array, Array]:
     gram = slices.mT @ slices
-    lower = xp.cholesky(lifted(gram, xp.epsilon(gram) * gram.shape[-1]))
+    lower = xp.cholesky(lifted(gram, 0.0))
     pivots, trace = diagonal(lower) ** 2, diagonal(gram).sum(-1)[:, None]
     return xp.contiguous(lower.mT), (pivots >= FULL_RANK * trace).all()
 

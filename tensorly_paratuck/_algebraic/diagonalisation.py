@@ -7,7 +7,8 @@ from .._backend import Array
 from .._linalg import TINY, abs2, diagonal, finite_or, flatten, inverse, strongest, unit
 from .._probes import generic
 
-PENCILS = 8
+PENCILS = 8  # under noise, a single pencil often has two eigenvalues too close to tell apart
+JACOBI_SWEEPS = 12  # enough for a start
 
 
 def congruence_factor(matrices: Array) -> Array:
@@ -43,3 +44,24 @@ def _most_diagonal(candidates: Array, transformed: Array) -> Array:
     off = flatten(power * (1 - xp.eye(power.shape[-1], power))).sum(-1)
     choice = strongest(-finite_or(off / (diagonal(power).sum(-1) + TINY), 1 / TINY))
     return (choice[:, None, None] * candidates).sum(0)
+
+
+def orthogonal_factor(matrices: Array) -> Array:
+    """Orthogonal Q such that each of the real symmetric matrices (m, R, R) is near Q diag(w) Qᵀ.
+
+    All of Jacobi's rotations are found at once, and shortened where they would get in each
+    other's way.
+    """
+    identity = xp.eye(matrices.shape[-1], matrices)
+
+    def turn(Q: Array) -> Array:
+        D = Q.mT @ (matrices @ Q)
+        d = diagonal(D)
+        gaps = d[:, :, None] - d[:, None]
+        sine, cosine = 4 * (D * gaps).sum(0), (gaps * gaps - 4 * D * D).sum(0)
+        angles = xp.arctan2(sine, cosine) * (identity.cumsum(0) - identity) / 4
+        angles = angles.mT - angles
+        angles = angles / (xp.largest(abs2(angles).sum(-1)) ** 0.5).clip(1.0, None)
+        return Q @ xp.solve(identity - angles / 2, identity + angles / 2)
+
+    return xp.repeat(JACOBI_SWEEPS, turn, identity)

@@ -15,6 +15,9 @@ from .. import _backend as xp
 from .._backend import Array
 from .._linalg import abs2, adjoint, energy, stack_rows, times_right
 
+SPARSE_WORK = 10  # dense entries that take as long as a sparse one
+SMALL_SPARSE = 2**22  # entries up to which sparse data takes the very steps that dense data would
+
 
 class Dense(NamedTuple):
     """Slices in one array. Missing entries are zero in ``values`` and in ``weights``."""
@@ -30,6 +33,10 @@ class Dense(NamedTuple):
     @property
     def like(self) -> Array:
         return self.values
+
+    @property
+    def work(self) -> int:
+        return math.prod(self.shape)
 
     def gram(self) -> Array:
         """Σ X_kᵀ X_k."""
@@ -68,6 +75,10 @@ class Sparse(NamedTuple):
     @property
     def like(self) -> Array:
         return self.rows.data
+
+    @property
+    def work(self) -> int:
+        return sparse_work(math.prod(self.shape), self.rows.nnz)
 
     def gram(self) -> Array:
         gram = (self.rows.T @ self.rows).toarray()
@@ -108,6 +119,11 @@ class Sparse(NamedTuple):
 
 
 Bucket: TypeAlias = Dense | Sparse
+
+
+def sparse_work(entries: int, stored: int) -> int:
+    """How many entries of a dense array would take as long to multiply."""
+    return entries if entries <= SMALL_SPARSE else min(entries, SPARSE_WORK * stored)
 
 
 def sparse_rows(matrices: Sequence[Any], rows: int, dtype: str) -> Any:

@@ -80,7 +80,8 @@ def compress(
         if abs(captured - before) < SETTLED * min(captured, rest) or not rest:
             break
         U, V, rotated = _advance(result, found.left, found.right, moving=moving, tied=known.tied)
-        M = rotated if step else M  # the first core says little, since its bases were random
+        # The first core says little if both of its bases were random.
+        M = M if step == 0 and all(moving) else rotated
     return result
 
 

@@ -16,6 +16,7 @@ from .buckets import Bucket, Dense, Sparse, sparse_rows
 from .stack import Stack
 
 PIECE = 2**21  # entries read at once
+SMALLEST_PIECE = 2**14  # whatever the memory limit, since each piece has its overhead
 SPARSE_ROWS = 2**15  # rows of sparse slices that are stacked into one piece
 FAN_IN = 8  # results that one Dask task adds up
 
@@ -39,11 +40,12 @@ class Pieces:
     def __init__(self, stack: Stack, by_rows: bool) -> None:
         """With ``by_rows``, a piece has whole rows, and a sparse piece is a single slice."""
         self.stack, self.by_rows, self.dtype = stack, by_rows, xp.dtype_name(stack.like)
+        self.size = int(min(PIECE, max(stack.room, SMALLEST_PIECE)))
         self.sources = self._chunks() if stack.storage == "Dask" else self._arrays()
 
     def accumulate(self, work: Work, lengths: dict[str, int]) -> dict[str, np.ndarray]:
         """One pass: add up the patches of all pieces into outputs of the given lengths."""
-        task = functools.partial(_process, work, self.dtype, self.by_rows)
+        task = functools.partial(_process, work, self.dtype, self.by_rows, self.size)
         if self.stack.storage == "Dask":
             results: Iterable[Patches] = [_on_scheduler(task, self.sources)]
         else:
@@ -116,9 +118,9 @@ def padded_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return total
 
 
-def _process(work: Work, dtype: str, by_rows: bool, *source: Any) -> Patches:
+def _process(work: Work, dtype: str, by_rows: bool, size: int, *source: Any) -> Patches:
     with xp.using("numpy"):
-        return _added(itertools.starmap(work, _pieces(Source(*source), dtype, by_rows)))
+        return _added(itertools.starmap(work, _pieces(Source(*source), dtype, by_rows, size)))
 
 
 def checked_energies(piece: Bucket, box: Box) -> np.ndarray:
@@ -133,13 +135,13 @@ def checked_energies(piece: Bucket, box: Box) -> np.ndarray:
     return energies
 
 
-def _pieces(source: Source, dtype: str, by_rows: bool) -> Iterator[tuple[Bucket, Box]]:
+def _pieces(source: Source, dtype: str, by_rows: bool, size: int) -> Iterator[tuple[Bucket, Box]]:
     array, axis, origin = source
     array = _sparse([array], dtype) if scipy.sparse.issparse(array) else array
     if isinstance(array, Sparse):
         yield array, _box(origin, array.shape)
         return
-    steps = _piece_shape(array, by_rows)
+    steps = _piece_shape(array, by_rows, size)
     for corner in itertools.product(*map(range, [0] * 3, array.shape, steps)):
         piece = array[tuple(slice(at, at + step) for at, step in zip(corner, steps, strict=True))]
         if np.ma.is_masked(piece):
@@ -155,7 +157,7 @@ def _box(start: Sequence[int], shape: Sequence[int]) -> Box:
     return slices, rows, columns
 
 
-def _piece_shape(array: Any, by_rows: bool) -> list[int]:
+def _piece_shape(array: Any, by_rows: bool, size: int) -> list[int]:
     """Whole stored chunks, as many as fit in a piece, along the axes that are cheapest to read."""
     axes = range(len(array.shape))
     steps = list(getattr(array, "chunks", None) or [1] * len(axes))
@@ -163,6 +165,6 @@ def _piece_shape(array: Any, by_rows: bool) -> list[int]:
         steps[-1] = array.shape[-1]
     strides = getattr(array, "strides", [len(axes) - axis for axis in axes])
     for axis in sorted(axes, key=lambda axis: abs(strides[axis])):
-        steps[axis] *= max(1, PIECE // max(1, math.prod(steps)))
+        steps[axis] *= max(1, size // max(1, math.prod(steps)))
         steps[axis] = max(1, min(steps[axis], array.shape[axis]))
     return steps

@@ -12,6 +12,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .arrays import in_memory, is_a, result_dtype, rounding, storage, unwrapped, working_dtype
+from .buckets import sparse_work
 
 LARGE = 2**24  # entries from which a NumPy array is read in pieces instead of being copied
 SPARSE_EXACT = 1e-7  # a sparse fit's error is a difference of sums, which loses half the digits
@@ -27,6 +28,7 @@ class Stack:
     backend: str
     dtype: str  # of the result
     mask: "Stack | None" = None
+    room: float = LARGE  # entries beyond which a copy of the data would pass the memory limit
 
     @cached_property
     def shapes(self) -> list[tuple[int, int]]:
@@ -41,12 +43,24 @@ class Stack:
     def heights(self) -> list[int]:
         return [rows for rows, _ in self.shapes]
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int, int]:
         """(K, I, J), where I is the greatest height."""
         return len(self.shapes), max(self.heights), self.shapes[0][1]
 
     @property
+    def entries(self) -> int:
+        return sum(self.heights) * self.shapes[0][1]
+
+    @property
+    def work(self) -> int:
+        """How many entries of a dense array would take as long to multiply."""
+        if self.storage != "sparse":
+            return self.entries
+        stored = sum(getattr(part, "nnz", math.prod(part.shape)) for part in self.parts)
+        return sparse_work(self.entries, stored)
+
+    @cached_property
     def exact(self) -> float:
         """The relative error that rounding, of the input or in the fit, explains."""
         working = SPARSE_EXACT if self.storage == "sparse" else xp.epsilon(self.like) ** 0.75
@@ -61,7 +75,7 @@ class Stack:
     @property
     def streamed(self) -> bool:
         """Whether to read the data in pieces."""
-        large = sum(math.prod(part.shape) for part in self.parts) > LARGE
+        large = self.entries > min(self.room, LARGE)
         return bool(self.storage) or (large and self.backend == "numpy" and self.mask is None)
 
     @cached_property

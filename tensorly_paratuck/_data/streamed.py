@@ -110,7 +110,7 @@ class Streamed:
         K, _, J = self.stack.shape
         if self.resident:
             return self.buckets
-        return self.sketch(None) if K * J * J <= CROSS_PRODUCTS else None
+        return self.sketch(None) if min(CROSS_PRODUCTS, self.stack.room) >= K * J * J else None
 
     def split(self, basis: Array) -> tuple[list[Array], Array]:
         starts, (K, _, _) = self._starts, self.stack.shape

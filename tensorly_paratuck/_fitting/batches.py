@@ -17,6 +17,12 @@ def each(function: Callable[..., Array], *trees: Any) -> Any:
     return make([each(function, *parts) for parts in zip(*trees, strict=True)])
 
 
+def leaves(tree: Any) -> list[Array]:
+    if isinstance(tree, tuple):
+        return [leaf for part in tree for leaf in leaves(part)]
+    return [] if tree is None else [tree]
+
+
 @xp.stage
 def pick(tree: Any, indices: Array) -> Any:
     return each(lambda array: array[indices], tree)
@@ -28,4 +34,6 @@ def per_start(values: Array, like: Array) -> Array:
 
 def chosen(take: Array, new: Any, old: Any) -> Any:
     """For each start, the new tree or the old one."""
+    if len(take) == 1 and xp.is_free_to_read(take):
+        return new if take[0] else old
     return each(lambda a, b: tl.where(per_start(take, b), a, b), new, old)

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from .._backend import Array
 from .._data.slices import Slices
+from .._data.stack import Stack
 from .._formats.report import Report
+from .constraints import Constraints
 
 Factors: TypeAlias = Any  # a named tuple of arrays, each with a leading axis over n starts
 Doubt: TypeAlias = tuple[str, type[Warning]]
@@ -36,6 +38,9 @@ class Objective(Protocol):
     @property
     def size(self) -> Size: ...
 
+    @property
+    def constraints(self) -> Constraints: ...
+
     def evaluate(self, factors: Factors) -> Point: ...
 
     def moved(self, factors: Factors, step: Factors) -> Factors:
@@ -46,6 +51,9 @@ class Objective(Protocol):
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
         """A damped Gauss-Newton step, and the fall in cost that it promises."""
+
+    def preconditioner(self, point: Point) -> tuple[Callable[[Any, Factors], Factors], Any]:
+        """A pure function and its first argument, which turn ``downhill`` into a rough step."""
 
 
 def _same(factors: Factors) -> Factors:
@@ -74,6 +82,8 @@ class Bounds(NamedTuple):
 
     least: float = 0.0  # no model fits better
     noise: tuple[float, float] = (0.0, 0.0)  # between these, only white noise is left
+    white: bool = False  # whether the data looks like a model and white noise
+    rugged: bool = False  # whether the model is prone to minima that differ widely
 
 
 class Outcome(NamedTuple):
@@ -138,5 +148,8 @@ class Model(Protocol):
     @property
     def remedies(self) -> list[str]:
         """The model's options against degeneracy that are not set yet."""
+
+    def numbers(self, stack: Stack) -> float:
+        """The fewest that a fit must hold at once, beside the data."""
 
     def problem(self, data: Slices, options: Any) -> Problem: ...

@@ -46,8 +46,9 @@ class Options:
             return starts.portfolio()
         if self.init == "random":
             return itertools.repeat(Start("random", starts.random, many=True))
-        draw = starts.svd if self.init == "svd" else partial(starts.algebraic, insist=True)
-        return [Start(self.init, draw)]
+        if self.init == "svd":
+            return starts.svd_starts()
+        return [Start("algebraic", partial(starts.algebraic, insist=True))]
 
 
 def checked_options(

@@ -8,6 +8,7 @@ from .._data.slices import open_slices
 from .._data.stack import Stack
 from .._formats.report import Report
 from .._warnings import ConvergenceWarning, warn
+from .memory import within_memory
 from .model import Doubt, Factors, Model, Problem
 from .options import Options
 from .progress import Progress
@@ -20,9 +21,10 @@ NOTHING = 1 - 1e-9  # a relative error from which the model is zero, but for rou
 def fit(model: Model, stack: Stack, options: Options) -> Any:
     """The decomposition, with its report and the warnings that it deserves."""
     with Progress(model.title, options.verbose) as progress:
+        stack, budget = within_memory(stack, model.numbers, options.memory_limit)
         data = open_slices(stack, model.least_rows, progress.one_pass)
         problem = model.problem(data, options)
-        search = _search(problem, options, progress)
+        search = _search(problem, options, budget, progress)
         finalists = search.compete()
         winner = search.refine(finalists)
         factors = problem.canonical(winner.factors)
@@ -33,12 +35,11 @@ def fit(model: Model, stack: Stack, options: Options) -> Any:
     return result
 
 
-def _search(problem: Problem, options: Options, progress: Progress) -> Search:
+def _search(problem: Problem, options: Options, budget: Budget, progress: Progress) -> Search:
     def watch(factors: Factors) -> bool:
         assert options.callback is not None
         return bool(options.callback(*problem.result(problem.canonical(factors))))
 
-    budget = Budget(options.memory_limit / problem.data.stack.like.itemsize)
     return Search(problem, options.limits, budget, progress, watch if options.callback else None)
 
 
@@ -74,6 +75,6 @@ def _convergence(report: Report, n_iter_max: int, ratio: float, remedies: list[s
             "Raise n_iter_max or tol, or lower the rank."
         )
     return (
-        "The fit did not converge within its passes over the data. To go on, call again with "
-        "this result as init."
+        "The fit did not converge: it was still improving, but too slowly for its time or its "
+        "passes over the data. To go on, call again with this result as init, or lower tol."
     )

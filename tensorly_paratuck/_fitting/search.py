@@ -12,7 +12,7 @@ from . import stopping
 from .descent import Descent
 from .model import Factors, Level, Objective, Outcome, Problem, Start
 from .progress import Progress
-from .stopping import AGREEMENT, Budget, Limits, Trial
+from .stopping import AGREEMENT, FINISH_SECONDS, Budget, History, Limits, Trial
 
 
 @dataclass(eq=False)
@@ -24,6 +24,9 @@ class Run:
     descent: Descent | None = None  # on the coarse level, while the start may still win
     factors: Factors = None  # in the data's coordinates, once finished
     converged: bool = False
+
+    cancellation: float | None = None
+    history: History | None = None  # of its last descent
 
     @property
     def cost(self) -> float:
@@ -66,13 +69,18 @@ class Search:
         return finalists
 
     def refine(self, finalists: list[Run]) -> Run:
-        """Take the best minimum to convergence on the data, and any that could overtake it."""
-        lead, best = finalists[0].cost, self._finish(finalists[0])
-        gain = lead - best.cost
+        """Take the best minimum to convergence on the data, and any that could replace it."""
+        lead, spent = finalists[0].cost, self.budget.spent
+        done = [self._finish(finalists[0])]
+        gain, price = lead - done[0].cost, self.budget.spent - spent
         for run in finalists[1:] if self.problem.data.resident else []:
-            if not self.halted and run.cost - 2 * gain < best.cost:
-                best = min(best, self._finish(run), key=lambda run: run.cost)
-        return best
+            best = self._winner(done)
+            if self.halted or (not self.limits.n_starts and price * len(done) > FINISH_SECONDS):
+                break
+            tie = 0.0 if self._readable(best) or self._degenerate(run) else self._tie(best.cost)
+            if run.cost - 2 * gain < best.cost + tie:
+                done.append(self._finish(run))
+        return self._winner(done)
 
     def report(self, winner: Run, error: float) -> Report:
         """``error`` is that of the winner's factors as they are returned."""
@@ -84,7 +92,7 @@ class Search:
     def warm_up(self, objective: Objective, factors: Factors) -> Factors:
         descent, (steps, tol) = Descent.at(objective, factors, self.budget), stopping.WARM_UP
         for _ in range(min(steps, self.limits.n_iter_max)):
-            if not all(history.stalled(tol) for history in descent.histories):
+            if not all(history.converged(tol) for history in descent.histories):
                 descent.iterate()
         return descent.point.factors
 
@@ -97,28 +105,55 @@ class Search:
         front = min(descents, key=lambda descent: descent.costs[0])
         self._descend(level, front, *stopping.LEAD, bar * (1 - AGREEMENT))
         for run, alone in zip(runs, descents, strict=True):
-            run.costs, run.descent = [c + level.outside for c in alone.histories[0].costs], alone
+            run.descent, run.history = alone, alone.histories[0]
+            run.costs = [cost + level.outside for cost in run.history.costs]
         finalists = self._finalists()
         for run in self.runs:
             run.descent = run.descent if run in finalists else None
 
     def _enough(self, trials: list[Trial]) -> bool:
-        best = min(self.runs, key=lambda run: run.cost)
-        if self.halted or self._is_exact(best.cost) or len(self.runs) == self.limits.n_starts:
+        best, wanted = min(self.runs, key=lambda run: run.cost), self.limits.n_starts
+        if self.halted or len(self.runs) == wanted:
             return True
-        if self.limits.n_starts is not None:
+        if self._is_exact(best.cost):  # other exact fits may be easier to read
+            exact = [run for run in self.runs if self._is_exact(run.cost)]
+            return not self._degenerate(self._finalists()[0]) or len(exact) >= stopping.FINALISTS
+        if wanted is not None:
             return False
         suspect = best.descent is not None and self.problem.suspect(best.descent.point.factors)
         return stopping.enough_starts(trials, self.problem.bounds, self._energy, suspect)
 
     def _finalists(self) -> list[Run]:
-        alive = (run for run in self.runs if run.descent and math.isfinite(run.cost))
-        chosen: list[Run] = []
-        for run in sorted(alive, key=lambda run: run.cost):
-            distinct = not chosen or run.cost > chosen[-1].cost * (1 + AGREEMENT)
-            if distinct and run.cost <= (chosen or [run])[0].cost * (1 + stopping.FINAL_MARGIN):
+        alive = [run for run in self.runs if run.descent and math.isfinite(run.cost)]
+        alive.sort(key=lambda run: run.cost)
+        if alive and self._is_exact(alive[0].cost):
+            return sorted((r for r in alive if self._is_exact(r.cost)), key=self._degenerate)[:1]
+        chosen = alive[:1]
+        for run in alive[1:]:
+            distinct = run.cost > chosen[-1].cost * (1 + AGREEMENT)
+            if distinct and run.cost <= chosen[0].cost * (1 + stopping.FINAL_MARGIN):
                 chosen.append(run)
         return chosen[: stopping.FINALISTS]
+
+    def _winner(self, done: list[Run]) -> Run:
+        """The best run, or one that ties with it and can be read."""
+        best = min(done, key=lambda run: run.cost)
+        if len(done) == 1:
+            return best
+        tied = [run for run in done if run.cost <= best.cost + self._tie(best.cost)]
+        return min(tied, key=lambda run: (self._degenerate(run), not run.converged, run.cost))
+
+    def _tie(self, cost: float) -> float:
+        return stopping.TIE * cost
+
+    def _degenerate(self, run: Run) -> bool:
+        if run.cancellation is None:
+            factors = run.factors or (run.descent and run.descent.point.factors)
+            run.cancellation = self.problem.cancellation(factors)
+        return run.cancellation > stopping.DEGENERATE
+
+    def _readable(self, run: Run) -> bool:
+        return run.converged and not self._degenerate(run)
 
     def _finish(self, run: Run) -> Run:
         level, descent = self.problem.coarse, run.descent
@@ -132,7 +167,7 @@ class Search:
         return run
 
     def _go_on(self, run: Run, level: Level, factors: Factors, steps: int | None) -> Outcome:
-        descent = Descent.at(level.objective, level.reduce(factors), self.budget, near=True)
+        descent = Descent.at(level.objective, level.reduce(factors), self.budget, run.history)
         return self._continue(run, level, descent, steps)
 
     def _continue(self, run: Run, level: Level, descent: Descent, steps: int | None) -> Outcome:
@@ -140,25 +175,34 @@ class Search:
         left = self.limits.n_iter_max - (len(run.costs) - 1)
         converged = self._descend(level, descent, first + min(left, steps or left), 0.0)
         run.costs += [cost + level.outside for cost in descent.histories[0].costs[first + 1 :]]
+        run.history, run.cancellation = descent.histories[0], None
         gain = 1 - (descent.costs[0] + level.outside) / before if before else 0.0
         return Outcome(level.expand(descent.point.factors), converged, gain)
 
     def _descend(
         self, level: Level, descent: Descent, steps: int, tol: float, bar: float = math.inf
     ) -> bool:
-        """Iterate until a start is exact, or each has stalled or cannot beat the ``bar``."""
+        """Iterate until a start is exact, or each is done. Returns whether all have converged."""
         tol, steps = max(tol, self.limits.tol), min(steps, self.limits.n_iter_max)
+        outside, rounding = level.outside, stopping.UNRESOLVED**2 * self._energy
         while math.isfinite(best := min(descent.costs)):
-            if self._is_exact(best + level.outside):
+            moving = [h for h in descent.histories if not h.converged(tol, outside, rounding)]
+            if not moving or self._is_exact(best + outside):
                 return True
-            target = min(best, bar - level.outside)
-            if all(h.stalled(tol, level.outside) or h.hopeless(target) for h in descent.histories):
-                return True
+            if all(
+                h.hopeless(min(best, bar - outside)) or self._given_up(h, level) for h in moving
+            ):
+                break
             if descent.iterations >= steps or self.halted:
                 break
             descent.iterate()
             self._show(level, descent)
         return False
+
+    def _given_up(self, history: History, level: Level) -> bool:
+        if history.seconds <= stopping.DEAR_DESCENT:  # the bounds may cost a compression
+            return False
+        return history.given_up(self.limits.tol, level.outside, self.problem.bounds.least)
 
     @cached_property
     def _energy(self) -> float:

@@ -4,7 +4,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._algebraic.conditioning import Whitened, whitener
-from .._algebraic.diagonalisation import congruence_factor
+from .._algebraic.diagonalisation import congruence_factor, orthogonal_factor
 from .._backend import Array
 from .._linalg import (
     TINY,
@@ -39,11 +39,18 @@ def diagonaliser(products: Array) -> Array:
 
 
 @xp.stage
-def completed(scores: Array, C: Array, B: Array | None, *, signed: bool) -> Factors:
+def rotation(white: Whitened) -> Array:
+    return (white.left @ orthogonal_factor(white.core))[None]
+
+
+@xp.stage
+def completed(scores: Array, C: Array, B: Array | None, *, signed: bool | None) -> Factors:
     """A and B for a batch of square C: the lengths of the profiles, and their mean angles."""
     C = unit(C, -2)
     found = finite_or(scores @ inverse(C).mT[:, None], 0.0)
     A = tl.sqrt(abs2(found).sum(-2))
+    if signed is None:
+        return Factors(A, xp.eye(A.shape[-1], A) + 0 * A[:, :1], C)
     if signed:
         A = A * _signs(found.mT @ found, A, B)
     # Slices with a weight near zero say little about the angles.

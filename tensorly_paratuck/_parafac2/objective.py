@@ -1,8 +1,9 @@
 """The cost Σ ‖X_k − P_k B diag(a_k) Cᵀ‖² with P_kᵀ P_k = I, and its gradient."""
 
 import functools
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorly as tl
 
@@ -12,8 +13,17 @@ from .._data.buckets import Bucket, Dense, by_bucket, entries, inner
 from .._fitting.batches import each
 from .._fitting.constraints import Constraints
 from .._fitting.model import Point, Size
-from .._linalg import finite_or, flatten, polar, rough_polar, stack_rows, times_right
-from . import gauss_newton, weights
+from .._linalg import (
+    finite_or,
+    flatten,
+    inverse,
+    lifted,
+    polar,
+    rough_polar,
+    stack_rows,
+    times_right,
+)
+from . import gauss_newton, preconditioner, weights
 from .factors import Factors, cores
 
 REFILLS = 4  # of the missing entries after each Gauss-Newton step; more gain less than a step
@@ -35,14 +45,11 @@ class Objective:
 
     @functools.cached_property
     def size(self) -> Size:
-        R, J, count = self.rank, self.buckets[0].shape[2], entries(self.buckets)
-        K, rows, own = sum(b.shape[0] for b in self.buckets), count // J, R * (R + 1) // 2
-        # An elementwise operation takes as long per entry as ten multiplications in a product.
         direct = self.precise or any(bucket.weights is not None for bucket in self.buckets)
-        gradient = count * (R + 10 + direct * (R + 30)) + 10 * rows * R * R + K * 1500 * R * (R + 2)
-        step = K * (own * R * R * (5 * R * R + 300) + 30 * own**3) + 10 * R**6 + 2 * gradient
-        numbers = 2 * count * direct + 6 * rows * R + 10 * K * R * R
-        return Size(gradient, step, numbers, 10 * K * own * R * R + 32 * R**4, (K + R + J) * R)
+        held = sum(math.prod(b.shape[:2]) for b in self.buckets if b.weights is not None)
+        K, J = sum(bucket.shape[0] for bucket in self.buckets), self.buckets[0].shape[2]
+        work = sum(bucket.work for bucket in self.buckets)
+        return size_of((K, entries(self.buckets) // J, J), work, self.rank, direct, held)
 
     def evaluate(self, factors: Factors) -> Point:
         return evaluated(self.buckets, factors, constraints=self.constraints, precise=self.precise)
@@ -58,6 +65,22 @@ class Objective:
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
         return gauss_newton.step(point, damping, self.buckets, constraints=self.constraints)
+
+    def preconditioner(self, point: Point) -> tuple[Any, Factors]:
+        blocks = preconditioner.blocks(point, self.buckets, constraints=self.constraints)
+        return preconditioner.apply, blocks
+
+
+def size_of(shape: tuple[int, int, int], work: int, R: int, direct: bool, held: int) -> Size:
+    """For K slices with so many rows in all, of which ``held`` carry their projections along.
+
+    Fitted to timings: an elementwise operation takes as long as ten multiplications.
+    """
+    (K, rows, J), own = shape, R * (R + 1) // 2
+    gradient = work * (R + 12 + direct * (R + 30)) + 10 * rows * R * R + K * 1500 * R * (R + 4)
+    step = K * (own * R * R * (5 * R * R + 400) + 30 * own**3) + 10 * R**6 + 2 * gradient
+    numbers = 2 * work * direct + 6 * rows * R + 40 * K * R * R
+    return Size(gradient, step, numbers, 10 * K * own * R * R + 32 * R**4, (K + R + J + held) * R)
 
 
 @xp.stage
@@ -105,7 +128,12 @@ def tangent(P: Array, change: Array) -> Array:
 @xp.stage
 def _moved(factors: Factors, step: Factors, *, constraints: Constraints) -> Factors:
     A, B, C = map(constraints.moved, "ABC", factors, step)
-    return Factors(A, B, C, each(lambda P, change: P + change, factors.P, step.P))
+    return Factors(A, B, C, each(_retracted, factors.P, step.P))
+
+
+def _retracted(P: Array, change: Array) -> Array:
+    moved = P + tangent(P, change)
+    return moved @ inverse(xp.cholesky(lifted(moved.mT @ moved))).mT
 
 
 @xp.stage

@@ -22,7 +22,7 @@ from .._fitting.model import Bounds, Descend, Doubt, Level, Outcome, Start, Warm
 from .._fitting.options import Options
 from .._fitting.rounds import in_rounds
 from .._fitting.scaling import Scaling
-from .._fitting.stopping import LARGE_RESIDUAL, noise_bounds
+from .._fitting.stopping import LARGE_RESIDUAL, UNRESOLVED, noise_bounds
 from .._formats.report import Report
 from .._linalg import energy, orthonormal, polar
 from .._warnings import UniquenessWarning
@@ -37,7 +37,7 @@ from .starts import Starts
 SMALL = 2**15  # entries under which compressing the columns saves no time
 SKETCHED_EXACT = 1e-10  # the relative error that a square root of cross-products may cause
 NOISE_BIAS = 0.25  # by which the count of the noise's degrees of freedom may be off
-CLEAR = 2e-6  # with a larger share of noise inside the core, local minima lie within its spread
+CLEAR = 5  # times the next direction's energy, from which the R-th stands clear of the noise
 FEWEST_SLICES = 3  # that can make the factors unique
 
 
@@ -68,8 +68,11 @@ class Problem:
             return self._full
         if "C" in self.constraints.fixed | self.constraints.non_negative:  # it needs its own basis
             return self._level(sketched(self._buckets, self._basis))
-        expand, reduce = partial(in_basis, self._basis), partial(in_basis, self._basis.mT)
-        return self._level((Dense(self._core),))._replace(expand=expand, reduce=reduce)
+        # Spare directions let C leave the leading ones, which it need not if they stand clear.
+        basis = self._narrow if self._clear else self._basis
+        core = self._scores if self._clear else scores(self._complete, basis)
+        expand, reduce = partial(in_basis, basis), partial(in_basis, basis.mT)
+        return self._level((Dense(core),))._replace(expand=expand, reduce=reduce)
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -77,14 +80,18 @@ class Problem:
         within = (K - FEWEST_SLICES) * math.comb(R, 2)
         beyond = (sum(self.data.stack.heights) - R) * (J - R)
         bounds = noise_bounds(rest, within, beyond, NOISE_BIAS)
-        clear = not self._weighted and self._rest * within < CLEAR * beyond
-        return bounds if clear else Bounds(bounds.least)
+        # Under more noise than that, local minima lie too close together for the floor to tell.
+        return Bounds(
+            bounds.least,
+            (0.0, 0.0) if self._weighted or not self._clear else bounds.noise,
+            self._clear,
+        )
 
     def starts(self, warm_up: WarmUp) -> Iterable[Start]:
         if self.options.warm:
             return [Start("init", lambda _: self._warm_start)]
         known, rest = self._scaling.known, math.sqrt(self._rest)
-        data = self._scores, self._narrow, self.constraints, known, rest
+        data = self._scores, self._narrow, self.constraints, known, rest, self._clear
         return self.options.chosen(Starts(*data, self.options, warm_up, self._ready))
 
     def refine(self, factors: Factors, descend: Descend) -> Outcome | None:
@@ -139,10 +146,6 @@ class Problem:
         return leading_columns(self._complete, count=self._width)
 
     @cached_property
-    def _core(self) -> Array:
-        return scores(self._complete, self._basis)
-
-    @cached_property
     def _narrow(self) -> Array:
         C = self.fixed.get("C")
         return self._basis[:, : self.rank] if C is None else orthonormal(C)
@@ -159,10 +162,19 @@ class Problem:
             whole = sum(float(energy(bucket.values, 3)) for bucket in self._complete)
         return outside(whole, self._scores) / whole
 
+    @cached_property
+    def _clear(self) -> bool:
+        if self._rest < UNRESOLVED**2 or self._width == self.rank:
+            return True
+        R = self.rank
+        weakest, following = xp.scalars(_energies(self._complete, self._basis[:, R - 1 : R + 1]))
+        return weakest > CLEAR * following
+
     @property
     def _compresses(self) -> bool:
-        narrower = 2 * self._width <= self.data.stack.shape[2]
-        return narrower and entries(self._buckets) > SMALL and not self._weighted
+        count, J = self.rank if self._clear else self._width, self.data.stack.shape[2]
+        worthwhile = entries(self._buckets) > SMALL or not self._rest  # no descent follows then
+        return 2 * count <= J and worthwhile and not self._weighted
 
     @cached_property
     def _full(self) -> Level:
@@ -216,3 +228,8 @@ class Problem:
             for group, X in zip(self.data.groups, self._buckets, strict=True)
         )
         return factors._replace(P=tuple(held))
+
+
+@xp.stage
+def _energies(buckets: tuple[Bucket, ...], basis: Array) -> Array:
+    return sum((bucket.times(basis[None])[0] ** 2).sum((0, 1)) for bucket in buckets)

@@ -11,12 +11,15 @@ from .. import _backend as xp
 from .._algebraic.routes import Route
 from .._backend import Array
 from .._data.arrays import converted, first_zero, hidden, in_memory
+from .._data.compression import width
 from .._data.slices import Slices
 from .._data.stack import Stack
 from .._fitting.constraints import Constraints
 from .._fitting.given import check_shapes, check_signs, factor, named_factors
 from .._fitting.options import Options
+from .._fitting.steps import lbfgs
 from .._warnings import UniquenessWarning, warn
+from .objective import size_of
 from .problem import Problem
 
 
@@ -39,6 +42,14 @@ class Request:
     @property
     def remedies(self) -> list[str]:
         return [] if self.constraints.non_negative else ["nn_modes"]
+
+    def numbers(self, stack: Stack) -> float:
+        (K, I, J), R, rows = stack.shape, self.rank, sum(stack.heights)
+        if stack.streamed and stack.storage != "sparse":  # the steps see sketches
+            fitted = size_of((K, K * min(I, width(R)), J), 0, R, False, 0)
+            return 4 * K * min(I, width(R)) * J + 4 * rows * R + lbfgs.numbers(fitted)
+        fitted = size_of((K, rows, J), 0, R, False, rows * (stack.mask is not None))
+        return 2 * K * min(J, width(R)) ** 2 + lbfgs.numbers(fitted)
 
     def problem(self, data: Slices, options: Options) -> Problem:
         if data.weighted:

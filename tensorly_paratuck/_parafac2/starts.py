@@ -34,6 +34,7 @@ class Starts:
     constraints: Constraints
     known: dict[str, Array]
     rest: float  # the relative error of that subspace
+    clear: bool  # whether its directions stand well above the next
     options: Options
     warm_up: WarmUp
     finish: Callable[[Factors], Factors]  # meets the constraints, and adds P
@@ -41,14 +42,22 @@ class Starts:
     def portfolio(self) -> Iterator[Start]:
         """The kinds of start for ``init="auto"``, in order. A new kind goes here."""
         slices, itemsize, limit = len(self.scores), self.scores.itemsize, self.options.memory_limit
+        affordable = self._route.affordable(
+            slices, itemsize, limit, self.rest > NOISY, insist=False
+        )
         if "C" in self.known:
             yield Start("closed form", partial(self._from_shared, None, True))
-        elif self._route.affordable(slices, itemsize, limit, self.rest > NOISY, insist=False):
+        elif affordable and self.clear:
             yield Start("algebraic", self.algebraic)
-        yield Start("diagonalisation", self.diagonalisation)
-        yield Start("svd", self.svd)
+        for kind in ["rotation", "diagonalisation", "svd"][:: 1 if self.clear else -1]:
+            yield Start(kind, getattr(self, kind))
         kinds = ["random", "signed"]
         yield from (Start(kind, getattr(self, kind), True) for kind in itertools.cycle(kinds))
+
+    def svd_starts(self) -> Iterator[Start]:
+        """For ``init="svd"``: the leading singular vectors, and then turns of them."""
+        yield from (Start("svd", draw) for draw in (self.svd, self.diagonalisation, self.rotation))
+        yield from itertools.repeat(Start("svd", self.random, many=True))
 
     @cached_property
     def _white(self) -> Whitened:
@@ -70,8 +79,12 @@ class Starts:
         """Exact if the columns of B are orthogonal, and often near enough otherwise."""
         return self._warmed(guesses.diagonaliser(self._white.core))
 
+    def rotation(self, _: int) -> Factors:
+        """The same with an orthogonal turn, which needs no warm-up and suits high ranks."""
+        return self._from_shared(guesses.rotation(self._white), None, 1)
+
     def svd(self, _: int) -> Factors:
-        return self._from_shared(xp.eye(self.basis.shape[1], self.basis)[None], False, 1)
+        return self._from_shared(xp.eye(self.basis.shape[1], self.basis)[None], None, 1)
 
     def random(self, count: int, signed: bool = False) -> Factors:
         R = self.basis.shape[1]
@@ -92,11 +105,12 @@ class Starts:
         factors = self.warm_up(objective, guesses.completed(slices, C, None, signed=signed))
         return self.finish(in_basis(self.basis @ self._white.left, factors))
 
-    def _from_shared(self, C: Array | None, signed: bool, count: int) -> Factors:
+    def _from_shared(self, C: Array | None, signed: bool | None, count: int) -> Factors:
+        """With ``signed=None``, the weights are positive and the profiles orthogonal."""
         if "C" in self.known:
             C = self.basis.mT @ self.known["C"]
             C = xp.broadcast_to(C, (count, *C.shape))
-        signed = signed and "A" not in self.constraints.non_negative
+        signed = False if signed and "A" in self.constraints.non_negative else signed
         B = self.known.get("B") if "C" in self.known else None
         factors = guesses.completed(self.scores, C, B, signed=signed)
         return self.finish(in_basis(self.basis, factors))

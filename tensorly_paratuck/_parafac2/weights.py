@@ -5,20 +5,24 @@ import tensorly as tl
 from .. import _backend as xp
 from .._data.buckets import Bucket
 from .._fitting.model import Point
-from .._linalg import finite_or, lifted, polar, stack_rows, strongest, times_right
+from .._linalg import diagonal, finite_or, lifted, polar, stack_rows, strongest, times_right
 from .factors import Factors, cores
 
+FLIPS = 32  # over the rank, the weights to try in a slice; strong ones seldom have the wrong sign
 ROUNDING = 1e-12  # the share of a slice's fitted energy under which two choices of sign tie
 
 
 @xp.stage
 def with_best_signs(point: Point, buckets: tuple[Bucket, ...]) -> Factors:
-    """Try each slice with one weight negated, and with all positive."""
+    """Try each slice with one of its weakest weights negated, and with all positive."""
     A, B, C, _ = factors = point.factors
-    identity, gram_c = xp.eye(A.shape[-1], A)[:, None], C.mT @ C
-    trials = tl.concatenate([A[:, None], abs(A[:, None]), A[:, None] * (1 - 2 * identity)], axis=1)
+    gram_c, R = C.mT @ C, A.shape[-1]
+    strengths = A * A * (diagonal(gram_c) * diagonal(B.mT @ B))[:, None]
+    weakest = xp.eye(R, A)[tl.argsort(strengths, axis=-1)[..., : max(1, FLIPS // R)]].swapaxes(1, 2)
+    trials = tl.concatenate([A[:, None], abs(A[:, None]), A[:, None] * (1 - 2 * weakest)], axis=1)
     scores = (point.residual.pulled + times_right(cores(factors), gram_c))[:, None]
-    turns = polar(finite_or((scores * trials[..., None, :]) @ B.mT[:, None, None], 0.0))
+    turns = polar(finite_or((scores * trials[:, 1:, :, None]) @ B.mT[:, None, None], 0.0))
+    turns = tl.concatenate([0 * turns[:, :1] + xp.eye(R, A), turns], axis=1)
     right = (turns.mT @ scores * B[:, None, None]).sum(-2)
     solved = xp.solve(lifted((B.mT @ B) * gram_c), stack_rows(right).mT).mT.reshape(right.shape)
     gains = (solved * right).sum(-1)

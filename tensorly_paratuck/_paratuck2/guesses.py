@@ -5,6 +5,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.splitting import balanced, matching, slice_weights, split_core, sweep
 from .._backend import Array
+from .._data.compression import Compressed
 from .._linalg import (
     TINY,
     abs2,
@@ -24,6 +25,8 @@ from .canonical import permuted
 from .factors import Factors, Structure, cores
 
 SEPARATION_SWEEPS = 12  # after which a descent gains more than a further sweep
+EVEN = 0.1  # the spread of nearly equal weights: enough to tell the components apart
+VARIMAX_SWEEPS = 20  # after which the turn has all but stopped
 QUIET = 0.1  # of a component's mean power: the floor that keeps a quiet slice from ruling the rest
 
 
@@ -155,3 +158,24 @@ def rescaled_to(core: Array, factors: Factors) -> Factors:
     return factors._replace(
         F=factors.F * tl.sqrt(energy(core, 3) / energy(model, 3))[:, None, None]
     )
+
+
+@xp.stage
+def varimax(data: Compressed, draws: Factors, *, structure: Structure) -> Factors:
+    """A model from normal draws, whose A and B are square and may be larger than the rank."""
+
+    def turned(basis: Array, draw: Array) -> Array:
+        def sharpen(Q: Array) -> Array:
+            loadings = basis @ Q
+            left, _, right = xp.svd(adjoint(basis) @ (loadings * abs2(loadings)))
+            return left @ right
+
+        return xp.repeat(VARIMAX_SWEEPS, sharpen, orthonormal(draw)[:, : basis.shape[1]])
+
+    (_, R, S), G, H = draws.F.shape, 1 + EVEN * draws.G, 1 + EVEN * draws.H
+    A = turned(data.left, draws.A)[..., :R]
+    B = A if structure.tied_modes else turned(data.right, draws.B)[..., :S]
+    H = G if structure.tied_weights else H
+    gh, inside = outer(G, H), adjoint(A)[:, None] @ times_right(data.core, B.conj())
+    F = (gh.conj() * inside).sum(1) / abs2(gh).sum(1)
+    return structure.tied(Factors(A, B, F, G, H))

@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from .. import _backend as xp
 from .._backend import Array
 from .._data.buckets import Summary
 from .._data.slices import Slices
+from .._data.stack import Stack
 from .._fitting.model import Point, Size
 from .._linalg import TINY, outer
-from . import gauss_newton, weights
+from . import gauss_newton, preconditioner, weights
 from .factors import Factors, Structure, cores
 
 
@@ -22,15 +24,11 @@ class Objective:
 
     @cached_property
     def size(self) -> Size:
-        (K, I, J), (R, S), moving = self.data.stack.shape, self.ranks, self.structure.moving
-        own = R * ("G" in moving) + S * ("H" in moving)
-        shared = R * R * ("A" in moving) + S * S * ("B" in moving) + R * S * ("F" in moving)
-        # An elementwise operation takes as long per entry as ten multiplications in a product.
-        gradient = K * (I * J * (2 * S + 20) + 4 * I * S * (R + 10) + 100 * R * S + 15_000)
-        step = K * (own * shared * (shared + 100) + 3 * (R * S) ** 2 + 100_000) + shared**3
-        numbers = K * (2 * I * J * self.precise + 3 * I * S + 10 * R * S)
-        unknowns = I * R + J * S + R * S + K * own
-        return Size(gradient, step, numbers, 5 * K * own * shared + 8 * shared**2, unknowns)
+        return size_of(self.data.stack, self.ranks, self.structure, self.precise)
+
+    @property
+    def constraints(self) -> Structure:
+        return self.structure
 
     @cached_property
     def entry_weights(self) -> Array | None:
@@ -64,6 +62,26 @@ class Objective:
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
         return gauss_newton.step(point, damping, self.shares, structure=self.structure)
+
+    def preconditioner(self, point: Point) -> tuple[Any, Factors]:
+        entries = self.entry_weights, self.shares
+        return preconditioner.apply, preconditioner.blocks(
+            point, *entries, structure=self.structure
+        )
+
+
+def size_of(stack: Stack, ranks: tuple[int, int], structure: Structure, precise: bool) -> Size:
+    """Fitted to timings: an elementwise operation takes as long as ten multiplications."""
+    (K, I, J), (R, S), moving = stack.shape, ranks, structure.moving
+    own = R * ("G" in moving) + S * ("H" in moving)
+    shared = R * R * ("A" in moving) + S * S * ("B" in moving) + R * S * ("F" in moving)
+    direct = (precise or stack.mask is not None) and not stack.streamed
+    products = stack.work * (2 * S + 15 + direct * (S + 30))
+    gradient = products + K * (4 * I * S * (R + 10) + 150 * R * S + 12_000)
+    step = K * (own * shared * (shared + 100) + 3 * (R * S) ** 2 + 60_000) + shared**3 + gradient
+    numbers = K * (2 * I * J * direct + 4 * I * S * (not stack.streamed) + 12 * R * S)
+    unknowns = I * R + J * S + R * S + K * own
+    return Size(gradient, step, numbers, 6 * K * own * shared + 8 * shared**2, unknowns)
 
 
 @xp.stage

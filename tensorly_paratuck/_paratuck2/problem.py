@@ -22,7 +22,7 @@ from .._fitting.steps.gauss_newton import NEAR_DAMPING
 from .._fitting.stopping import LARGE_RESIDUAL, noise_bounds
 from .._formats.report import Report
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
-from .._linalg import adjoint, energy, orthonormal
+from .._linalg import adjoint, energy, orthonormal, stack_rows
 from .._warnings import ConvergenceWarning, UniquenessWarning
 from .canonical import canonical, made_non_negative
 from .factors import Factors, Structure, cancellation, cores
@@ -32,6 +32,7 @@ from .uniqueness import ambiguity
 
 NOISE_BIAS = 0.05  # by which the count of the noise's degrees of freedom may be off
 WHITE = 0.1  # a larger share of the energy outside the core is seldom white noise
+NOISE_EDGE = 1.5  # times the Marchenko-Pastur edge, since the compression picks the loudest noise
 MISSED = 1e-3  # an error on exact data that is more than ill conditioning explains
 
 
@@ -65,8 +66,6 @@ class Problem:
     @cached_property
     def bounds(self) -> Bounds:
         (K, I, J), (R, S) = self.data.stack.shape, self._narrow.core.shape[1:]
-        if self.data.weighted:
-            return Bounds(self._rest * total(self.data))
         if self._symmetric_data:
             entries, inside, bases = I * (I + 1) // 2, R * (R + 1) // 2, R * (I - R)
         else:
@@ -74,7 +73,8 @@ class Problem:
         within = K * inside - self.structure.unknowns(*self.ranks, K)
         beyond = K * (entries - inside) - bases
         bounds = noise_bounds(self._rest * total(self.data), within, beyond, NOISE_BIAS)
-        return bounds if self._rest < WHITE else Bounds(bounds.least)
+        known = self._rest < WHITE and not self.data.weighted
+        return Bounds(bounds.least, bounds.noise if known else (0.0, 0.0), self._white, rugged=True)
 
     def starts(self, warm_up: WarmUp) -> Iterable[Start]:
         if self.options.warm:
@@ -84,7 +84,9 @@ class Problem:
         if options.algebraic:
             route.check(len(narrow.core), narrow.core.itemsize, options.memory_limit, noisy=False)
         known, rest = self._scaling.known, math.sqrt(self._rest)
-        starts = Starts(narrow, self._wide, structure, known, route, rest, options, warm_up)
+        starts = Starts(
+            narrow, self._wide, structure, known, route, rest, self._white, options, warm_up
+        )
         return options.chosen(starts)
 
     def refine(self, factors: Factors, descend: Descend) -> Outcome | None:
@@ -157,6 +159,21 @@ class Problem:
         return outside(whole, core) / whole
 
     @cached_property
+    def _white(self) -> bool:
+        """Whether the spare directions hold no more than white noise would."""
+        (K, I, J), (_, R, S), core = self.data.stack.shape, self._narrow.core.shape, self._wide.core
+        if not LARGE_RESIDUAL < self._rest < WHITE:
+            return self._rest < WHITE
+        variance = self._rest * total(self._complete) / (K * (I * J - R * S))
+        sides = [(core, R, I, core.shape[2]), (core.mT, S, J, core.shape[1])]
+        return all(
+            float(_spectrum(X)[-1 - rank])
+            < NOISE_EDGE * variance * (size**0.5 + (K * other) ** 0.5) ** 2
+            for X, rank, size, other in sides
+            if rank < X.shape[1]
+        )
+
+    @cached_property
     def _symmetric_data(self) -> bool:
         if not self.requested.tied_modes:
             return False
@@ -217,6 +234,12 @@ class Problem:
 
 def _by_slice(factors: dict[str, Array]) -> dict[str, Array]:
     return {name: M.mT if name in "GH" else M for name, M in factors.items()}
+
+
+@xp.stage
+def _spectrum(core: Array) -> Array:
+    rows = stack_rows(core.mT)
+    return xp.eigh(adjoint(rows) @ rows)[0]
 
 
 @xp.stage

@@ -7,14 +7,18 @@ from typing import Any
 from .. import _backend as xp
 from .._backend import Array
 from .._data.arrays import first_zero, hidden
+from .._data.compression import width
 from .._data.ranks import mode_ranks
 from .._data.slices import Slices
 from .._data.stack import Stack
+from .._fitting import memory
 from .._fitting.given import check_names, check_shapes, check_signs, factor, named_factors
 from .._fitting.options import Options
+from .._fitting.steps import lbfgs
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
 from .._linalg import TIE
 from .factors import Structure
+from .objective import size_of
 from .problem import Problem
 
 
@@ -37,11 +41,19 @@ class Request:
     def remedies(self) -> list[str]:
         return [] if self.structure.non_negative else ["non_negative"]
 
+    def numbers(self, stack: Stack) -> float:
+        R, S = self.ranks or (rank or 1 for rank in self._implied_ranks)
+        K, I, J = stack.shape
+        core = 4 * K * min(I, width(R)) * min(J, width(S))
+        return core + lbfgs.numbers(size_of(stack, (R, S), self.structure, precise=False))
+
     def problem(self, data: Slices, options: Options) -> Problem:
         if data.weighted:
             self._check_observed(data.buckets[0].weights)
         ranks = self.ranks or self._estimated_ranks(data)
         self.check_ranks(data.stack.shape, ranks)
+        needed = replace(self, ranks=ranks).numbers(data.stack) * data.stack.like.itemsize
+        memory.check(needed, options.memory_limit)
         given = self.fixed, self.init, self.detect_symmetry
         return Problem(data, ranks, self.structure, *given, options)
 

@@ -12,7 +12,7 @@ from .. import _backend as xp
 from .._algebraic.conditioning import Whitened, evened, whiten_modes
 from .._algebraic.routes import NOISY, Route
 from .._backend import Array
-from .._data.compression import Compressed
+from .._data.compression import Compressed, truncated
 from .._data.in_memory import InMemory
 from .._fitting.model import Start, WarmUp
 from .._fitting.options import Options
@@ -37,6 +37,7 @@ class Starts:
     known: dict[str, Array]  # the fixed factors
     route: Route
     rest: float  # the relative error of the core
+    white: bool  # whether that looks like white noise
     options: Options
     warm_up: WarmUp
 
@@ -50,15 +51,29 @@ class Starts:
             yield Start("closed form", self.svd)
         elif {"G", "H"} <= self.structure.fixed:
             yield Start("regression", self.regression)
-        if self._affordable(self.rest > NOISY, insist=False):
-            yield Start("algebraic", self.algebraic)
-        kinds = ["separation", "positive", "random", "level"]
-        if xp.is_complex(self.data.core):
-            kinds.remove("positive")
-        elif self.structure.non_negative or float(_mean_share(self.data.core)) > ONE_SIGNED:
-            kinds = ["positive", "separation", "level", "random"]
-        yield Start(kinds[0], getattr(self, kinds[0]))
-        yield from (Start(kind, getattr(self, kind), True) for kind in itertools.cycle(kinds))
+        one_signed = self.structure.non_negative or float(_mean_share(self.data.core)) > ONE_SIGNED
+        algebraic = [Start("algebraic", self.algebraic)] * self._affordable(
+            self.rest > NOISY, False
+        )
+        if self.white:
+            yield from algebraic
+        if self.white and not one_signed:
+            first, kinds = "separation", ["separation", "positive", "random", "level"]
+        elif self.white:
+            first, kinds = "varimax", ["positive", "separation", "level", "random", "varimax"]
+        elif one_signed:
+            first, kinds = "varimax", ["varimax", "separation", "varimax", "positive", "level"]
+        else:
+            first, kinds = "random", ["separation", "varimax", "random", "level"]
+        yield Start(first, getattr(self, first))
+        if not self.white:
+            yield from algebraic
+        for kind in itertools.cycle(kinds):
+            if kind != "positive" or not xp.is_complex(self.data.core):
+                yield Start(kind, getattr(self, kind), many=True)
+
+    def svd_starts(self) -> list[Start]:
+        return [Start("svd", self.svd)]
 
     def _affordable(self, noisy: bool, insist: bool) -> bool:
         core = self.data.core
@@ -120,6 +135,26 @@ class Starts:
         structure = replace(self._loose, non_negative=frozenset("FGH"))
         draws = _uniform_start(self.data, draws, self._modes(None, count), structure=structure)
         return self._placed(self.warm_up(self._objective(core, structure), draws), rough=True)
+
+    def varimax(self, count: int) -> Factors:
+        """Leading directions turned towards few large entries, and F from the mean slice.
+
+        A batch takes one direction more, and each of its starts leaves out a different one.
+        """
+        spare = int(count > 1)
+        (K, p, q), (R, S) = self.wide.core.shape, (self.route.R, self.route.S)
+        ranks = min(R + spare, p), min(S + spare, q)
+        data = (
+            truncated(self.wide, ranks=ranks, tied=self.structure.tied_modes)
+            if spare
+            else self.data
+        )
+        turns = [(max(size, rank),) * 2 for size, rank in zip(ranks, (R, S), strict=True)]
+        draws = Factors(
+            *(self._normal((count, *shape)) for shape in [*turns, (R, S), (K, R), (K, S)])
+        )
+        factors = guesses.varimax(data, draws, structure=self._loose)
+        return self._constrained(_expanded(factors, data, self.known))
 
     def level(self, count: int) -> Factors:
         """Nearly equal weights, and A and B anywhere in the wider subspaces.

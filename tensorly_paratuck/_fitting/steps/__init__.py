@@ -4,10 +4,12 @@ from typing import Any, Protocol
 
 from ..._backend import Array
 from ..model import Objective, Point, Size
-from . import gauss_newton
+from . import gauss_newton, lbfgs
 
 
 class Step(Protocol):
+    RESTART_EVERY: int  # iterations between attempts to restart single slices
+
     def seconds(self, size: Size, count: int) -> float:
         """The estimated time of an iteration for so many starts."""
 
@@ -27,4 +29,4 @@ class Step(Protocol):
         """
 
 
-STEPS: tuple[Step, ...] = (gauss_newton,)
+STEPS: tuple[Step, ...] = (gauss_newton, lbfgs)

@@ -11,6 +11,7 @@ from ..batches import chosen, each, per_start
 from ..model import Objective, Point, Size
 from ..stopping import estimated_seconds
 
+RESTART_EVERY = 4  # iterations between attempts to restart single slices, which cost about one
 CALLS = 400  # array operations in an iteration
 FAR_DAMPING, NEAR_DAMPING = 1e-2, 1e-4  # to begin with
 DAMPING_FALL, DAMPING_RISE = 0.2, 5.0  # the extremes of Nielsen's rule

@@ -59,7 +59,7 @@ def damped(gram: Array, damping: Array | float) -> Array:
 
 
 def _floored(scales: Array) -> Array:
-    return scales + DAMPING_FLOOR * scales.mean(-1)[..., None]
+    return scales + DAMPING_FLOOR * scales.sum(-1)[..., None] / scales.shape[-1]
 
 
 def solve_free(gram: Array, right: Array, free: Free) -> Array:
