@@ -8,16 +8,25 @@ import tensorly.decomposition as _decomposition
 
 from . import metrics, plot
 from ._analysis.diagnosis import Diagnosis, diagnose
-from ._analysis.projection import project
-from ._analysis.selection import RankComparison, compare_ranks, estimate_rank
+from ._analysis.estimation import estimate_rank
+from ._analysis.residuals import Residuals, residuals
+from ._analysis.selection import RankComparison, compare_ranks
+from ._analysis.uncertainty import standard_errors
 from ._formats.random import random_dedicom, random_paratuck2
 from ._formats.report import Report
 from ._formats.saving import load, save
-from ._formats.tensors import DedicomTensor, ParaTuck2Tensor, dedicom_to_tensor, paratuck2_to_tensor
+from ._formats.tensors import (
+    DedicomTensor,
+    FittedParafac2Tensor,
+    ParaTuck2Tensor,
+    dedicom_to_tensor,
+    paratuck2_to_tensor,
+)
 from ._solvers.dedicom import dedicom
 from ._solvers.estimators import Dedicom, Parafac2, ParaTuck2
 from ._solvers.parafac2 import parafac2
 from ._solvers.paratuck2 import paratuck2
+from ._solvers.projection import project
 from ._warnings import ConvergenceWarning, UniquenessWarning
 
 __version__ = "0.1.0"
@@ -27,11 +36,13 @@ __all__ = [
     "Dedicom",
     "DedicomTensor",
     "Diagnosis",
+    "FittedParafac2Tensor",
     "ParaTuck2",
     "ParaTuck2Tensor",
     "Parafac2",
     "RankComparison",
     "Report",
+    "Residuals",
     "UniquenessWarning",
     "compare_ranks",
     "dedicom",
@@ -47,7 +58,9 @@ __all__ = [
     "project",
     "random_dedicom",
     "random_paratuck2",
+    "residuals",
     "save",
+    "standard_errors",
 ]
 
 for _name in ("paratuck2", "ParaTuck2", "dedicom", "Dedicom"):

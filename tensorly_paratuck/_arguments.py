@@ -1,5 +1,6 @@
 """Checks of plain arguments: counts, ranks and seeds."""
 
+import math
 import numbers
 from collections.abc import Iterable
 from typing import Any, TypeAlias
@@ -25,6 +26,18 @@ def non_negative_number(value: Any, name: str) -> float:
     if not float(value) >= 0:
         raise ValueError(f"{name} must be zero or more, not {value}.")
     return float(value)
+
+
+def finite_amount(value: Any, name: str) -> float:
+    if non_negative_number(value, name) == math.inf:
+        raise ValueError(f"{name} must be finite, not {value}.")
+    return float(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def rank_pair(rank: Any) -> tuple[int, int]:

@@ -4,7 +4,9 @@ import functools
 import importlib
 import inspect
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeAlias, TypeVar
@@ -20,6 +22,9 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _IN_STAGE = ContextVar("in_stage", default=False)  # a stage within a stage is compiled with it
+_CALLERS_X64: ContextVar[bool | None] = ContextVar("callers_x64", default=None)
+_LOADING = threading.Lock()
+_PYTREES: set[type] = set()
 _NUMPY = (np.ndarray, np.generic)
 BACKENDS = ("numpy", "pytorch", "jax")
 INEXACT = ("float", "bfloat", "complex", "longdouble", "clongdouble")  # prefixes of dtype names
@@ -51,14 +56,20 @@ def _library(array: Array) -> Any:
     return sys.modules["torch" if backend_of(array) == "pytorch" else "jax.numpy"]
 
 
-@functools.cache
 def _load(name: str) -> Backend:
+    with _LOADING:
+        return _loaded(name)
+
+
+@functools.cache
+def _loaded(name: str) -> Backend:
     if name != "jax" or name in Backend._available_backends:
         return BackendManager.load_backend(name)
     # Importing TensorLy's JAX backend turns on 64-bit mode for the whole process. Undo that,
     # and forget the import so that a later ``tl.set_backend("jax")`` still has its usual effect.
     config = importlib.import_module("jax").config
-    was_enabled = config.jax_enable_x64
+    with ThreadPoolExecutor(1) as pool:  # a new thread sees the process's mode, not this context's
+        was_enabled = pool.submit(lambda: config.jax_enable_x64).result()
     module = importlib.import_module("tensorly.backend.jax_backend")
     config.update("jax_enable_x64", was_enabled)
     del sys.modules[module.__name__]
@@ -78,6 +89,10 @@ def using(name: str) -> Iterator[None]:
     with ExitStack() as stack:
         state["backend"] = _load(name)
         if name == "jax":
+            if _CALLERS_X64.get() is None:
+                with _LOADING:
+                    token = _CALLERS_X64.set(sys.modules["jax"].config.jax_enable_x64)
+                stack.callback(_CALLERS_X64.reset, token)
             stack.enter_context(sys.modules["jax"].enable_x64(True))
         # A start that fails numerically is dropped, which is no cause for a warning.
         stack.enter_context(np.errstate(all="ignore"))
@@ -132,10 +147,21 @@ def stage(function: Callable[P, T]) -> Callable[P, T]:
         token = _IN_STAGE.set(True)
         try:
             return compiled()(*args, **kwargs)
+        except ValueError as error:
+            if "compiler_options" not in str(error):
+                raise
+            raise _traced() from None
         finally:
             _IN_STAGE.reset(token)
 
     return dispatch
+
+
+def _traced() -> TypeError:
+    return TypeError(
+        "The solvers cannot run inside jax.jit or jax.vmap, because their steps depend on the "
+        "data's values. Fit outside, and pass the result in."
+    )
 
 
 def repeat(times: int, update: Callable[[T], T], value: T) -> T:
@@ -165,6 +191,36 @@ def is_sparse(array: object) -> bool:
 def has_double(array: Array) -> bool:
     """Whether the array's device computes in double precision."""
     return backend_of(array) != "pytorch" or array.device.type != "mps"
+
+
+def wants_double(like: Array) -> bool:
+    """Whether a result in double precision would be of any use to the caller."""
+    return has_double(like) and (backend_of(like) != "jax" or _CALLERS_X64.get() is not False)
+
+
+def concrete(array: Array) -> Array:
+    """The array as plain data: outside any gradient, and on one device."""
+    if backend_of(array) == "pytorch":
+        return array.detach()
+    if backend_of(array) != "jax":
+        return array
+    jax = sys.modules["jax"]
+    array = jax.lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array
+    if isinstance(array, jax.core.Tracer):
+        raise _traced()
+    devices = array.devices()
+    if len(devices) == 1 and not hasattr(array.sharding, "mesh"):
+        return array
+    return jax.device_put(array, min(devices, key=lambda device: device.id))
+
+
+def register_pytree(kind: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
+    """Let a class pass through JAX's transformations, if the program has imported JAX."""
+    if hasattr(sys.modules.get("jax"), "tree_util") and kind not in _PYTREES:
+        with _LOADING:
+            if kind not in _PYTREES:
+                sys.modules["jax"].tree_util.register_pytree_node(kind, flatten, unflatten)
+                _PYTREES.add(kind)
 
 
 def epsilon(array: Array) -> float:

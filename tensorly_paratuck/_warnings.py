@@ -5,7 +5,7 @@ import warnings
 
 
 class ConvergenceWarning(UserWarning):
-    """The fit stopped before it converged, or its components grow and cancel."""
+    """The fit stopped before it converged, or reached factors that should not be interpreted."""
 
 
 class UniquenessWarning(UserWarning):

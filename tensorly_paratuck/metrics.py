@@ -1,6 +1,7 @@
 """Comparisons of decompositions, blind to the scale, sign and order of their components."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,20 @@ import scipy.optimize
 import tensorly as tl
 
 from . import _backend as xp
-from ._analysis import residuals
-from ._analysis.families import family_of, slices_for
+from ._analysis.residuals import relative_error as slices_error
 from ._backend import Array
 from ._data.arrays import converted, in_memory, result_dtype, working_dtype
 from ._data.compression import total
 from ._data.in_memory import InMemory
-from ._data.stack import read
+from ._data.labels import Labelled, order_of, taken
+from ._data.reading import opened
+from ._data.stack import LAST, Stack
+from ._families import family_of, slices_for
+from ._formats.labels import Labels
 from ._formats.tensors import Model
 from ._linalg import abs2, adjoint, energy, unit
 
-__all__ = ["factor_match_score", "relative_error", "sum_squared_sines"]
+__all__ = ["core_consistency", "factor_match_score", "relative_error", "sum_squared_sines"]
 
 
 def sum_squared_sines(reference: Array, estimate: Array) -> float:
@@ -32,7 +36,10 @@ def sum_squared_sines(reference: Array, estimate: Array) -> float:
     >>> round(metrics.sum_squared_sines([[1, 0], [0, 1]], [[0, 3], [-2, 3]]), 12)
     0.5
     """
-    pair = [in_memory(matrix, "A factor") for matrix in (reference, estimate)]
+    tables = [Labelled.of(matrix, "A factor") for matrix in (reference, estimate)]
+    if tables[0].ticks and tables[1].ticks:
+        tables[1] = tables[1].aligned(0, tables[0].ticks[0], "the estimate")
+    pair = [in_memory(table.array, "A factor") for table in tables]
     if pair[0].ndim != 2 or pair[0].shape != pair[1].shape:
         shapes = " and ".join(str(tuple(matrix.shape)) for matrix in pair)
         raise ValueError(f"Expected two matrices of one shape, but got {shapes}.")
@@ -56,10 +63,26 @@ def relative_error(tensor: Any, model: Model | Array, mask: Any = None) -> float
     mask : optional
         1 for observed and 0 for missing entries.
     """
-    with xp.using_backend_for(tensor):
-        if xp.backend_of(model):
-            return _dense_error(tensor, model, mask)
-        return residuals.relative_error(slices_for(model, tensor, mask), model)
+    if xp.backend_of(model):
+        with opened(tensor, LAST, mask) as stack:
+            return _dense_error(stack, model)
+    with slices_for(model, tensor, mask) as data:
+        return slices_error(data, model)
+
+
+def core_consistency(data: Any, model: Model, mask: Any = None) -> float:
+    """PARAFAC2's core consistency in per cent: near 100 unless the rank is too high.
+
+    It is that of the CP model of the projected slices ``P_kᵀ X_k`` (Kamstrup-Nielsen, Johnsen and
+    Bro, 2013). Missing entries are filled in from the model.
+    """
+    with slices_for(model, data, mask) as slices:
+        found = family_of(model).core_consistency(model, slices)
+    if found is None:
+        raise TypeError(
+            f"Core consistency is defined for PARAFAC2, not for a {type(model).__name__}."
+        )
+    return found
 
 
 def factor_match_score(first: Model, second: Model) -> float:
@@ -69,22 +92,39 @@ def factor_match_score(first: Model, second: Model) -> float:
     terms best matched, the score is ``Σ |cos| (smaller norm) / Σ (larger norm)``.
     """
     family = family_of(first)
-    if family is not family_of(second) or tuple(first.shape) != tuple(second.shape):
+    if family is not family_of(second) or sorted(family.shapes(first)) != sorted(
+        family.shapes(second)
+    ):
         raise ValueError(
             f"Expected two models of one kind and shape, but got {first} and {second}."
         )
-    arrays = [M for model in (first, second) for M in getattr(model, "factors", model)]
+    arrays = [M for model in (first, second) for M in family.named(model).values()]
     with xp.using_backend_for([_host(arrays)]):
         like = _like(arrays)
         terms = [_sized(*family.terms(model, like)) for model in (first, second)]
         if terms[0][0].shape != terms[1][0].shape:
             raise ValueError(f"The models' ranks differ: {first.rank} and {second.rank}.")
-        pairs = zip(terms[0][1:], terms[1][1:], strict=True)
+        aligned = map(partial(_aligned, first, second), family.TERM_AXES, terms[1][1:])
+        pairs = zip(terms[0][1:], aligned, strict=True)
         cosines = math.prod(xp.to_numpy(abs(adjoint(a) @ b)) for a, b in pairs)
         sizes = xp.to_numpy(terms[0][0]).reshape(-1, 1), xp.to_numpy(terms[1][0]).reshape(1, -1)
     common = cosines * np.minimum(*sizes)
     matched = scipy.optimize.linear_sum_assignment(common, maximize=True)
     return min(1.0, float(common[matched].sum() / np.maximum(*sizes)[matched].sum()))
+
+
+def _aligned(first: Any, second: Any, axis: str, vectors: Array) -> Array:
+    """The second model's vectors along an axis, in the order of the first one's labels."""
+    ours, theirs = (getattr(model, "labels", None) or Labels() for model in (first, second))
+    if axis == "profiles":  # which lie slice after slice
+        order, starts = (
+            order_of(theirs.slices, ours.slices, "the slices"),
+            np.cumsum([0, *map(len, second.projections)]),
+        )
+        order = order and [row for k in order for row in range(starts[k], starts[k + 1])]
+    else:
+        order = order_of(theirs[axis], ours[axis], f"the {axis}")
+    return vectors if order is None else taken(vectors, order, 0)
 
 
 def _host(arrays: list[Array]) -> Array:
@@ -108,8 +148,7 @@ def _sized(sizes: Array, *modes: Array) -> tuple[Array, ...]:
     return (math.prod(lengths, start=abs(sizes).reshape((-1,))).reshape(sizes.shape), *directions)
 
 
-def _dense_error(tensor: Any, model: Array, mask: Any) -> float:
-    stack = read(tensor, mask)
+def _dense_error(stack: Stack, model: Array) -> float:
     if stack.storage:
         raise stack.refuse("A model given as a full array")
     data, (K, I, J) = InMemory.load(stack), stack.shape

@@ -1,6 +1,7 @@
 """Whether a fitted model's factors are unique."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +11,14 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.conditions import Condition, conditions
 from .._algebraic.routes import Route
+from .._families import family_of, fixed_names, slices_for
 from .._formats.tensors import Model
+from .._linalg import flatten, outer, unit
 from .._paratuck2.analysis import Case
 from .._paratuck2.canonical import canonical
-from .._paratuck2.identifiability import NULL, jacobian_spectrum
+from .._paratuck2.factors import term_energies
+from .._paratuck2.identifiability import NULL, affordable, jacobian_spectrum
 from .._paratuck2.uniqueness import proportional_blocks
-from .families import family_of, slices_for
 from .residuals import relative_error
 
 CLEAR_GAP = 5.0  # between singular values; noise alone seldom leaves one so wide
@@ -60,14 +63,19 @@ class Diagnosis:
         return "\n".join([verdicts[self.unique], *self.reasons])
 
 
-def diagnose(tensor: Any, model: Model, *, mask: Any = None) -> Diagnosis:
+def diagnose(
+    tensor: Any,
+    model: Model,
+    *,
+    mask: Any = None,
+    fixed: Mapping[str, Any] | Iterable[str] | None = None,
+) -> Diagnosis:
     """Check whether other factors could explain the data as well as the model's do.
 
     With enough slices this checks the paper's rank conditions on the data, each to within the
     model's error. Otherwise, or if they fail, it looks for directions in which the factors can
-    move without changing the model. Constraints such as ``fixed`` and ``non_negative`` are not
-    taken into account. A ParaTuck-2 model whose G equals its H is judged as one with shared
-    weights.
+    move without changing the model. Signs are not taken into account. A ParaTuck-2 model whose
+    G equals its H is judged as one with shared weights.
 
     Parameters
     ----------
@@ -76,6 +84,8 @@ def diagnose(tensor: Any, model: Model, *, mask: Any = None) -> Diagnosis:
     model : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
     mask : optional
         With missing entries, uniqueness can be ruled out but not shown.
+    fixed : dict or names, optional
+        The factors that are known. The default is those that the fit held fixed.
 
     Returns
     -------
@@ -88,23 +98,28 @@ def diagnose(tensor: Any, model: Model, *, mask: Any = None) -> Diagnosis:
     >>> tlp.diagnose(model.to_tensor(), model).unique
     True
     """
-    with xp.using_backend_for(tensor):
-        data = slices_for(model, tensor, mask)
-        case, error = family_of(model).case(model, data), relative_error(data, model)
+    with slices_for(model, tensor, mask) as data:
+        case = family_of(model).case(model, data, fixed_names(model, fixed))
+        error = relative_error(data, model)
         return _judged(case, error, data.weighted, data.stack.exact)
 
 
 def _judged(case: Case, error: float, masked: bool, exact: float) -> Diagnosis:
-    structure, (K, R, S) = case.structure, case.core.shape
-    route = structure.route((R, S), structure.symmetric)
-    obstacle = _obstacle(route, K, masked)
-    examined = case.unfoldings + ([] if obstacle else conditions(case.core, route))
-    gaps = {c.name: _gap(c, max(error, 1e-3 * exact)) for c in examined}
+    structure, (_, R, S) = case.structure, case.factors.F.shape
+    route, linear = structure.route((R, S), structure.symmetric), _linear_conditions(case, exact)
+    obstacle = _obstacle(route, case.core.shape, masked, bool(linear))
+    examined = case.unfoldings + ([] if obstacle or linear else conditions(case.core, route))
+    examined = linear if linear and not obstacle else examined
+    shrink = len(case.core) ** 0.5  # a regression averages the noise over the slices
+    gaps = {c.name: _gap(c, max(error / (shrink if linear else 1), 1e-3 * exact)) for c in examined}
     reasons = [obstacle] if obstacle else [_sentence(c, gaps[c.name]) for c in examined]
     reasons.append(f"The model's relative error is {error:.2g}.")
 
     groups = proportional_blocks(case.factors.F[0], structure.tied_weights, exact)
-    blocks = {name: tuple(found) for name, found in zip(case.names, groups, strict=False)}
+    sides = zip(case.names, groups, ("AG", "BH"), strict=False)
+    blocks = {
+        name: () if structure.fixed & set(side) else tuple(found) for name, found, side in sides
+    }
     flaws = [
         f"The {lines} {group} of {'BᵀB' if name == 'C' else 'F'} are proportional, so only the "
         f"span of those columns of {name} is determined."
@@ -112,7 +127,11 @@ def _judged(case: Case, error: float, masked: bool, exact: float) -> Diagnosis:
         for group in found
     ]
     shown = not (obstacle or flaws) and all(gap >= CLEAR_GAP for gap in gaps.values())
-    if not shown:
+    if not shown and not affordable(case.factors):
+        reasons.append(
+            "The check of local uniqueness was skipped: it would take long at this rank."
+        )
+    elif not shown:
         jacobian, local_flaws = _local(case)
         examined, flaws = [*examined, jacobian], flaws + local_flaws
         gaps[jacobian.name] = _gap(jacobian, NULL)
@@ -132,15 +151,37 @@ def _judged(case: Case, error: float, masked: bool, exact: float) -> Diagnosis:
     )
 
 
-def _obstacle(route: Route, slices: int, masked: bool) -> str | None:
+def _linear_conditions(case: Case, exact: float) -> list[Condition]:
+    """With G and H known, regression gives every term F_rs a_r b_sᵀ if the codes have full rank."""
+    _, _, _, G, H = factors = case.factors
+    if not {"G", "H"} <= case.structure.fixed or case.structure.tied_weights:
+        return []
+    codes, terms = unit(flatten(outer(G, H))[0], 0), term_energies(factors)[0] ** 0.5
+    values, weakest = xp.svd(codes)[1], min(float(terms.sum(axis).min()) for axis in (0, 1))
+    if (
+        len(values) < codes.shape[1]
+        or values[-1] < NULL * values[0]
+        or weakest < exact * terms.max()
+    ):
+        return []
+    return [Condition("codes", values, codes.shape[1])]
+
+
+def _obstacle(route: Route, shape: tuple[int, ...], masked: bool, linear: bool) -> str | None:
     """Why the rank conditions cannot be checked."""
+    slices = shape[0]
     if masked:
         return "The rank conditions need complete data, and some entries are missing."
+    if linear:
+        return None
+    if tuple(shape[1:]) != (route.R, route.S):
+        return "The rank conditions do not cover a rank above the size of a slice."
     if route.name == "shared" and route.R == 2:
         return "No rank condition is known for shared weights at rank 2."
     if slices < route.slices_needed:
         return f"The rank conditions need {route.slices_needed} slices, and there are {slices}."
-    if route.order(slices, noisy=True) > LARGEST_LIFTING and not route.trivial:
+    size = max(route.order(slices, noisy=True), (route.numbers_held(slices, True) / 10) ** 0.5)
+    if size > LARGEST_LIFTING and not route.trivial:
         return "The lifting is too large at this rank to check the rank conditions."
     return None
 

@@ -1,10 +1,10 @@
-"""Choosing a rank."""
+"""Choosing a rank by fitting several."""
 
 import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,58 +14,24 @@ import tensorly as tl
 from .. import _backend as xp
 from .._arguments import Seed, generator, rank_pair
 from .._backend import Array
-from .._data.arrays import converted
+from .._data.arrays import in_memory
 from .._data.in_memory import InMemory
-from .._data.ranks import mode_ranks
-from .._data.slices import open_slices
-from .._data.stack import Stack, matrices, read
+from .._data.reading import opened
+from .._data.stack import Stack, matrices
+from .._families import family_of, layout_of, slices_for
+from .._fitting.memory import COPIES
+from .._fitting.options import MEMORY_LIMIT
+from .._formats.labels import Labels
 from .._formats.tensors import Model
 from .._linalg import abs2, adjoint, times_right, unit
 from .._solvers.paratuck2 import paratuck2
 from .._warnings import ConvergenceWarning, UniquenessWarning
-from .families import family_of, family_of_solver, read_as
 
 # Four fits per rank, most of them at wrong ranks, where a long search is wasted.
 BRIEF = {"n_starts": 6, "n_iter_max": 100, "tol": 1e-6}
-
-
-def estimate_rank(tensor: Any, *, mask: Any = None) -> tuple[int, int]:
-    """Estimate (R, S) from the singular values of the first two unfoldings.
-
-    On exact data these are the numerical ranks. Under noise, singular values count if they stand
-    above the plateau that white noise would leave. Real data often has no such plateau and then
-    gets its full dimensions; :func:`compare_ranks` serves better there.
-
-    Parameters
-    ----------
-    tensor : I×J×K array, or list of K matrices
-        In any form that :func:`paratuck2` takes. For DEDICOM take the larger number. For PARAFAC2
-        pass the slices as a list, and take the second number.
-    mask : optional
-        1 for observed and 0 for missing entries. The ranks are then those that best predict a
-        tenth of the observed entries from the rest.
-
-    Examples
-    --------
-    >>> import tensorly_paratuck as tlp
-    >>> tlp.estimate_rank(tlp.random_paratuck2((9, 8, 30), (4, 2), full=True, random_state=0))
-    (4, 2)
-    """
-    with xp.using_backend_for(tensor):
-        listed = isinstance(tensor, list | tuple) and all(hasattr(X, "shape") for X in tensor)
-        stack = read(tensor, mask, ragged=listed)
-        ragged = len(set(stack.shapes)) > 1
-        R, S = mode_ranks(open_slices(_one_row_each(stack) if ragged else stack))
-    return (S, S) if ragged else (R, S)
-
-
-def _one_row_each(stack: Stack) -> Stack:
-    """Ragged slices as a stack of their rows, which has the same second unfolding."""
-    if stack.storage:
-        raise stack.refuse("estimate_rank on slices of differing shapes")
-    rows = tl.concatenate([converted(X, stack.like, "the data") for X in stack.parts])[:, None]
-    mask = stack.mask and _one_row_each(Stack(stack.mask.parts, None, stack.backend, stack.dtype))
-    return Stack([rows], 0, stack.backend, stack.dtype, mask)
+# Entries times rank from which even that takes seconds, and the options from there on.
+LARGE, BRIEFER = 2e6, {"n_starts": 1, "n_iter_max": 20, "tol": 1e-5}
+CLOSE = 0.1  # the share by which a lower rank's held-out cost may exceed the least
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,6 +52,8 @@ class RankComparison:
         random halves of the slices. Near 1, the factors replicate.
     models : tuple
         The fits to all the data.
+    core_consistencies : tuple of float or None
+        Of those fits in per cent, for PARAFAC2.
     """
 
     best: Any
@@ -94,15 +62,20 @@ class RankComparison:
     held_out_errors: tuple[float, ...]
     agreements: tuple[float, ...]
     models: tuple[Model, ...]
+    core_consistencies: tuple[float, ...] | None = None
 
     def __repr__(self) -> str:
-        rows = zip(self.ranks, self.errors, self.held_out_errors, self.agreements, strict=True)
-        lines = [
-            f"{rank!s:>8} {error:>10.4g} {held_out:>10.4g} {agreement:>10.3f}"
-            + "  best" * (rank == self.best)
-            for rank, error, held_out, agreement in rows
-        ]
-        return "\n".join([f"{'rank':>8} {'error':>10} {'held out':>10} {'agreement':>10}", *lines])
+        columns = {"error": (self.errors, ".4g"), "held out": (self.held_out_errors, ".4g")}
+        columns["agreement"] = self.agreements, ".3f"
+        if self.core_consistencies:
+            columns["core consistency"] = self.core_consistencies, ".4g"
+        lines = [f"{'rank':>8}" + "".join(f" {title:>10}" for title in columns)]
+        for at, rank in enumerate(self.ranks):
+            cells = (
+                f" {v[at]:>{max(10, len(title))}{form}}" for title, (v, form) in columns.items()
+            )
+            lines.append(f"{rank!s:>8}" + "".join(cells) + "  best" * (rank == self.best))
+        return "\n".join(lines)
 
 
 def compare_ranks(
@@ -120,7 +93,7 @@ def compare_ranks(
     Parameters
     ----------
     tensor
-        Data in memory, in the solver's layout.
+        Data in memory, in the solver's layout. Sparse slices are made dense to hide entries in.
     ranks : iterable
         The candidates, each as the solver takes it.
     solver : :func:`paratuck2`, :func:`dedicom` or :func:`parafac2`
@@ -130,8 +103,9 @@ def compare_ranks(
         1 for observed and 0 for missing entries.
     random_state : int, RandomState, Generator or None
     **options
-        Passed to the solver. ``n_starts=6, n_iter_max=100, tol=1e-6`` unless given, so fit the
-        chosen rank again with the defaults. The solver's warnings about its fits are not shown.
+        Passed to the solver. ``n_starts=6, n_iter_max=100, tol=1e-6`` unless given, and for large
+        data ``n_starts=1, n_iter_max=20, tol=1e-5``, so fit the chosen rank again with the
+        defaults. The solver's warnings about its fits are not shown.
 
     Returns
     -------
@@ -145,77 +119,82 @@ def compare_ranks(
     base, rng = getattr(solver, "func", solver), generator(random_state)
     if isinstance(base, type) or base is tl.decomposition.parafac2 or not callable(base):
         raise TypeError("solver must be this package's function paratuck2, dedicom or parafac2.")
-    solve = functools.partial(
-        solver,
-        **{**BRIEF, "random_state": int(rng.integers(2**31)), **options, "return_errors": False},
-    )
-    with xp.using_backend_for(tensor), warnings.catch_warnings():
+    options = {"random_state": int(rng.integers(2**31))} | getattr(solver, "keywords", {}) | options
+    layout, sigma = layout_of(getattr(base, "__name__", "")), options.pop("sigma", None)
+    mask = options.pop("mask", mask)
+    with opened(tensor, layout, mask, sigma) as stack, warnings.catch_warnings():
         for category in (ConvergenceWarning, UniquenessWarning):
             warnings.simplefilter("ignore", category)
-        name = getattr(base, "__name__", "")
-        stack = read_as(family_of_solver(name), tensor, mask)
-        if stack.storage:
-            raise stack.refuse("compare_ranks, which hides entries with a mask,")
-        trial = Trial(stack, held_out, name == "dedicom", rng)
-        models = tuple(solve(tensor, rank, mask=mask) for rank in candidates)
+        brief = BRIEFER if stack.entries * max(sizes) ** 0.5 > LARGE else BRIEF
+        solve = functools.partial(base, **brief | options | {"return_errors": False})
+        trial = Trial(_dense(stack, options.get("memory_limit", MEMORY_LIMIT)), held_out, rng)
+        models = tuple(solve(trial.stack, rank) for rank in candidates)
         losses = [trial.losses(solve, rank) for rank in candidates]
         agreements = tuple(trial.agreement(solve, rank) for rank in candidates)
+        consistencies = tuple(_consistency(model, trial.stack) for model in models)
         held_out_errors = tuple(math.sqrt(float(loss.sum())) for loss in losses)
         least = losses[held_out_errors.index(min(held_out_errors))]
         good = [i for i, loss in enumerate(losses) if _as_good(loss, least)]
     best = candidates[min(good, key=lambda i: (sizes[i], held_out_errors[i]))]
     errors = tuple(model.report.relative_error for model in models)
-    return RankComparison(best, candidates, errors, held_out_errors, agreements, models)
+    found = errors, held_out_errors, agreements, models
+    return RankComparison(
+        best, candidates, *found, None if None in consistencies else consistencies
+    )
+
+
+def _dense(stack: Stack, memory_limit: float) -> Stack:
+    if stack.storage == "sparse" and COPIES * stack.entries * stack.like.itemsize <= memory_limit:
+        return replace(stack, parts=[in_memory(part, "The data") for part in stack.parts])
+    if stack.storage == "sparse":
+        raise ValueError(
+            "compare_ranks hides entries in a dense copy of sparse slices, which would pass "
+            f"memory_limit={memory_limit:.3g}. Raise it, or pass fewer rows."
+        )
+    return stack.needing_memory("compare_ranks, which hides entries with a mask,")
+
+
+def _consistency(model: Any, stack: Stack) -> Any:
+    with slices_for(model, replace(stack, sigma=None, gains=None)) as data:
+        return family_of(model).core_consistency(model, data)
 
 
 def _as_good(losses: Array, least: Array) -> bool:
     """Whether the excess is within two standard errors, and small beside the least loss."""
     excess = losses - least
     deviation = math.sqrt(float(abs2(excess - excess.mean()).sum()))
-    return float(excess.sum()) <= min(2 * deviation, 0.1 * float(least.sum())) + 1e-12
+    return float(excess.sum()) <= min(2 * deviation, CLOSE * float(least.sum())) + 1e-12
 
 
 class Trial:
     """The hidden entries and the halves, which all ranks share."""
 
-    def __init__(
-        self, stack: Stack, share: float, mirrored: bool, rng: np.random.Generator
-    ) -> None:
-        self.data = InMemory.load(stack, least_rows=1)
-        self.slices = [converted(X, stack.like, "the data") for X in matrices(stack)]
-        self.masks = stack.mask and [xp.to_numpy(mask) for mask in matrices(stack.mask)]
-        observed = self.masks or [np.ones(shape, bool) for shape in stack.shapes]
-        self.hidden = [_hide(mask, share, mirrored, rng) for mask in observed]
-        self.training = [mask & ~hidden for mask, hidden in zip(observed, self.hidden, strict=True)]
-        if not any(hidden.any() for hidden in self.hidden):
+    def __init__(self, stack: Stack, share: float, rng: np.random.Generator) -> None:
+        self.stack, masks = stack, stack.mask and [xp.to_numpy(M) for M in matrices(stack.mask)]
+        observed = masks or [np.ones(shape, bool) for shape in stack.shapes]
+        hidden = [_hide(mask, share, stack.layout.square, rng) for mask in observed]
+        if not any(mask.any() for mask in hidden):
             raise ValueError("The slices are too small to hide entries in. Raise held_out.")
+        self.training = self._masked([a & ~b for a, b in zip(observed, hidden, strict=True)])
+        self.test = self._masked(hidden)
         self.halves = np.array_split(rng.permutation(len(observed)), 2)
 
-    def _at_hidden(self, slices: Iterable[Array]) -> Array:
-        pairs = zip(slices, self.hidden, strict=True)
-        return tl.concatenate([X[xp.asarray(hidden, X) != 0] for X, hidden in pairs])
+    def _masked(self, masks: list[np.ndarray]) -> Stack:
+        return replace(self.stack, mask=Stack(masks, None, "numpy", "float64"), whole=True)
 
     def losses(self, solve: Callable[..., Any], rank: Any) -> Array:
-        """The squared error at each hidden entry, as a share of those entries' energy."""
-        model = solve(self.slices, rank, mask=self.training)
-        lefts, right = family_of(model).sides(model, self.data)
-        fitted: dict[int, Array] = {}
-        for group, L in zip(self.data.groups, lefts, strict=True):
-            fitted |= zip(group, times_right(L, right.mT), strict=True)
-        truth = self._at_hidden(self.slices) / self.data.scale
-        found = self._at_hidden(fitted[k][: len(X)] for k, X in enumerate(self.slices))
-        return abs2(found - truth) / abs2(truth).sum()
+        """The weighted squared error at each hidden entry, as a share of those entries' energy."""
+        model = solve(self.training, rank)
+        means = getattr(model, "means", None)
+        data = InMemory.load(replace(self.test, centre=means is not None, means=means), 1)
+        lefts, right = family_of(model).sides(model, data)
+        parts = zip(data.buckets, lefts, data.observed, strict=True)
+        squares = [(W * abs2(X - times_right(L, right.mT)))[seen > 0] for (X, W), L, seen in parts]
+        return tl.concatenate(squares) / data.energies.sum()
 
     def agreement(self, solve: Callable[..., Any], rank: Any) -> float:
         try:
-            first, second = (
-                solve(
-                    [self.slices[k] for k in half],
-                    rank,
-                    mask=self.masks and [self.masks[k] for k in half],
-                )
-                for half in self.halves
-            )
+            first, second = (solve(_some(self.stack, half), rank) for half in self.halves)
         except ValueError:  # a half is empty, or too small for the options
             return math.nan
         matched = []
@@ -223,6 +202,18 @@ class Trial:
             cosines = xp.to_numpy(abs(adjoint(unit(a, 0)) @ unit(b, 0)))
             matched += list(cosines[scipy.optimize.linear_sum_assignment(cosines, maximize=True)])
         return min(1.0, float(np.mean(matched)))
+
+
+def _some(stack: Stack, chosen: np.ndarray) -> Stack:
+    if not len(chosen):
+        raise ValueError("There are no slices.")
+    slices, gains = matrices(stack), None if stack.gains is None else stack.gains[chosen]
+    mask, sigma = (part and _some(part, chosen) for part in (stack.mask, stack.sigma))
+    labels = Labels(
+        {axis: stack.labels[axis] for axis in ["columns"] + ["rows"] * (not stack.layout.ragged)}
+    )
+    parts = {"parts": [slices[k] for k in chosen], "axis": None, "padded_heights": None}
+    return replace(stack, **parts, mask=mask, sigma=sigma, gains=gains, labels=labels)
 
 
 def _hide(

@@ -20,7 +20,7 @@ def is_a(value: Any, module: str, name: str) -> bool:
 
 def storage(array: Any) -> str | None:
     """What to call an array that must be read in pieces, or ``None`` for an ordinary one."""
-    if isinstance(array, np.memmap):
+    if isinstance(array, np.memmap) and array.filename is not None:  # a copy has no file
         return "memory-mapped"
     if xp.backend_of(array):
         return None
@@ -29,33 +29,92 @@ def storage(array: Any) -> str | None:
     return "Dask" if is_a(array, "dask.array", "Array") else "on-disk"
 
 
+class Lazy:
+    """A DataArray that was opened without Dask. Reading a part leaves nothing cached in it."""
+
+    def __init__(self, source: Any) -> None:
+        self.source, self.shape, self.dtype = source, source.shape, source.dtype
+        stored = source.encoding.get("preferred_chunks")
+        self.chunks = stored and tuple(stored.get(dim, 1) for dim in source.dims)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self.source.variable[index].to_numpy()
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return self[...]
+
+    def transpose(self, *axes: int) -> "Lazy":
+        return Lazy(self.source.transpose(*(self.source.dims[axis] for axis in axes)))
+
+
 def unwrapped(value: Any, what: str) -> Any:
     """The numeric array inside a table, a labelled array or nested lists. Nothing lazy is read."""
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
         return value
-    if isinstance(value, Mapping):  # such as a file of arrays, or a decomposition
+    if isinstance(value, Mapping) and not scipy.sparse.issparse(value):  # such as a decomposition
         raise TypeError(f"{what} must be an array, not {type(value).__name__}.")
     if xp.is_sparse(value):
         raise TypeError(f"{what} is a sparse PyTorch tensor. Use scipy.sparse, or to_dense().")
-    if is_a(value, "xarray", "DataArray"):
-        value = value.data
-    elif is_a(value, "pandas", "DataFrame"):
-        value = value.to_numpy(na_value=np.nan) if value.isna().any(axis=None) else value.to_numpy()
-    elif isinstance(value, np.matrix):
-        value = np.asarray(value)
-    elif not scipy.sparse.issparse(value) and not _is_array(value):
-        try:
-            value = np.asarray(value)
-        except ValueError as error:
-            raise ValueError(f"{what} is ragged: its rows must have equal lengths.") from error
+    value = _inside(value, what)
     if not isinstance(value.dtype, np.dtype) or value.dtype.kind in "biufc":
         return value
     if xp.backend_of(value) == "jax":  # bfloat16 is no kind of number that NumPy knows
         return value
-    if value.dtype.kind == "O" and all(isinstance(x, numbers.Real | np.bool) for x in value.flat):
-        return value.astype(float)
-    found = "text" if value.dtype.kind in "SUT" else f"values of type {value.dtype}"
-    raise TypeError(f"{what} must hold numbers, but holds {found}. Convert it to a numeric array.")
+    if value.dtype.kind == "O" and value.ndim and (found := _numbers(value)) is not None:
+        return found
+    kind = "text" if value.dtype.kind in "SUT" else f"values of type {value.dtype}"
+    raise TypeError(f"{what} must hold numbers, but holds {kind}. Convert it to a numeric array.")
+
+
+def _inside(value: Any, what: str) -> Any:
+    if is_a(value, "anndata", "AnnData"):
+        if value.X is None:
+            raise ValueError(f"{what} is an AnnData without X. Pass one of its layers.")
+        return _inside(value.X.to_memory() if hasattr(value.X, "to_memory") else value.X, what)
+    if is_a(value, "xarray", "DataArray"):
+        lazy = value.chunks is None and not value.variable._in_memory
+        return Lazy(value) if lazy else _inside(value.data, what)
+    if is_a(value, "pandas", "Series"):
+        return _table(value.to_frame(), what)[:, 0]
+    if is_a(value, "pandas", "DataFrame") or is_a(value, "polars", "DataFrame"):
+        return _table(value, what)
+    if is_a(value, "sparse", "SparseArray"):
+        flat = value.ndim == 2 and value.fill_value == 0
+        return value.asformat("coo").to_scipy_sparse() if flat else value.todense()
+    if scipy.sparse.issparse(value) or (_is_array(value) and not isinstance(value, np.matrix)):
+        return np.asarray(value) if isinstance(value, np.memmap) and not storage(value) else value
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{what} is ragged: its rows must have equal lengths.") from error
+
+
+def _table(table: Any, what: str) -> np.ndarray:
+    """The values of a pandas or polars table, with NaN for what is missing."""
+    dtypes, pandas = list(table.dtypes), is_a(table, "pandas", "DataFrame")
+    if pandas and all(isinstance(d, np.dtype) and d.kind in "biufc" for d in dtypes):
+        return table.to_numpy(np.result_type(bool, *set(dtypes)))
+    columns = []
+    for at, (name, dtype) in enumerate(zip(table.columns, dtypes, strict=True)):
+        values = (table.iloc[:, at] if pandas else table.to_series(at)).to_numpy()
+        values = _numbers(values) if values.dtype == object else values
+        if values is None or values.dtype.kind not in "biufc" or str(dtype) == "category":
+            raise TypeError(
+                f"{what} must hold numbers, but its column {name!r} holds text, dates or other "
+                f"values of type {dtype}. Drop that column, or convert it."
+            )
+        columns.append(values)
+    return np.stack(columns, axis=1) if columns else np.zeros(table.shape)
+
+
+def _numbers(objects: np.ndarray) -> np.ndarray | None:
+    """An array of Python objects as numbers, if they all are numbers or missing."""
+    absent = (None, getattr(sys.modules.get("pandas"), "NA", None))
+    items = [math.nan if x is absent[0] or x is absent[1] else x for x in objects.flat]
+    if not all(isinstance(x, numbers.Number | np.bool) for x in items):
+        return None
+    complex_ = any(isinstance(x, complex | np.complexfloating) for x in items)
+    return np.array(items, complex if complex_ else float).reshape(objects.shape)
 
 
 def _is_array(value: Any) -> bool:
@@ -67,7 +126,7 @@ def in_memory(value: Any, what: str) -> Array:
     array = unwrapped(value, what)
     if scipy.sparse.issparse(array):
         return array.toarray()
-    return np.asarray(array) if storage(array) else array
+    return np.asarray(array) if storage(array) else xp.concrete(array)
 
 
 def result_dtype(arrays: list[Any]) -> str:
@@ -104,27 +163,26 @@ def converted(array: Array, like: Array, what: str) -> Array:
     return xp.asarray(array, like)
 
 
-def not_finite(where: str, masks: bool = True) -> ValueError:
-    """The error for NaN or infinity among the observed entries."""
-    advice = (
-        "If those entries are missing, say so with a mask: mask=np.isfinite(tensor), or for "
-        "a list mask=[np.isfinite(matrix) for matrix in slices]."
-        if masks
-        else "Fill those entries in, or load the data into memory and pass a mask: "
-        "mask=np.isfinite(tensor)."
+def not_finite(where: str, streamed: bool) -> ValueError:
+    if streamed:
+        return ValueError(
+            f"The data has NaN or infinity in {where}. Fill those entries in, or load the data "
+            "into a dense array, where NaN counts as missing."
+        )
+    return ValueError(
+        f"The data has infinity in {where}. If such entries are missing, set them to NaN."
     )
-    return ValueError(f"The data has NaN or infinity in {where}. {advice}")
 
 
-def all_zero() -> ValueError:
-    return ValueError("The data is all zero, so there is nothing to decompose.")
+def all_zero(when: str = "") -> ValueError:
+    return ValueError(f"The data is all zero, {when}so there is nothing to decompose.")
 
 
-def hidden(line: str, index: int | None) -> ValueError:
+def hidden(place: str) -> ValueError:
     """The error for a slice, row or column without any observed entry."""
     return ValueError(
-        f"The mask hides all of {line} {index}, so nothing determines its factors. "
-        f"Remove that {line} from the data."
+        f"The mask or NaN hides all of {place}, so nothing determines its factors. "
+        "Remove it from the data."
     )
 
 

@@ -59,6 +59,11 @@ class Dense(NamedTuple):
         """The transposes of (K, I, w) times X_k, as (K, w, J)."""
         return left.mT @ self.values
 
+    def adjusted(self, rows: Array, means: Array | None, gains: Array) -> "Dense":
+        """Less ``means`` in the ``rows`` (K, I) that are 1, and times each slice's gain."""
+        values = self.values if means is None else self.values - rows[..., None] * means
+        return Dense(values * gains[:, None, None], self.weights)
+
 
 class Sparse(NamedTuple):
     """The same for sparse slices under one another, less a part of rank one that centres them."""
@@ -116,6 +121,12 @@ class Sparse(NamedTuple):
         if self.offset is not None:
             product -= (left.mT @ self.offset[0][..., None]) * self.offset[1]
         return product
+
+    def adjusted(self, rows: Array, means: Array | None, gains: Array) -> "Sparse":
+        matrix, ends = self.rows, self.rows.indptr[:: self.shape[1]]
+        data = matrix.data * np.repeat(gains, np.diff(ends))
+        matrix = scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+        return Sparse(matrix, self.count, None if means is None else (rows * gains[:, None], means))
 
 
 Bucket: TypeAlias = Dense | Sparse

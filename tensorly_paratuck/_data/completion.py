@@ -5,8 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
-import tensorly as tl
-
 from .. import _backend as xp
 from .._backend import Array
 from .._linalg import TINY, flatten, rough_polar, stack_rows, times_right
@@ -18,39 +16,47 @@ ROUNDS = 40  # enough for a start, with 30% of the entries missing
 
 # From complete slices and its last state, a smoother gives fitted slices and its next state.
 Smoother: TypeAlias = Callable[[list[Array], Any], tuple[list[Array], Any]]
-LowRank: TypeAlias = Callable[[InMemory], tuple[Smoother, Any]]
+Clip: TypeAlias = Callable[[list[Array]], list[Array]]
+LowRank: TypeAlias = Callable[[Any], tuple[Smoother, Any]]
 
 
 def completed(data: Any, low_rank: LowRank) -> InMemory:
     """The slices, drawn towards a fit of low rank wherever their weight is under one."""
-    filled = [_mean_filled(bucket) for bucket in data.buckets]
-    smooth, state = low_rank(_holding(data, filled))
+    return _holding(data, _filled(data, low_rank_fit(data, low_rank), list))
+
+
+def low_rank_fit(data: Any, low_rank: LowRank, clip: Clip = list) -> list[Array]:
+    """Each bucket of a fit to the weighted entries, whose residuals count as ``clip`` has them."""
+    fitted = [_slice_means(bucket) for bucket in data.buckets]
+    smooth, state = low_rank(_holding(data, _filled(data, fitted, clip)))
     for _ in range(ROUNDS):
-        fitted, state = smooth(filled, state)
-        filled = [_blended(*pair) for pair in zip(data.buckets, fitted, strict=True)]
-    return _holding(data, filled)
+        fitted, state = smooth(_filled(data, fitted, clip), state)
+    return fitted
+
+
+def _filled(data: InMemory, fitted: list[Array], clip: Clip) -> list[Array]:
+    residuals = clip([X.values - Y for X, Y in zip(data.buckets, fitted, strict=True)])
+    return list(map(_blended, data.buckets, fitted, residuals))
 
 
 def _holding(data: InMemory, values: list[Array]) -> InMemory:
-    return replace(data, stack=replace(data.stack, mask=None), buckets=tuple(map(Dense, values)))
+    return replace(data, buckets=tuple(map(Dense, values)), weighted=False)
 
 
 @xp.stage
-def _mean_filled(data: Dense) -> Array:
-    values, weights = data
-    if weights is None:
-        return values
-    means = flatten(values * weights).sum(-1) / (flatten(weights).sum(-1) + TINY)
-    return _blended(data, means[:, None, None])
+def _slice_means(data: Dense) -> Array:
+    weights = 0 * data.values.real + 1 if data.weights is None else data.weights
+    return (flatten(data.values * weights).sum(-1) / (flatten(weights).sum(-1) + TINY))[
+        :, None, None
+    ]
 
 
 @xp.stage
-def _blended(data: Dense, fitted: Array) -> Array:
-    values, weights = data
-    return values if weights is None else fitted + tl.clip(weights, 0, 1) * (values - fitted)
+def _blended(data: Dense, fitted: Array, residual: Array) -> Array:
+    return fitted + (residual if data.weights is None else data.weights.clip(0, 1) * residual)
 
 
-def both_modes(ranks: tuple[int, int], known: Known, data: InMemory) -> tuple[Smoother, Any]:
+def both_modes(ranks: tuple[int, int], known: Known, data: Any) -> tuple[Smoother, Any]:
     """The Tucker-2 model, which shares a subspace among the rows and one among the columns."""
 
     def smooth(values: list[Array], fit: Any) -> tuple[list[Array], Any]:

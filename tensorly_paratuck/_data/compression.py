@@ -103,6 +103,12 @@ def _advance(
     return U, V, products.core(Dense(data.core), adjoint(data.left) @ U, adjoint(data.right) @ V)
 
 
+def is_symmetric(data: Slices, core: Array) -> bool:
+    """Whether the slices are, judged by a core in one basis, or by entries observed in pairs."""
+    X = data.buckets[0].values * data.observed[0].mT if data.weighted else core
+    return float(energy(X - X.mT, 3) / energy(X, 3)) <= (10 * data.stack.exact) ** 2
+
+
 def mode_spectra(core: Array, tied: bool) -> list[tuple[Array, Array]]:
     """The left singular bases and singular values of a core's two unfoldings."""
     unfoldings = [stack_rows(core.mT), stack_rows(core)]

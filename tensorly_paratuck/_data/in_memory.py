@@ -10,10 +10,20 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import energy, singular_bases, square_root, times_right
+from .._linalg import TINY, energy, singular_bases, square_root, times_right
 from . import buckets as products
-from .arrays import all_zero, check_convertible, first_zero, in_memory, not_finite, power_of_two
-from .buckets import Bucket, Dense, Summary, height_groups
+from .arrays import (
+    all_zero,
+    check_convertible,
+    converted,
+    first_zero,
+    in_memory,
+    not_finite,
+    power_of_two,
+)
+from .buckets import Bucket, Dense, Summary, by_bucket, height_groups
+from .gaps import with_gaps
+from .noise import bad_sigma
 from .stack import Stack, slices_first
 
 TALL = 1.5  # rows per column from which a square root of a slice repays its making
@@ -27,18 +37,27 @@ class InMemory:
     groups: list[list[int]]
     buckets: tuple[Dense, ...]
     scale: float
+    gains: Array | None = None
+    means: Array | None = None
+    weighted: bool = False
     resident = True
 
     @classmethod
     def load(cls, stack: Stack, least_rows: int = 0) -> "InMemory":
         if stack.storage:
-            stack = replace(stack, parts=[in_memory(part, "The data") for part in stack.parts])
+            parts = [in_memory(part, "The data") for part in stack.parts]
+            stack = with_gaps(replace(stack, parts=parts), None)
         groups = height_groups(stack.heights, least_rows)
         buckets = [load_bucket(stack, group, least_rows) for group in groups]
         if stack.mask is not None and not any(bool(b.weights.any()) for b in buckets):
-            raise ValueError("The mask hides every entry. It must be 1 where the data is observed.")
-        scale = _scale(buckets, groups)
-        return cls(stack, groups, tuple(Dense(X / scale, W) for X, W in buckets), scale)
+            raise ValueError(
+                "The mask or NaN hides every entry. A mask is 1 where data is observed."
+            )
+        scale = _scale(stack, buckets, groups)
+        scaled = tuple(Dense(X / scale, W) for X, W in buckets)
+        data = cls(stack, groups, scaled, scale, weighted=stack.mask is not None)
+        data = data._centred() if stack.centre else data
+        return data if stack.sigma is None and stack.gains is None else data._evened()
 
     @classmethod
     def of(cls, values: Array) -> "InMemory":
@@ -47,8 +66,52 @@ class InMemory:
         return cls(stack, [list(range(len(values)))], (Dense(values),), 1.0)
 
     @property
-    def weighted(self) -> bool:
-        return self.stack.mask is not None
+    def rows(self) -> list[int]:
+        return [bucket.shape[1] for bucket in self.buckets]
+
+    def _centred(self) -> "InMemory":
+        given = self.stack.means
+        given = (
+            None if given is None else converted(given, self.stack.like, "the model") / self.scale
+        )
+        buckets, means = _centred(self.buckets, self.observed, given)
+        data = replace(self, buckets=buckets, means=means * self.scale)
+        if not float(data.energies.sum()) > xp.epsilon(means) ** 1.75 * float(self.energies.sum()):
+            raise all_zero("once its columns are centred, ")
+        return data
+
+    def _evened(self) -> "InMemory":
+        """Slices scaled to one level of noise. What varies within them goes into the weights."""
+        stack, weights, like = (
+            self.stack,
+            [bucket.weights for bucket in self.buckets],
+            self.stack.like.real,
+        )
+        if stack.sigma is None:
+            assert stack.gains is not None
+            gains = xp.asarray(stack.gains[np.concatenate(self.groups)], like)
+        else:
+            pairs = zip(self.groups, self.buckets, strict=True)
+            levels = [padded(stack.sigma, g, X.shape[1], like, "sigma", 1) for g, X in pairs]
+            weights, gains, sound = _precisions(levels, weights, self.observed)
+            if not bool(sound):
+                raise bad_sigma()
+        parts = zip(self.buckets, weights, by_bucket(gains[None], self.buckets), strict=True)
+        buckets = tuple(Dense(X.values * gain[0, :, None, None], W) for X, W, gain in parts)
+        return replace(
+            self, buckets=buckets, gains=gains, weighted=self.weighted or bool(stack.sigma)
+        )
+
+    def reweighted(self, trust: list[Array]) -> "InMemory":
+        pairs = zip(self.buckets, trust, strict=True)
+        buckets = tuple(Dense(X, more if W is None else more * W) for (X, W), more in pairs)
+        return replace(self, buckets=buckets, weighted=True)
+
+    @cached_property
+    def plain(self) -> "InMemory":
+        if not self.weighted:
+            return self
+        return replace(self, buckets=tuple(Dense(X, xp.asarray(W > 0, W)) for X, W in self.buckets))
 
     @cached_property
     def energies(self) -> Array:
@@ -91,6 +154,34 @@ def _energies(buckets: tuple[Dense, ...]) -> Array:
 
 
 @xp.stage
+def _centred(
+    buckets: tuple[Dense, ...], observed: list[Array], means: Array | None
+) -> tuple[tuple[Dense, ...], Array]:
+    if means is None:
+        counts = sum(seen.sum((0, 1)) for seen in observed)
+        means = sum(X.sum((0, 1)) for X, _ in buckets) / (counts + TINY)
+    pairs = zip(buckets, observed, strict=True)
+    return tuple(Dense(X - seen * means, W) for (X, W), seen in pairs), means
+
+
+@xp.stage
+def _precisions(
+    levels: list[Array], masks: list[Array | None], observed: list[Array]
+) -> tuple[list[Array], Array, Array]:
+    """Weights with a mean of one in each slice, the slices' gains, and whether sigma is valid."""
+    levels = [tl.where(seen > 0, S, math.inf) for S, seen in zip(levels, observed, strict=True)]
+    least, weights, means, sound = tl.stack([S.min() for S in levels]).min(), [], [], []
+    for S, mask, seen in zip(levels, masks, observed, strict=True):
+        sound.append(((xp.isfinite(S) & (S > 0)) | (seen == 0)).all())
+        precision = (least / S) ** 2
+        means.append(precision.sum((1, 2)) / (seen.sum((1, 2)) + TINY) + TINY**2)
+        padding = (1 if mask is None else mask) - seen
+        weights.append(precision / means[-1][:, None, None] + padding)
+    gains = tl.concatenate(means) ** 0.5
+    return weights, gains / gains.max(), tl.stack(sound).all()
+
+
+@xp.stage
 def sketched(buckets: tuple[Bucket, ...], basis: Array) -> tuple[Bucket, ...]:
     return tuple(
         Dense(bucket.turned(singular_bases(bucket.times(basis[None])[0])[0]))
@@ -130,7 +221,7 @@ def padded(
     """A group of slices as one array like ``like``, with rows of ``fill`` added up to ``rows``."""
     parts = [stack.parts[k] for k in group] if stack.axis is None else [slices_first(stack)]
     check_convertible(parts, like, what)
-    if stack.axis is not None and stack.shapes[0][0] == rows:
+    if stack.axis is not None and stack.heights[0] == rows:
         return xp.contiguous(xp.asarray(parts[0], like))
     return _joined(parts, like, rows=rows, fill=fill)
 
@@ -151,12 +242,14 @@ def _peak(values: Array) -> Array:
     return abs(values).max()
 
 
-def _scale(buckets: list[Dense], groups: Sequence[Sequence[int]]) -> float:
+def _scale(stack: Stack, buckets: list[Dense], groups: Sequence[Sequence[int]]) -> float:
     peaks = [float(_peak(bucket.values)) for bucket in buckets]
     for peak, bucket, group in zip(peaks, buckets, groups, strict=True):
         if not math.isfinite(peak):
-            at = first_zero(xp.isfinite(bucket.values).all(-1).all(-1))
-            raise not_finite(f"the observed entries of slice {group[at or 0]}")
+            sound = xp.isfinite(bucket.values).all(1)
+            k, j = divmod(first_zero(sound.reshape((-1,))) or 0, sound.shape[1])
+            place = f"{stack.place('slices', group[k])}, {stack.place('columns', j)}"
+            raise not_finite(place, streamed=False)
     if max(peaks) == 0:
         raise all_zero()
     return power_of_two(max(peaks))

@@ -15,7 +15,7 @@ from .arrays import not_finite
 from .buckets import Bucket, Dense, Sparse, sparse_rows
 from .stack import Stack
 
-PIECE = 2**21  # entries read at once
+PIECE = 2**20  # entries read at once
 SMALLEST_PIECE = 2**14  # whatever the memory limit, since each piece has its overhead
 SPARSE_ROWS = 2**15  # rows of sparse slices that are stacked into one piece
 FAN_IN = 8  # results that one Dask task adds up
@@ -67,14 +67,19 @@ class Pieces:
         return [Source(_sparse(group, self.dtype), None, (k, 0, 0)) for k, group in groups.items()]
 
     def _chunks(self) -> list[Source]:
+        """One task for each chunk, once any that would make too large a piece are cut."""
         axis, sources = self.stack.axis, []
         for k, part in enumerate(self.stack.parts):
             array = sys.modules["dask.array"].asarray(part)
-            array = array.rechunk({array.ndim - 1: -1}) if self.by_rows else array
-            starts = [list(itertools.accumulate(sizes, initial=0)) for sizes in array.chunks]
-            for index, chunk in np.ndenumerate(array.to_delayed()):
-                origin = _stack_order([at[i] for at, i in zip(starts, index, strict=True)], axis, k)
-                sources.append(Source(chunk, axis, origin))
+            whole = array.rechunk({array.ndim - 1: -1}) if self.by_rows else array
+            if math.prod(whole.chunksize) <= 2 * self.size:
+                starts = [list(itertools.accumulate(sizes, initial=0)) for sizes in whole.chunks]
+                chunks = np.ndenumerate(whole.to_delayed())
+                found = [([at[i] for at, i in zip(starts, n, strict=True)], c) for n, c in chunks]
+            else:  # slicing each piece by itself lets Dask read just that from the source
+                boxes = _boxes(array.shape, _cut(list(whole.chunksize), self.by_rows, self.size))
+                found = [(at, array[box].rechunk(-1).to_delayed().item()) for at, box in boxes]
+            sources += [Source(chunk, axis, _stack_order(at, axis, k)) for at, chunk in found]
         return sources
 
 
@@ -130,8 +135,9 @@ def checked_energies(piece: Bucket, box: Box) -> np.ndarray:
         rows = piece.shape[1]
         X = piece.values[k] if isinstance(piece, Dense) else piece.rows[k * rows : (k + 1) * rows]
         found = scipy.sparse.coo_array(X)
-        if not np.isfinite(found.data).all():
-            raise not_finite(f"slice {box[0].start + k}", masks=False)
+        if (columns := found.col[~np.isfinite(found.data)]).size:
+            place = f"slice {box[0].start + k}, column {box[2].start + columns[0]}"
+            raise not_finite(place, streamed=True)
     return energies
 
 
@@ -141,15 +147,26 @@ def _pieces(source: Source, dtype: str, by_rows: bool, size: int) -> Iterator[tu
     if isinstance(array, Sparse):
         yield array, _box(origin, array.shape)
         return
-    steps = _piece_shape(array, by_rows, size)
-    for corner in itertools.product(*map(range, [0] * 3, array.shape, steps)):
-        piece = array[tuple(slice(at, at + step) for at, step in zip(corner, steps, strict=True))]
+    for corner, box in _boxes(array.shape, _piece_shape(array, by_rows, size)):
+        piece = array[box]
         if np.ma.is_masked(piece):
             raise ValueError("mask is not supported for data read in pieces, but it has one.")
         piece = np.asarray(piece)
         piece = piece[None] if axis is None else np.moveaxis(piece, axis, 0)
         start = np.add(origin, _stack_order(corner, axis, 0)).tolist()
         yield Dense(np.ascontiguousarray(piece, dtype)), _box(start, piece.shape)
+
+
+def _boxes(shape: Sequence[int], steps: list[int]) -> Iterator[tuple[Any, tuple[slice, ...]]]:
+    for corner in itertools.product(*map(range, [0] * 3, shape, steps)):
+        yield corner, tuple(slice(at, at + step) for at, step in zip(corner, steps, strict=True))
+
+
+def _cut(steps: list[int], by_rows: bool, size: int) -> list[int]:
+    """A shape of at most about ``size`` entries, cut along its first axes."""
+    for axis in range(len(steps) - by_rows):
+        steps[axis] = max(1, min(steps[axis], steps[axis] * size // math.prod(steps)))
+    return steps
 
 
 def _box(start: Sequence[int], shape: Sequence[int]) -> Box:
@@ -167,4 +184,4 @@ def _piece_shape(array: Any, by_rows: bool, size: int) -> list[int]:
     for axis in sorted(axes, key=lambda axis: abs(strides[axis])):
         steps[axis] *= max(1, size // max(1, math.prod(steps)))
         steps[axis] = max(1, min(steps[axis], array.shape[axis]))
-    return steps
+    return steps if math.prod(steps) <= 2 * size else _cut(steps, by_rows, size)

@@ -11,12 +11,15 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._linalg import adjoint, energy
+from .._warnings import warn
 from .buckets import Dense
 from .completion import both_modes, completed
 from .compression import Known, compress, mode_spectra, outside, total
 from .slices import Slices
 
 WIDTH = 48  # of a mode that is looked at whole; a wider one is compressed to this
+MOST_WIDTH = 192  # and then to twice as much, up to this, while no rank shows
+PREDICTED = 2**18  # entries up to which incomplete data is judged by hidden entries
 HELD_OUT = 0.1  # the share of the entries that judges the ranks of incomplete data
 PRICE = 1.03  # the factor by which a component must lower the held-out cost
 EDGES = 0.85, 1.05  # how far a finite sample of noise strays past the Marchenko-Pastur edges
@@ -28,7 +31,17 @@ FEW_SLICES, FEW_ENTRIES = 25, 20  # under both, the slices' energies are too few
 
 def mode_ranks(data: Slices) -> tuple[int, int]:
     """(R, S)."""
-    return _predictive_ranks(data) if data.weighted else _complete_ranks(data)
+    if data.weighted and data.stack.entries <= PREDICTED:
+        return _predictive_ranks(data)
+    if data.weighted:  # gaps that are filled roughly only add a little noise
+        data = completed(data, functools.partial(both_modes, (WIDTH // 3,) * 2, Known()))
+    width, (_, I, J) = WIDTH, data.stack.shape
+    while None in (ranks := _complete_ranks(data, width)) and width < MOST_WIDTH:
+        width *= 2
+    if None in ranks:
+        message = f"The rank is at least {width // 2}, and estimate_rank looks no further."
+        warn(message + " Use compare_ranks.", UserWarning)
+    return min(I, ranks[0] or width // 2), min(J, ranks[1] or width // 2)
 
 
 def _predictive_ranks(data: Any) -> tuple[int, int]:
@@ -55,23 +68,28 @@ def _predictive_ranks(data: Any) -> tuple[int, int]:
         best = found
 
 
-def _complete_ranks(data: Slices) -> tuple[int, int]:
+def _complete_ranks(data: Slices, width: int) -> list[int | None]:
+    """``None`` for a rank that a compression to this width cannot tell."""
     K, I, J = data.stack.shape
-    core = compress(data, (WIDTH // 3, WIDTH // 3), Known(), (WIDTH, WIDTH)).core
+    core = compress(data, (width // 3, width // 3), Known(), (width, width)).core
     beyond = K * (I * J - core.shape[1] * core.shape[2])
     noise = math.sqrt(outside(total(data), core) / max(beyond, 1))
-    ranks = []
+    ranks: list[int | None] = []
     for mode, (basis, spectrum) in enumerate(mode_spectra(core, tied=False)):
         size, other, slices = (J, I, core.mT) if mode else (I, J, core)
         values = xp.scalars(spectrum)
         rank = sum(value > 10 * data.stack.exact * values[0] for value in values)
-        if rank == len(values) and size > WIDTH:
+        if rank == len(values) and size > width:
             rank = sum(value > noise * (size**0.5 + (K * other) ** 0.5) for value in values)
-            rank = rank if rank <= WIDTH // 2 else _widest_gap(values[: WIDTH // 2 + 1])
+            if rank > width // 2:  # a wide gap ends the signal, even if the noise is not white
+                rank = _widest_gap(values[: width // 2 + 1])
+                if values[rank - 1] < LONG_TAIL_GAP * values[rank] or rank == 1:
+                    ranks.append(None)
+                    continue
         elif rank == len(values):
             rank = _above_plateau(values, adjoint(basis) @ slices)
         ranks.append(max(rank, 1))
-    return ranks[0], ranks[1]
+    return ranks
 
 
 def _above_plateau(values: list[float], slices: Array) -> int:

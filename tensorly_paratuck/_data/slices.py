@@ -1,5 +1,6 @@
 """The one interface through which a fit reaches its data, wherever and however that is kept."""
 
+import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -23,6 +24,10 @@ class Slices(Protocol):
     def groups(self) -> list[list[int]]: ...
 
     @property
+    def rows(self) -> list[int]:
+        """The height to which each group is padded."""
+
+    @property
     def resident(self) -> bool:
         """Whether a pass is cheap enough to make one at every step."""
 
@@ -34,6 +39,21 @@ class Slices(Protocol):
     def scale(self) -> float: ...
 
     @property
+    def gains(self) -> Array | None:
+        """What each slice was multiplied by as well, so that all have the same noise."""
+
+    @property
+    def means(self) -> Array | None:
+        """What was subtracted from each column, in the user's units."""
+
+    @property
+    def plain(self) -> "Slices":
+        """The same, with a weight of one on every observed entry."""
+
+    def reweighted(self, trust: list[Array]) -> "Slices":
+        """The same, with each bucket's weights multiplied. The data must be dense and in memory."""
+
+    @property
     def energies(self) -> Array:
         """The weighted squared norm of each slice."""
 
@@ -43,7 +63,7 @@ class Slices(Protocol):
 
     @property
     def observed(self) -> list[Array]:
-        """For each bucket of ``weighted`` data, 1 for an observed entry and 0 for any other."""
+        """For each dense bucket, 1 for an observed entry and 0 for any other."""
 
     def core(self, A: Array, B: Array) -> Array:
         """Aᴴ T_k conj(B), for slices of one shape."""
@@ -62,6 +82,14 @@ class Slices(Protocol):
 
     def squares(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
         """The weighted squares of X_k − L_k Rᵀ, summed in each group's rows and each column."""
+
+
+def relative_error(data: Slices, costs: Array) -> float:
+    """From the squared error of each of the ``plain`` slices."""
+    energies = data.plain.energies
+    if data.gains is not None:
+        costs, energies = costs / data.gains**2, energies / data.gains**2
+    return math.sqrt(float(costs.sum() / energies.sum()))
 
 
 def open_slices(

@@ -1,22 +1,38 @@
-"""Checking a stack of matrices, in whatever form it comes."""
+"""A stack of matrices whose form is checked, with what the user said about its entries."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .arrays import in_memory, is_a, result_dtype, rounding, storage, unwrapped, working_dtype
+from .._formats.labels import AXES, Labels
+from .arrays import rounding, storage, working_dtype
 from .buckets import sparse_work
+from .labels import is_default
 
 LARGE = 2**24  # entries from which a NumPy array is read in pieces instead of being copied
 SPARSE_EXACT = 1e-7  # a sparse fit's error is a difference of sums, which loses half the digits
 COARSEST_EXACT = 1e-6  # half precision rounds too much for its rounding to count as exact
+
+
+class Layout(NamedTuple):
+    """How a solver reads its slices."""
+
+    axis: int  # of the slices in a three-way array
+    ragged: bool = False  # whether they may differ in height
+    square: bool = False  # whether rows and columns are the same objects
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return AXES if self.axis else (AXES[2], *AXES[:2])
+
+
+LAST, SQUARE, RAGGED = Layout(2), Layout(2, square=True), Layout(0, ragged=True)
 
 
 @dataclass(frozen=True)
@@ -26,8 +42,16 @@ class Stack:
     parts: list[Any]  # one three-way array, or K matrices
     axis: int | None  # the three-way array's axis of slices
     backend: str
-    dtype: str  # of the result
+    stored: str  # the floating dtype that holds all the values
     mask: "Stack | None" = None
+    sigma: "Stack | None" = None  # the noise of each entry
+    gains: np.ndarray | None = None  # or what to multiply each slice by, to even out its noise
+    centre: bool = False  # whether to subtract each column's mean
+    whole: bool = False  # whether an option needs the data in memory, however large
+    means: Array | None = None  # those of a model, to subtract instead of the data's own
+    padded_heights: list[int] | None = None  # as given, if rows of NaN were cut off
+    layout: Layout = LAST
+    labels: Labels = field(default_factory=Labels)
     room: float = LARGE  # entries beyond which a copy of the data would pass the memory limit
 
     @cached_property
@@ -38,6 +62,12 @@ class Stack:
         shape = list(self.parts[0].shape)
         count = shape.pop(self.axis)
         return [(shape[0], shape[1])] * count
+
+    @cached_property
+    def dtype(self) -> str:
+        """Of the result: the stored one, unless the caller's side has no double precision."""
+        narrow = {"float64": "float32", "complex128": "complex64"}
+        return self.stored if xp.wants_double(self.like) else narrow.get(self.stored, self.stored)
 
     @cached_property
     def heights(self) -> list[int]:
@@ -64,7 +94,7 @@ class Stack:
     def exact(self) -> float:
         """The relative error that rounding, of the input or in the fit, explains."""
         working = SPARSE_EXACT if self.storage == "sparse" else xp.epsilon(self.like) ** 0.75
-        return max(min(rounding(self.dtype), COARSEST_EXACT), working)
+        return max(min(rounding(self.stored), COARSEST_EXACT), working)
 
     @cached_property
     def storage(self) -> str | None:
@@ -76,7 +106,7 @@ class Stack:
     def streamed(self) -> bool:
         """Whether to read the data in pieces."""
         large = self.entries > min(self.room, LARGE)
-        return bool(self.storage) or (large and self.backend == "numpy" and self.mask is None)
+        return bool(self.storage) or (large and self.backend == "numpy" and not self.whole)
 
     @cached_property
     def like(self) -> Array:
@@ -84,7 +114,52 @@ class Stack:
         first = self.parts[0]
         if xp.backend_of(first) != self.backend:
             first = xp.prototype(self.backend, "float32")
-        return xp.asarray([], first, working_dtype(self.dtype, first))
+        return xp.asarray([], first, working_dtype(self.stored, first))
+
+    @property
+    def missing(self) -> float:
+        """The share of the entries that are not observed."""
+        if self.mask is None:
+            return 0.0
+        return (self.entries - int(_count(self.mask.parts))) / self.entries
+
+    @property
+    def description(self) -> str:
+        if self.axis is not None:
+            return str(tuple(self.parts[0].shape))
+        shapes = self.shapes
+        return f"{len(shapes)} slices of {shapes[0] if len(set(shapes)) == 1 else shapes}"
+
+    @property
+    def kept_labels(self) -> Labels | None:
+        """For a result: without those that only count the positions."""
+
+        def kept(ticks: Any) -> Any:
+            return None if ticks is None or is_default(ticks) else list(ticks)
+
+        found = {axis: kept(ticks) for axis, ticks in self.labels.items()}
+        if self.layout.ragged and "rows" in found:
+            rows = [kept(ticks) for ticks in found["rows"]]
+            found["rows"] = rows if any(rows) else None
+        if self.layout.square:
+            found["rows"], found["columns"] = (
+                found.get(a) or found.get(b) for a, b in [AXES[:2], AXES[1::-1]]
+            )
+        labels = Labels(found, self.labels.names)
+        return labels if labels or labels.names else None
+
+    def place(self, axis: str, index: int) -> str:
+        """A slice, row or column, for a message."""
+        ticks = None if axis == "rows" and self.layout.ragged else self.labels.get(axis)
+        return f"{axis[:-1]} {index}" + (
+            "" if ticks is None or is_default(ticks) else f" ({ticks[index]!r})"
+        )
+
+    def needing_memory(self, option: str) -> "Stack":
+        """The stack for an option that needs every entry at hand."""
+        if self.storage:
+            raise self.refuse(option)
+        return replace(self, whole=True)
 
     def real_rows(self, group: list[int], rows: int) -> Array:
         """For a group of slices padded to so many rows: 1 for their own rows, and 0 for padding."""
@@ -98,105 +173,9 @@ class Stack:
         )
 
 
-def read(data: Any, mask: Any = None, *, axis: int = 2, ragged: bool = False) -> Stack:
-    """Check data that has its slices along ``axis``, and with ``ragged`` any numbers of rows."""
-    stack = _stack(data, axis, ragged, "The data")
-    for k, (rows, columns) in enumerate(stack.shapes):
-        first = stack.shapes[0]
-        if 0 in (rows, columns):
-            raise ValueError(f"The data is empty: slice {k} has shape {(rows, columns)}.")
-        if columns != first[1] or (rows != first[0] and not ragged):
-            need = "number of columns" if ragged else "shape (parafac2 allows different row counts)"
-            raise ValueError(
-                f"Slice {k} has shape {(rows, columns)}, but slice 0 has shape {first}. "
-                f"All slices must have the same {need}."
-            )
-    if not stack.shapes:
-        raise ValueError("The data is empty: it has no slices.")
-    given = None if mask is None else _mask(mask, stack, axis, ragged)
-    masked = [part for part in stack.parts if isinstance(part, np.ma.MaskedArray)]
-    if given is None and not masked:
-        return stack
-    if any(np.ma.is_masked(part) for part in masked):
-        given = _with_hidden(given, stack)
-    parts = [part.data if isinstance(part, np.ma.MaskedArray) else part for part in stack.parts]
-    return replace(stack, parts=parts, mask=given)
-
-
-def _stack(data: Any, axis: int, ragged: bool, what: str) -> Stack:
-    listed = isinstance(data, list | tuple)
-    if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
-        data, listed = list(data), True
-    if listed and not data:
-        raise ValueError(f"{what} is empty: it has no slices.")
-    plain = listed and not any(hasattr(item, "shape") for item in data)
-    if listed and (ragged or not plain):
-        _check_labels(data, ["columns"] if ragged else ["index", "columns"])
-        parts = [unwrapped(item, what) for item in data]
-        for k, part in enumerate(parts):
-            if len(part.shape) != 2:
-                raise ValueError(
-                    f"{what} must be three-way or a list of matrices, but item {k} of the list "
-                    f"has shape {tuple(part.shape)}."
-                )
-    else:
-        parts, listed = [unwrapped(data, what)], False
-        if len(parts[0].shape) != 3:
-            raise ValueError(
-                f"{what} must be a three-way array or a list of matrices, but has shape "
-                f"{tuple(parts[0].shape)}."
-            )
-        if scipy.sparse.issparse(parts[0]):
-            raise TypeError(f"{what} is one sparse array. Pass a list of sparse matrices.")
-    if math.isnan(sum(sum(part.shape) for part in parts)):
-        raise ValueError(f"{what} has unknown chunk sizes. Call compute_chunk_sizes() first.")
-    backend = tl.get_backend() if plain else xp.common_backend(parts, "slices")
-    return Stack(parts, None if listed else axis, backend, result_dtype(parts))
-
-
-def _check_labels(matrices: Any, axes: list[str]) -> None:
-    """Tables are read by position, which would silently scramble reordered labels."""
-    tables = [(k, item) for k, item in enumerate(matrices) if is_a(item, "pandas", "DataFrame")]
-    for k, table in tables[1:]:
-        for axis in axes:
-            labels, first = getattr(table, axis), getattr(tables[0][1], axis)
-            if len(labels) == len(first) and not labels.equals(first) and set(labels) == set(first):
-                raise ValueError(
-                    f"Slice {k} has the {axis} labels of slice {tables[0][0]} in another order. "
-                    "Align the tables with reindex first."
-                )
-
-
-def _mask(mask: Any, stack: Stack, axis: int, ragged: bool) -> Stack:
-    if stack.storage:
-        raise stack.refuse("mask")
-    found = _stack(mask, axis, ragged, "The mask")
-    if found.shapes != stack.shapes:
-        raise ValueError(
-            f"The mask must have the data's shape, {_describe(stack)}, but has {_describe(found)}."
-        )
-    parts = [in_memory(part, "The mask") for part in found.parts]
-    if not all(bool(((part == 0) | (part == 1)).all()) for part in parts):
-        raise ValueError("The mask must hold only 1 for observed and 0 for missing entries.")
-    return replace(found, parts=[part != 0 for part in parts])
-
-
-def _describe(stack: Stack) -> str:
-    if stack.axis is not None:
-        return str(tuple(stack.parts[0].shape))
-    shapes = stack.shapes
-    return f"{len(shapes)} slices of {shapes[0] if len(set(shapes)) == 1 else shapes}"
-
-
-def _with_hidden(mask: Stack | None, stack: Stack) -> Stack:
-    """Add to a mask the entries that NumPy masked arrays hide."""
-    if stack.storage:
-        raise stack.refuse("mask")
-    visible = replace(stack, parts=[~np.ma.getmaskarray(part) for part in stack.parts])
-    if mask is None:
-        return visible
-    pairs = zip(matrices(visible), matrices(mask), strict=True)
-    return replace(visible, parts=[a & xp.to_numpy(b) for a, b in pairs], axis=None)
+@xp.stage
+def _count(masks: list[Array]) -> Array:
+    return sum(mask.sum() for mask in masks)
 
 
 def slices_first(stack: Stack) -> Array:
@@ -207,3 +186,19 @@ def slices_first(stack: Stack) -> Array:
 
 def matrices(stack: Stack) -> list[Array]:
     return stack.parts if stack.axis is None else list(slices_first(stack))
+
+
+@xp.stage
+def cropped(groups: list[Array], *, heights: tuple[int, ...]) -> list[Array]:
+    """Matrices, or each of those in three-way arrays, cut or padded with zeros to these heights.
+
+    This is one stage, or JAX would compile once for each height.
+    """
+    slices = (part for group in groups for part in (group if group.ndim == 3 else [group]))
+    return [_resized(part, rows) for part, rows in zip(slices, heights, strict=True)]
+
+
+def _resized(matrix: Array, rows: int) -> Array:
+    if rows <= len(matrix):
+        return matrix[:rows]
+    return tl.concatenate([matrix, xp.zeros((rows - len(matrix), matrix.shape[1]), matrix)])

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -35,14 +36,30 @@ class Streamed:
     def __init__(self, stack: Stack, least_rows: int, on_pass: Callable[[], None]) -> None:
         self.stack, self.least_rows, self.on_pass = stack, least_rows, on_pass
         self.groups = height_groups(stack.heights, least_rows)
+        self.rows = list(map(self._rows, self.groups))
         self.resident = stack.storage == "sparse"
         self.pieces = Pieces(stack, by_rows=least_rows > 0)
-        self._norms: Array = None  # of the slices as they are stored, squared
+        self._norms: Array = None  # of the slices before they are divided by the scale, squared
+        self.gains = None if stack.gains is None else stack.gains[np.concatenate(self.groups)]
+        self.means = None if stack.means is None else xp.to_numpy(stack.means).astype(float)
+        if stack.centre and self.means is None:
+            sums = self.pieces.accumulate(_column_sums, {"sums": stack.shape[2]})["sums"]
+            self.means = sums / sum(stack.heights)
+            on_pass()
+
+    @property
+    def plain(self) -> "Streamed":
+        return self
+
+    def reweighted(self, trust: list[Array]) -> "Streamed":
+        raise self.stack.refuse("A weight for each entry")
 
     def _pass(self, work: Work, **lengths: int) -> dict[str, np.ndarray]:
         if self._norms is None:
             work, lengths["norms"] = partial(_with_norms, work), len(self.stack.shapes)
-        sums = self.pieces.accumulate(work, lengths)
+        sums = self.pieces.accumulate(
+            partial(_adjusted, self.means, self.stack.gains, work), lengths
+        )
         self.on_pass()
         if "norms" in sums:
             self._norms = sums.pop("norms")
@@ -67,7 +84,8 @@ class Streamed:
     def buckets(self) -> tuple[Bucket, ...]:
         def sparse(group: list[int]) -> Sparse:
             parts, rows = [self.stack.parts[k] for k in group], self._rows(group)
-            return Sparse(sparse_rows(parts, rows, self.pieces.dtype) / self.scale, len(group))
+            whole = Sparse(sparse_rows(parts, rows, self.pieces.dtype), len(group))
+            return self._prepared(whole, group)
 
         return self._by_group(sparse)
 
@@ -83,8 +101,15 @@ class Streamed:
     def _short(self) -> Dense:
         """Slices with too few rows are kept whole."""
         parts = [in_memory(self.stack.parts[k], "The data") for k in self.groups[-1]]
-        X, W = load_bucket(replace(self.stack, parts=parts), range(len(parts)), self.least_rows)
-        return Dense(X / self.scale, W)
+        short = load_bucket(
+            replace(self.stack, parts=parts, axis=None), range(len(parts)), self.least_rows
+        )
+        return self._prepared(short, self.groups[-1])
+
+    def _prepared(self, bucket: Any, group: list[int]) -> Any:
+        gains = np.ones(len(group)) if self.stack.gains is None else self.stack.gains[group]
+        rows = self.stack.real_rows(group, bucket.shape[1])
+        return bucket.adjusted(rows, self.means, gains / self.scale)
 
     def core(self, A: Array, B: Array) -> Array:
         sums = self._pass(partial(_core, A, B), core=self.stack.shape[0])
@@ -137,6 +162,20 @@ class Streamed:
         parts = np.split(rows, [self._starts[group[0]] for group in self.groups[1:]])
         pairs = zip(parts, self.groups, strict=True)
         return [part.reshape((len(group), -1, *rows.shape[1:])) for part, group in pairs]
+
+
+def _column_sums(piece: Bucket, box: Box) -> Patches:
+    checked_energies(piece, box)
+    return {("sums", box[2].start): piece.pulled(np.ones((1, *piece.shape[:2], 1)))[0, :, 0]}
+
+
+def _adjusted(means: Array, gains: Array, work: Work, piece: Bucket, box: Box) -> Patches:
+    if means is not None or gains is not None:
+        own = np.ones(piece.shape[0]) if gains is None else gains[box[0]]
+        piece = piece.adjusted(
+            np.ones(piece.shape[:2]), None if means is None else means[box[2]], own
+        )
+    return work(piece, box)
 
 
 def _nothing(piece: Bucket, box: Box) -> Patches:

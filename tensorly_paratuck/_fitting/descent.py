@@ -35,7 +35,10 @@ class Descent:
         point = objective.evaluate(factors)
         near, seconds = after is not None, after.seconds if after else 0.0
         costs = xp.scalars(point.cost)
-        histories = [History((_cost(cost),), math.inf, near, seconds) for cost in costs]
+        histories = [
+            History((_cost(cost),), math.inf, near or not objective.size.restarts, seconds)
+            for cost in costs
+        ]
         return cls(objective, point, budget, histories, near)
 
     @property

@@ -1,21 +1,29 @@
 """Checks of the factors that a user gives, in ``fixed`` or ``init``."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from .. import _backend as xp
 from .._backend import Array
 from .._data.arrays import converted, in_memory
+from .._data.labels import Labelled, is_default, same
+from .._data.stack import Stack
+from .._formats.labels import Labels
+
+# For each factor, the axes of the data along which its rows and columns run.
+Axes: TypeAlias = Mapping[str, tuple[str | None, str | None]]
 
 
-def named_factors(fixed: Mapping[str, Any] | None, names: str, like: Array) -> dict[str, Array]:
+def named_factors(fixed: Mapping[str, Any] | None, axes: Axes, stack: Stack) -> dict[str, Array]:
     """The entries of ``fixed`` as matrices like the data."""
     if fixed is not None and not isinstance(fixed, Mapping):
         raise TypeError(f'fixed must map names to factors, as in {{"A": A}}, not {fixed!r}.')
-    check_names(fixed or {}, names, "fixed")
-    if set(fixed or {}) == set(names):
+    check_names(fixed or {}, "".join(axes), "fixed")
+    if set(fixed or {}) == set(axes):
         raise ValueError("fixed holds every factor, which leaves nothing to fit.")
-    return {name: factor(value, f"fixed[{name!r}]", like) for name, value in (fixed or {}).items()}
+    return {
+        name: factor(M, f"fixed[{name!r}]", axes[name], stack) for name, M in (fixed or {}).items()
+    }
 
 
 def check_names(given: Iterable[Any], names: str, option: str) -> None:
@@ -24,9 +32,26 @@ def check_names(given: Iterable[Any], names: str, option: str) -> None:
             raise ValueError(f"{option} names {name!r}, but the factors are {', '.join(names)}.")
 
 
-def factor(value: Any, what: str, like: Array) -> Array:
-    """A factor given by the user, as a finite matrix like the data."""
-    matrix = converted(in_memory(value, what), like, what)
+def factor(
+    value: Any, what: str, axes: tuple[str | None, ...], stack: Stack, labels: Labels | None = None
+) -> Array:
+    """A factor given by the user as a finite matrix like the data, in the order of its labels.
+
+    ``labels`` are those of the decomposition that the factor is from.
+    """
+    table = Labelled.of(value, what)
+    if len(table.ticks) == 2 and any(axes):
+        at = 0 if axes[0] else 1
+        wanted, name = stack.labels.get(axes[at]), stack.labels.names.get(axes[at])
+        if labels:
+            table = table._replace(ticks=tuple(labels.get(axis) for axis in axes))
+        turned = wanted and not is_default(wanted) and same(table.ticks[1 - at] or [], wanted)
+        if (turned and not same(table.ticks[at] or [], wanted)) or (
+            table.dims and table.names[1 - at] == name
+        ):
+            table = table.transposed([1, 0])  # as to_frames gives G and H
+        table = table.aligned(at, wanted, what)
+    matrix = converted(in_memory(table.array, what), stack.like, what)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"{what} must be a matrix, but has shape {tuple(matrix.shape)}.")
     if not bool(xp.isfinite(matrix).all()):

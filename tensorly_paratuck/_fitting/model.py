@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from .._backend import Array
+from .._data.completion import Smoother
 from .._data.slices import Slices
 from .._data.stack import Stack
 from .._formats.report import Report
@@ -30,6 +31,7 @@ class Size(NamedTuple):
     numbers: float  # held by an evaluation
     gauss_newton_numbers: float
     unknowns: int
+    restarts: bool = True  # whether slices have unknowns of their own to try afresh
 
 
 class Objective(Protocol):
@@ -67,6 +69,7 @@ class Level(NamedTuple):
     outside: float = 0.0  # the cost of what the copy leaves out
     expand: Callable[[Factors], Factors] = _same  # from this level to the data's coordinates
     reduce: Callable[[Factors], Factors] = _same  # and back
+    final: bool = True  # whether an exact fit here needs no refinement
 
 
 class Start(NamedTuple):
@@ -75,6 +78,8 @@ class Start(NamedTuple):
     kind: str
     draw: Callable[[int], Factors]  # so many, in the data's coordinates
     many: bool = False  # whether to draw a batch at once
+    conclusive: bool = False  # whether it leaves other starts nothing to find
+    converged: bool = False  # whether it is a minimum of the coarse level already
 
 
 class Bounds(NamedTuple):
@@ -89,7 +94,9 @@ class Bounds(NamedTuple):
 class Outcome(NamedTuple):
     factors: Factors
     converged: bool
-    gain: float  # the share of the cost that the descent removed
+    cost: float = 0.0
+    gain: float = 0.0  # the share of the cost that the descent removed
+    exhausted: bool = False  # whether no iterations are left
 
 
 # Descend on a level from factors in the data's coordinates, by at most so many iterations.
@@ -130,6 +137,15 @@ class Problem(Protocol):
 
     def result(self, factors: Factors) -> tuple[Any, float]:
         """The decomposition in the user's terms, and its relative error."""
+
+    def sides(self, result: Any) -> tuple[list[Array], Array]:
+        """L for each group of slices, and R, such that a result's slice k is L_k Rᵀ in ``data``."""
+
+    def low_rank(self, data: Slices) -> tuple[Smoother, Any]:
+        """A simpler model that contains this one, to fill gaps and find outliers with."""
+
+    def on(self, data: Slices) -> "Problem":
+        """The same problem on the same slices with other weights."""
 
     def doubts(self, factors: Factors, report: Report, warm_up: WarmUp) -> Iterator[Doubt]:
         """The model's own warnings."""

@@ -8,7 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Seed, checked_seed, generator, integer, non_negative_number
+from .._arguments import (
+    Seed,
+    checked_seed,
+    finite_amount,
+    flag,
+    generator,
+    integer,
+    non_negative_number,
+)
+from .loss import Loss
 from .model import Start
 from .stopping import Limits
 
@@ -26,6 +35,7 @@ class Options:
     verbose: bool
     callback: Callback | None
     memory_limit: float
+    loss: Loss
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -60,6 +70,8 @@ def checked_options(
     verbose: bool,
     callback: Callback | None,
     memory_limit: float,
+    ridge: float,
+    robust: bool,
 ) -> Options:
     if isinstance(init, str) and init not in INITS:
         raise ValueError(f"init must be one of {INITS} or a decomposition, not {init!r}.")
@@ -71,5 +83,6 @@ def checked_options(
         None if n_starts is None else integer(n_starts, "n_starts"),
     )
     memory_limit = non_negative_number(memory_limit, "memory_limit")
+    loss = Loss(finite_amount(ridge, "ridge"), flag(robust, "robust"))
     seed = checked_seed(random_state)
-    return Options(init, limits, seed, bool(verbose), callback, memory_limit)
+    return Options(init, limits, seed, bool(verbose), callback, memory_limit, loss)

@@ -2,45 +2,42 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from .._data.slices import open_slices
 from .._data.stack import Stack
 from .._formats.report import Report
 from .._warnings import ConvergenceWarning, warn
+from .loss import reweighted, screened, shows_outliers
 from .memory import within_memory
-from .model import Doubt, Factors, Model, Problem
+from .model import Doubt, Factors, Model
 from .options import Options
 from .progress import Progress
 from .search import Search
-from .stopping import DEGENERATE, Budget
+from .stopping import DEGENERATE, UNRESOLVED
 
 NOTHING = 1 - 1e-9  # a relative error from which the model is zero, but for rounding
 
 
 def fit(model: Model, stack: Stack, options: Options) -> Any:
     """The decomposition, with its report and the warnings that it deserves."""
+    stack = stack.needing_memory("robust=True") if options.loss.robust else stack
+    stack, budget = within_memory(stack, model.numbers, options.memory_limit)
     with Progress(model.title, options.verbose) as progress:
-        stack, budget = within_memory(stack, model.numbers, options.memory_limit)
         data = open_slices(stack, model.least_rows, progress.one_pass)
-        problem = model.problem(data, options)
-        search = _search(problem, options, budget, progress)
+        problem = screened(model.problem(data, options), options.loss)
+        search = Search(problem, options, budget, progress)
         finalists = search.compete()
         winner = search.refine(finalists)
+        if options.loss.robust:
+            reweighted(problem, data, winner.factors, partial(search.resume, winner))
         factors = problem.canonical(winner.factors)
         result, error = problem.result(factors)
         result.report = search.report(winner, _finite(error, stack.dtype))
-    for doubt in () if search.halted else _doubts(model, search, factors, result.report):
+    for doubt in () if search.halted else _doubts(model, search, factors, result):
         warn(*doubt)
     return result
-
-
-def _search(problem: Problem, options: Options, budget: Budget, progress: Progress) -> Search:
-    def watch(factors: Factors) -> bool:
-        assert options.callback is not None
-        return bool(options.callback(*problem.result(problem.canonical(factors))))
-
-    return Search(problem, options.limits, budget, progress, watch if options.callback else None)
 
 
 def _finite(error: float, dtype: str) -> float:
@@ -51,11 +48,22 @@ def _finite(error: float, dtype: str) -> float:
     return error
 
 
-def _doubts(model: Model, search: Search, factors: Factors, report: Report) -> Iterator[Doubt]:
-    ratio = search.problem.cancellation(factors)
-    if message := _convergence(report, search.limits.n_iter_max, ratio, model.remedies):
+def _doubts(model: Model, search: Search, factors: Factors, result: Any) -> Iterator[Doubt]:
+    problem, loss, n_iter_max = search.problem, search.options.loss, search.limits.n_iter_max
+    ratio, error = problem.cancellation(factors), result.report.relative_error
+    remedies = ["ridge=1e-3"] * (not loss.ridge) + model.remedies
+    if message := _convergence(result.report, n_iter_max, ratio, remedies):
         yield message, ConvergenceWarning
-    yield from search.problem.doubts(factors, report, search.warm_up)
+    suspicious = (
+        n_iter_max and error > UNRESOLVED and not (loss.robust or problem.data.stack.streamed)
+    )
+    if suspicious and shows_outliers(problem.data, *problem.sides(result)):
+        message = (
+            "A few entries lie far from the model and hold much of its error, so they may have "
+            "drawn the factors to themselves. If they are gross outliers, set robust=True."
+        )
+        yield message, ConvergenceWarning
+    yield from problem.doubts(factors, result.report, search.warm_up)
 
 
 def _convergence(report: Report, n_iter_max: int, ratio: float, remedies: list[str]) -> str | None:

@@ -1,7 +1,6 @@
 """From many starts to one fit: they compete on a coarse level, and the best go on to the data."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -11,6 +10,7 @@ from .._formats.report import Report
 from . import stopping
 from .descent import Descent
 from .model import Factors, Level, Objective, Outcome, Problem, Start
+from .options import Options
 from .progress import Progress
 from .stopping import AGREEMENT, FINISH_SECONDS, Budget, History, Limits, Trial
 
@@ -35,16 +35,17 @@ class Run:
 
 @dataclass
 class Search:
-    """``watch`` sees the best factors so far, and may call a halt."""
-
     problem: Problem
-    limits: Limits
+    options: Options
     budget: Budget
     progress: Progress
-    watch: Callable[[Factors], bool] | None = None
-    halted: bool = False
+    halted: bool = False  # by the callback
     runs: list[Run] = field(default_factory=list)
     _best: tuple[float, Factors] = (math.inf, None)
+
+    @property
+    def limits(self) -> Limits:
+        return self.options.limits
 
     def compete(self) -> list[Run]:
         """Try starts until more would not pay. Returns the distinct minima near the best."""
@@ -60,7 +61,7 @@ class Search:
             except xp.numerical_errors() as error:
                 failure = error
             trials.append(Trial(min(run.cost for run in runs), len(self.runs), self.budget.spent))
-            if self._enough(trials):
+            if (start.conclusive and wanted is None and failure is None) or self._enough(trials):
                 break
         if not (finalists := self._finalists()):
             raise ValueError(
@@ -78,16 +79,26 @@ class Search:
             if self.halted or (not self.limits.n_starts and price * len(done) > FINISH_SECONDS):
                 break
             tie = 0.0 if self._readable(best) or self._degenerate(run) else self._tie(best.cost)
-            if run.cost - 2 * gain < best.cost + tie:
+            if run.cost - 2 * abs(gain) < best.cost + tie:
                 done.append(self._finish(run))
         return self._winner(done)
+
+    def resume(self, run: Run, problem: Problem) -> tuple[Factors, float]:
+        """Go on with a finished run, on the same problem with other weights."""
+        self.problem, self._best, run.history = problem, (math.inf, None), None
+        go_on = partial(self._go_on, run)
+        outcome = problem.refine(run.factors, go_on) or go_on(problem.coarse, run.factors, None)
+        run.factors, run.converged = outcome.factors, outcome.converged
+        return run.factors, run.cost
 
     def report(self, winner: Run, error: float) -> Report:
         """``error`` is that of the winner's factors as they are returned."""
         errors = (*map(self._error, winner.costs[:-1]), error)
         finals = tuple(error if run is winner else self._error(run.cost) for run in self.runs)
         kinds = tuple(run.kind for run in self.runs)
-        return Report(error, errors, winner.converged, len(errors) - 1, winner.kind, finals, kinds)
+        stack, fixed = self.problem.data.stack, self.problem.coarse.objective.constraints.fixed
+        found = error, errors, winner.converged, len(errors) - 1, winner.kind, finals, kinds
+        return Report(*found, stack.missing, tuple(sorted(fixed)))
 
     def warm_up(self, objective: Objective, factors: Factors) -> Factors:
         descent, (steps, tol) = Descent.at(objective, factors, self.budget), stopping.WARM_UP
@@ -99,6 +110,10 @@ class Search:
     def _try(self, start: Start, runs: list[Run]) -> None:
         level, bar = self.problem.coarse, min(run.cost for run in self.runs)
         descent = Descent.at(level.objective, level.reduce(start.draw(len(runs))), self.budget)
+        if start.converged:
+            descent.histories = [
+                h._replace(progress=0.0, restarted=True) for h in descent.histories
+            ]
         self._show(level, descent)
         self._descend(level, descent, *stopping.TRIAL, bar)
         descents = [descent.only(at) for at in range(len(runs))]
@@ -121,7 +136,13 @@ class Search:
         if wanted is not None:
             return False
         suspect = best.descent is not None and self.problem.suspect(best.descent.point.factors)
-        return stopping.enough_starts(trials, self.problem.bounds, self._energy, suspect)
+        bounds, ridge = self.problem.bounds, self.options.loss.ridge
+        if ridge and best.descent is not None:
+            ratio = self.problem.cancellation(best.descent.point.factors)
+            bounds = stopping.raised(
+                bounds, ridge * min(ratio, 1 / ridge**0.5) * (self._energy - best.cost)
+            )
+        return stopping.enough_starts(trials, bounds, self._energy, suspect)
 
     def _finalists(self) -> list[Run]:
         alive = [run for run in self.runs if run.descent and math.isfinite(run.cost)]
@@ -158,9 +179,10 @@ class Search:
     def _finish(self, run: Run) -> Run:
         level, descent = self.problem.coarse, run.descent
         assert descent is not None
-        outcome = Outcome(level.expand(descent.point.factors), self._is_exact(run.cost), 0.0)
-        if not (outcome.converged or self.halted or len(run.costs) > self.limits.n_iter_max):
-            outcome = self.problem.refine(outcome.factors, partial(self._go_on, run))
+        exact = level.final and self._is_exact(run.cost)
+        outcome: Outcome | None = Outcome(factors := level.expand(descent.point.factors), exact)
+        if not (exact or self.halted or len(run.costs) > self.limits.n_iter_max):
+            outcome = self.problem.refine(factors, partial(self._go_on, run))
         if outcome is None:
             outcome = self._continue(run, level, descent, None)
         run.factors, run.converged = outcome.factors, outcome.converged
@@ -176,8 +198,10 @@ class Search:
         converged = self._descend(level, descent, first + min(left, steps or left), 0.0)
         run.costs += [cost + level.outside for cost in descent.histories[0].costs[first + 1 :]]
         run.history, run.cancellation = descent.histories[0], None
-        gain = 1 - (descent.costs[0] + level.outside) / before if before else 0.0
-        return Outcome(level.expand(descent.point.factors), converged, gain)
+        cost, exhausted = descent.costs[0] + level.outside, len(run.costs) > self.limits.n_iter_max
+        gain = 1 - cost / before if before else 0.0
+        factors = level.expand(descent.point.factors)
+        return Outcome(factors, converged, cost, gain, exhausted or self.halted)
 
     def _descend(
         self, level: Level, descent: Descent, steps: int, tol: float, bar: float = math.inf
@@ -209,15 +233,18 @@ class Search:
         return total(self.problem.data)
 
     def _error(self, cost: float) -> float:
-        return math.sqrt(cost / self._energy)
+        return math.sqrt(abs(cost) / self._energy)
 
     def _is_exact(self, cost: float) -> bool:
         return self._error(cost) <= self.problem.exact
 
     def _show(self, level: Level, descent: Descent) -> None:
         cost, at = min((cost + level.outside, at) for at, cost in enumerate(descent.costs))
+        callback = self.options.callback
         if cost <= self._best[0]:
-            self._best = cost, self.watch and level.expand(descent.only(at).point.factors)
+            self._best = cost, callback and level.expand(descent.only(at).point.factors)
         self.progress.step(self._error(self._best[0]))
-        if self.watch and math.isfinite(self._best[0]):
-            self.halted = self.watch(self._best[1])
+        if callback and math.isfinite(self._best[0]):
+            self.halted = bool(
+                callback(*self.problem.result(self.problem.canonical(self._best[1])))
+            )

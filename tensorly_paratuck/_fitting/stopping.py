@@ -38,12 +38,16 @@ AGREEMENT, AGREEING_BATCHES = 1e-4, 3  # costs within this share belong to one m
 # Real data has no known floor, and further starts soon gain under 0.1%. A search of it gets these
 # seconds, or with a rugged model the second figure.
 SEARCH_SECONDS = 0.2, 0.55
+# While no second batch has come near the best, more may pay. Starts this cheap then go on longer.
+CHEAP_START, UNREPLICATED_SECONDS = 0.06, 3.0
 # If the data is a model plus white noise, a fit above the floor is a local minimum. The search
 # then goes on to the most starts, or past the seconds to the least. The hardest planted problems
 # in the benchmarks need as many.
 PLANTED_STARTS, PLANTED_SECONDS = (8, 80), 5.0
 PLANTED_AGREEMENT = 16  # starts before which their agreement may be chance
 PLANTED_ROOM = 0.75  # a fit that could lose this share of its cost is treated the same way
+
+RIDGE_BIAS = 1.1  # times a ridge's penalty: by so much it may raise the best cost
 
 FINALISTS = 4
 FINAL_MARGIN = 0.02  # a start whose coarse cost is within this share of the best may overtake it
@@ -152,9 +156,12 @@ def enough_starts(trials: Sequence[Trial], bounds: Bounds, energy: float, suspec
     agreed = sum(trial.cost <= near for trial in trials) >= AGREEING_BATCHES
     if not bounds.white and bounds.least > (1 - PLANTED_ROOM) * best:
         next_batch = spent / len(trials) * (BATCH / 2 if starts > len(trials) else 1)
+        replicated = sum(trial.cost <= best * (1 + TIE) for trial in trials) > 1
+        if bounds.rugged and spent < CHEAP_START * starts and not replicated:
+            return spent > UNREPLICATED_SECONDS
         return agreed or spent + next_batch / 2 > SEARCH_SECONDS[bounds.rugged]
     noiseless = bounds.white and not bounds.least  # which promises an exact fit
-    if agreed and starts >= PLANTED_AGREEMENT and not noiseless:
+    if agreed and (starts >= PLANTED_AGREEMENT or spent > DEAR_DESCENT) and not noiseless:
         return True
     return starts >= PLANTED_STARTS[spent < PLANTED_SECONDS]
 
@@ -169,3 +176,10 @@ def noise_bounds(rest: float, within: int, beyond: int, bias: float) -> Bounds:
     deviation = max(math.sqrt(2 / within + 2 / beyond), bias)  # of a ratio of chi-squares
     low, high = (rest * (1 + within / beyond * (1 + z * deviation)) for z in (-5, 2))
     return Bounds(max(rest, low), (low, high))
+
+
+def raised(bounds: Bounds, penalty: float) -> Bounds:
+    """The bounds on a cost that includes about this penalty, which also biases the fit a little."""
+    low, high = bounds.noise
+    noise = (low, high + RIDGE_BIAS * penalty) if high else bounds.noise
+    return bounds._replace(least=bounds.least + penalty, noise=noise)

@@ -13,6 +13,7 @@ class Report:
         ‖data − model‖ / ‖data‖ over the observed entries, for the factors as returned.
     errors : tuple of float
         The relative error of the winning start, before refinement and after each iteration.
+        With a penalty or weights, all but the last are the square root of the relative loss.
     converged : bool
         Whether the fit is exact or has stopped improving by ``tol``.
     n_iter : int
@@ -23,6 +24,10 @@ class Report:
         The last relative error of every start, in the order tried; infinite if it failed.
     starts : tuple of str
         The kind of every start, in the same order.
+    missing : float
+        The share of the data's entries that were NaN or masked. Padding does not count.
+    fixed : tuple of str
+        The names of the factors that were held fixed.
     """
 
     relative_error: float
@@ -32,6 +37,8 @@ class Report:
     start: str
     start_errors: tuple[float, ...]
     starts: tuple[str, ...]
+    missing: float = 0.0
+    fixed: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -39,4 +46,4 @@ class Report:
             f"Relative error: {self.relative_error:.6g}\n"
             f"Iterations: {self.n_iter} ({state})\n"
             f"Winning start: {self.start} (of {len(self.starts)} tried)"
-        )
+        ) + (f"\nMissing entries: {100 * self.missing:.3g}%" if self.missing else "")

@@ -1,11 +1,15 @@
 """Decompositions in versioned ``.npz`` files. The format is described in docs/saving.md."""
 
+import contextlib
 import dataclasses
+import io
 import json
+import math
 import os
+import typing
 import uuid
 import zipfile
-import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +19,20 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .. import _backend as xp
 from .._backend import Array
+from .labels import AXES, Labels, decoded, encoded
 from .report import Report
 from .tensors import DedicomTensor, FittedParafac2Tensor, Model, ParaTuck2Tensor, check_model
 
-FORMAT, VERSION = "tensorly-paratuck", 1
+FORMAT, VERSION = "tensorly-paratuck", 2
 ZIP_MAGIC = b"PK\x03\x04"
+DTYPES = {
+    "bfloat16",
+    *(kind.__name__ for kind in np.sctypeDict.values() if np.dtype(kind).kind in "biufc"),
+}
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a decomposition and its report to an ``.npz`` file, without pickle.
+    """Write a decomposition, its report and its labels to an ``.npz`` file, without pickle.
 
     The file gets exactly the name given. It appears whole or not at all, so a failed write
     leaves an earlier file of that name as it was.
@@ -34,13 +43,14 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     path : str or path
     """
     kind, arrays = _arrays(check_model(model))
-    report = getattr(model, "report", None)
+    report, labels = getattr(model, "report", None), getattr(model, "labels", None)
     header = {
         "format": FORMAT,
         "version": VERSION,
         "model": kind,
         "dtypes": {name: xp.dtype_name(array) for name, array in arrays.items()},
         "report": report and dataclasses.asdict(report),
+        "labels": None if labels is None else _labels_as_json(labels),
     }
     stored: dict[str, Any] = {name: xp.to_numpy(array) for name, array in arrays.items()}
     target = Path(path).resolve()
@@ -76,67 +86,158 @@ def load(path: str | os.PathLike[str], backend: str | None = None) -> Model:
     with open(path, "rb") as file:
         if not ZIP_MAGIC.startswith(file.read(len(ZIP_MAGIC))):
             raise _foreign(path)
-        file.seek(0)
-        try:
-            header, arrays = _read(np.lib.npyio.NpzFile(file, allow_pickle=False), path)
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError) as error:
-            raise _damaged(path) from error
-    with xp.using(backend or tl.get_backend()):
+        with _damage_reported(path):
+            archive = zipfile.ZipFile(file)
+            text = _header_text(archive)
+        header = _header(text, path)
+        with _damage_reported(path):
+            arrays = {
+                name: _entry(archive, name, dtype) for name, dtype in header["dtypes"].items()
+            }
+            if len(archive.namelist()) != len(arrays) + 1:
+                raise ValueError("The header does not list every entry.")
+    with xp.using(backend or tl.get_backend()), _damage_reported(path):
         like = xp.prototype(tl.get_backend(), "float32")
-        try:
-            widened = {"bfloat16": "float32"} if tl.get_backend() == "numpy" else {}
-            dtypes = [(name, widened.get(to, to)) for name, to in header["dtypes"].items()]
-            return _model(header, {name: xp.asarray(arrays[name], like, to) for name, to in dtypes})
-        except (KeyError, TypeError, ValueError) as error:
-            raise _damaged(path) from error
+        widened = {"bfloat16": "float32"} if tl.get_backend() == "numpy" else {}
+        dtypes = {name: widened.get(to, to) for name, to in header["dtypes"].items()}
+        return _model(
+            header, {name: xp.asarray(arrays[name], like, to) for name, to in dtypes.items()}
+        )
 
 
 def _foreign(path: object) -> ValueError:
     return ValueError(f"{path} is a foreign file, not a decomposition saved by tensorly_paratuck.")
 
 
-def _damaged(path: object) -> ValueError:
-    return ValueError(f"{path} is truncated or damaged. Copy or save it again.")
-
-
-def _read(archive: Any, path: object) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+@contextlib.contextmanager
+def _damage_reported(path: object) -> Iterator[None]:
+    """Damaged bytes make zipfile, NumPy and json raise nearly any exception."""
     try:
-        header = json.loads(str(archive["header"]))
-        ours, version = header["format"] == FORMAT, int(header["version"])
-    except (KeyError, TypeError, ValueError) as error:
+        yield
+    except MemoryError:  # sizes are checked first, so the memory is truly short
+        raise
+    except Exception as error:
+        raise ValueError(f"{path} is truncated or damaged. Copy or save it again.") from error
+
+
+def _header_text(archive: zipfile.ZipFile) -> str:
+    if "header.npy" not in archive.namelist():
+        archive.testzip()  # a damaged name must not pass for a foreign file
+        return ""
+    return str(_array(archive, "header"))
+
+
+def _header(text: str, path: object) -> dict[str, Any]:
+    try:
+        header = json.loads(text)
+        ours, version = header["format"] == FORMAT, header["version"]
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise _foreign(path) from error
-    if not ours:
+    if not ours or type(version) is not int or version < 1:
         raise _foreign(path)
     if version > VERSION:
         raise ValueError(
             f"{path} has format version {version}, which is newer than the version {VERSION} "
             "that this release reads. Upgrade tensorly-paratuck."
         )
-    try:
-        return header, dict(archive)
-    except ValueError as error:
-        raise _damaged(path) from error
+    return header
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray | None:
+    """An entry, once its bytes have passed their checksum and match its declared shape."""
+    data, npy = io.BytesIO(archive.read(f"{name}.npy")), np.lib.format
+    read_header = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
+    shape, _, dtype = read_header[npy.read_magic(data)](data)
+    if dtype.hasobject:
+        return None
+    if math.prod(shape) * dtype.itemsize != len(data.getbuffer()) - data.tell():
+        raise ValueError(f"The size of {name} is not the declared one.")
+    data.seek(0)
+    return npy.read_array(data, allow_pickle=False)
+
+
+def _entry(archive: zipfile.ZipFile, name: str, dtype: str) -> np.ndarray:
+    array = _array(archive, name)
+    if (
+        array is None
+        or dtype not in DTYPES
+        or xp.dtype_name(array) != dtype.replace("bfloat16", "float32")
+    ):
+        raise ValueError(f"The dtype of {name} is not the declared one.")
+    return array
+
+
+def _labels_as_json(labels: Labels) -> dict[str, Any]:
+    names = getattr(labels, "names", {})
+    return {
+        axis: {"ticks": encoded(labels.get(axis)), "name": encoded(names.get(axis))}
+        for axis in AXES
+    }
 
 
 def _arrays(model: Model) -> tuple[str, dict[str, Array]]:
-    if isinstance(model, Parafac2Tensor):
-        projections = {f"P{k}": P for k, P in enumerate(model.projections)}
-        factors = dict(zip("ABC", model.factors, strict=True))
-        return "parafac2", {"weights": model.weights, **factors, **projections}
-    kind, names = ("dedicom", "AFG") if isinstance(model, DedicomTensor) else ("paratuck2", "ABFGH")
-    return kind, dict(zip(names, model, strict=True))
+    if not isinstance(model, Parafac2Tensor):
+        return "dedicom" if isinstance(model, DedicomTensor) else "paratuck2", model._named()
+    arrays = {"weights": model.weights, **dict(zip("ABC", model.factors, strict=True))}
+    arrays |= {f"P{k}": P for k, P in enumerate(model.projections)}
+    arrays |= {f"profiles{k}": N for k, N in enumerate(getattr(model, "_profiles", None) or [])}
+    means = getattr(model, "means", None)
+    return "parafac2", arrays if means is None else arrays | {"means": means}
 
 
 def _model(header: dict[str, Any], arrays: dict[str, Array]) -> Model:
-    fields = header["report"] or {}
-    fields |= {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
-    report = Report(**fields) if fields else None
+    model: Any
     if header["model"] == "parafac2":
-        projections = [arrays[f"P{k}"] for k in range(len(arrays["A"]))]
-        factors = [arrays[name] for name in "ABC"]
-        return FittedParafac2Tensor(arrays["weights"], factors, projections, report)
-    kinds = {"dedicom": (DedicomTensor, "AFG"), "paratuck2": (ParaTuck2Tensor, "ABFGH")}
-    kind, names = kinds[header["model"]]
-    model = kind([arrays[name] for name in names])
-    model.report = report
+        model = _parafac2(arrays)
+        sizes = {"columns": len(model.factors[2]), "slices": len(model.shape)}
+        sizes["rows"] = sizes["slices"]
+    else:
+        kind: Any = {"dedicom": DedicomTensor, "paratuck2": ParaTuck2Tensor}[header["model"]]
+        model = kind([arrays.pop(name) for name in kind._axes])
+        sizes = dict(zip(AXES, model.shape, strict=True))
+    if arrays:
+        raise ValueError(f"The model has no {next(iter(arrays))}.")
+    model.report = None if header["report"] is None else _report(header["report"])
+    # Version 1 had no labels.
+    if (stored := header["labels"] if header["version"] > 1 else None) is not None:
+        ticks, names = ({a: decoded(stored[a][part]) for a in AXES} for part in ("ticks", "name"))
+        model.labels = Labels(ticks, names)
+        if any(
+            not isinstance(own, list) or len(own) != sizes[a] for a, own in model.labels.items()
+        ):
+            raise ValueError("The labels do not match the factors.")
     return model
+
+
+def _parafac2(arrays: dict[str, Array]) -> FittedParafac2Tensor:
+    weights, A, B, C = (arrays.pop(name) for name in ("weights", "A", "B", "C"))
+    (K, R), projections = A.shape, [arrays.pop(f"P{k}") for k in range(len(A))]
+    model = FittedParafac2Tensor(weights, [A, B, C], projections, None)
+    expected = [
+        (weights, (R,)),
+        (B, (R, R)),
+        (C, (len(C), R)),
+        *((P, (len(P), R)) for P in projections),
+    ]
+    if "profiles0" in arrays:
+        model._profiles = [arrays.pop(f"profiles{k}") for k in range(K)]
+        expected += [(N, tuple(P.shape)) for N, P in zip(model._profiles, projections, strict=True)]
+    if "means" in arrays:
+        model.means = arrays.pop("means")
+        expected.append((model.means, (len(C),)))
+    if not K * R or any(tuple(array.shape) != shape or 0 in shape for array, shape in expected):
+        raise ValueError("The factors' shapes do not agree.")
+    return model
+
+
+def _report(fields: dict[str, Any]) -> Report:
+    """Those fields that version 1 lacks keep their defaults."""
+    report = Report(**{n: tuple(v) if isinstance(v, list) else v for n, v in fields.items()})
+    for name, kind in typing.get_type_hints(Report).items():
+        value, inner = getattr(report, name), typing.get_args(kind)
+        items, kind = (value, inner[0]) if inner else ((value,), kind)
+        if not isinstance(items, tuple) or not all(
+            isinstance(x, kind | int if kind is float else kind) for x in items
+        ):
+            raise ValueError(f"The report's {name} has the wrong type.")
+    return report

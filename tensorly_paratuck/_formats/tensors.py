@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
 
 import tensorly as tl
@@ -11,23 +12,74 @@ from .. import _backend as xp
 from .._backend import Array
 from .._linalg import adjoint, outer
 from .._tensorly import FactorizedTensor
+from .labels import Labels, frame
 from .report import Report
 
+STATIC = ("report", "labels", "shape", "rank")  # the attributes that hold no arrays
 
-class _WeightedSlices(FactorizedTensor):
+
+class _Result:
+    """What the results of all the solvers have."""
+
+    _data_axes: ClassVar[dict[str, tuple[str | None, str | None]]]  # that each factor runs along
+    report: Report | None = None
+    labels: Labels | None = None
+
+    def _named(self) -> dict[str, Array]:
+        raise NotImplementedError
+
+    def to_frames(self) -> dict[str, Any]:
+        """Each factor as a pandas DataFrame, with a row per label and a column per component.
+
+        So G and H come transposed. PARAFAC2's A includes its weights.
+        """
+        frames = {}
+        for name, matrix in self._named().items():
+            rows, columns = self._data_axes[name]
+            values = xp.to_numpy(matrix)
+            frames[name] = frame(values.T if columns else values, self.labels, rows or columns)
+        return frames
+
+    def _flattened(self) -> tuple[tuple[Any, ...], "_Extras"]:
+        """The arrays, and the rest, for JAX's pytrees."""
+        fields = vars(self)
+        names = tuple(sorted(name for name in fields if name not in STATIC))
+        return tuple(fields[name] for name in names), _Extras(
+            names, {n: fields[n] for n in STATIC if n in fields}
+        )
+
+    @classmethod
+    def _unflattened(cls, extras: "_Extras", arrays: Iterable[Any]) -> Any:
+        model = object.__new__(
+            cls
+        )  # JAX also passes things that are no arrays, so nothing is checked
+        vars(model).update(zip(extras.names, arrays, strict=True), **extras.static)
+        return model
+
+
+@dataclass(frozen=True)
+class _Extras:
+    names: tuple[str, ...]
+    static: dict[str, Any] = field(hash=False)
+
+
+class _WeightedSlices(_Result, FactorizedTensor):
     """A stack of slices ``A diag(G[:, k]) F diag(H[:, k]) Bᵀ``.
 
     The methods use operators alone, so they work whichever backend is active.
     """
 
     _axes: ClassVar[dict[str, str]]  # each factor's dimensions, by letter
-    report: Report | None = None
     # A mapping compares its items, which means nothing here.
     __eq__, __hash__ = object.__eq__, object.__hash__
 
     def __init__(self, factors: Iterable[Array]) -> None:
         for name, factor in zip(self._axes, _validated(factors, self._axes), strict=True):
             setattr(self, name, factor)
+        register_pytrees()
+
+    def _named(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in self._axes}
 
     def _five(self) -> tuple[Array, ...]:
         raise NotImplementedError
@@ -105,9 +157,18 @@ class ParaTuck2Tensor(_WeightedSlices):
     ----------
     report : Report or None
         How the solver found these factors; ``None`` if none did.
+    labels : dict or None
+        Those of the data, under ``"rows"``, ``"columns"`` and ``"slices"``.
     """
 
     _axes: ClassVar = {"A": "IR", "B": "JS", "F": "RS", "G": "RK", "H": "SK"}
+    _data_axes: ClassVar = {
+        "A": ("rows", None),
+        "B": ("columns", None),
+        "F": (None, None),
+        "G": (None, "slices"),
+        "H": (None, "slices"),
+    }
     A: Array
     B: Array
     F: Array
@@ -135,9 +196,12 @@ class DedicomTensor(_WeightedSlices):
     ----------
     report : Report or None
         How the solver found these factors; ``None`` if none did.
+    labels : dict or None
+        Those of the data, under ``"rows"``, ``"columns"`` and ``"slices"``.
     """
 
     _axes: ClassVar = {"A": "IR", "F": "RR", "G": "RK"}
+    _data_axes: ClassVar = {name: ParaTuck2Tensor._data_axes[name] for name in "AFG"}
     A: Array
     F: Array
     G: Array
@@ -151,8 +215,22 @@ class DedicomTensor(_WeightedSlices):
         return self.F.shape[0]
 
 
-class FittedParafac2Tensor(Parafac2Tensor):
-    """TensorLy's ``Parafac2Tensor`` with a ``report``, on its own backend whichever is active."""
+class FittedParafac2Tensor(_Result, Parafac2Tensor):
+    """TensorLy's ``Parafac2Tensor`` as :func:`parafac2` returns it, on its own backend.
+
+    Attributes
+    ----------
+    report : Report or None
+    labels : dict or None
+        Those of the data, under ``"columns"`` and ``"slices"``, and a list for each slice under
+        ``"rows"``.
+    means : array or None
+        What ``center=True`` subtracted from each column. The factors describe the rest.
+    """
+
+    _data_axes: ClassVar = {"A": ("slices", None), "B": (None, None), "C": ("columns", None)}
+    _profiles: list[Array] | None = None
+    means: Array | None = None
 
     def __init__(
         self, weights: Array, factors: list[Array], projections: list[Array], report: Report | None
@@ -162,6 +240,16 @@ class FittedParafac2Tensor(Parafac2Tensor):
         self.shape = tuple((len(projection), len(factors[2])) for projection in projections)
         self.rank = len(weights)
         self.report = report
+        register_pytrees()
+
+    def _named(self) -> dict[str, Array]:
+        A, B, C = self.factors
+        return {"A": A * self.weights, "B": B, "C": C}
+
+    @property
+    def profiles(self) -> list[Array]:
+        """Each slice's ``P_k B``. Under a constraint, the nearest matrix that meets it exactly."""
+        return self._profiles or [P @ self.factors[1] for P in self.projections]
 
     def to_tensor(self) -> Array:
         with xp.using_backend_for(self.weights):
@@ -180,6 +268,14 @@ class FittedParafac2Tensor(Parafac2Tensor):
 
 
 Model: TypeAlias = ParaTuck2Tensor | DedicomTensor | Parafac2Tensor
+
+
+def register_pytrees() -> None:
+    for kind in (ParaTuck2Tensor, DedicomTensor, FittedParafac2Tensor):
+        xp.register_pytree(kind, kind._flattened, kind._unflattened)
+
+
+register_pytrees()
 
 
 def check_model(model: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What analysis asks of a PARAFAC2 model; see ``_analysis.families.Family``."""
+"""What analysis asks of a PARAFAC2 model; see ``_families.Family``."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,15 +12,28 @@ from .._data.arrays import converted, peak
 from .._data.compression import mode_spectra, width
 from .._data.in_memory import padded
 from .._data.slices import Slices
-from .._data.stack import Stack
+from .._data.stack import RAGGED, Stack, cropped
+from .._fitting.constraints import Constraints
+from .._fitting.linearisation import Linearisation
 from .._fitting.scaling import Scaling
+from .._linalg import diagonal_matrix, energy, flatten, orthonormal, pseudo_inverse
 from .._paratuck2 import factors as dedicom
 from .._paratuck2.analysis import Case
+from . import linearisation
 from .compression import first_buckets, leading_columns, scores
 from .factors import Factors, cores
 
-SOLVERS: tuple[str, ...] = ("parafac2",)
-RAGGED = True
+LAYOUTS = {"parafac2": RAGGED}
+TERM_AXES: tuple[str, ...] = ("profiles", "columns")
+AS_DEDICOM = {"A": "GH", "B": "F", "C": "AB"}  # the names of the factors of the cross-products
+
+
+def solver(model: Any) -> str:
+    return "parafac2"
+
+
+def named(model: Any) -> dict[str, Array]:
+    return dict(zip("ABC", model.factors, strict=True))
 
 
 def shapes(model: Any) -> list[tuple[int, int]]:
@@ -36,21 +49,63 @@ def _parts(model: Any, like: Array) -> dict[str, Array]:
     return {"A": A * weights, "B": B, "C": C}
 
 
-def factors_of(model: Any, data: Slices) -> Factors:
-    """The scaled model as a batch of one, in the data's groups and with its own projections."""
-    like, stack = data.stack.like, data.stack
-    A, B, C = Scaling(data.scale, {}, ("A",)).inward(_parts(model, like)).values()
-    given = Stack(list(model.projections), None, stack.backend, stack.dtype)
-    heights = [max(stack.heights[k] for k in group) for group in data.groups]
-    P = (padded(given, *pair, like, "the model") for pair in zip(data.groups, heights, strict=True))
+def _grouped(parts: dict[str, Array], model: Any, data: Slices) -> Factors:
+    """A batch of one in the data's groups, with the model's own projections."""
+    like, stack, projections = data.stack.like, data.stack, list(model.projections)
+    if [len(P) for P in projections] != stack.heights:
+        projections = cropped(projections, heights=tuple(stack.heights))
+    given = Stack(projections, None, stack.backend, stack.stored)
+    P = (
+        padded(given, *pair, like, "the model") for pair in zip(data.groups, data.rows, strict=True)
+    )
     order = xp.asarray([k for group in data.groups for k in group], like, "int64")
-    return Factors(A[order][None], B[None], C[None], tuple(part[None] for part in P))
+    return Factors(
+        parts["A"][order][None], parts["B"][None], parts["C"][None], tuple(M[None] for M in P)
+    )
+
+
+def _scaled(model: Any, data: Slices) -> Factors:
+    parts = Scaling(data.scale, {}, ("A",)).inward(_parts(model, data.stack.like))
+    factors = _grouped(parts, model, data)
+    return factors if data.gains is None else factors._replace(A=factors.A * data.gains[:, None])
 
 
 def sides(model: Any, data: Slices) -> tuple[list[Array], Array]:
-    factors = factors_of(model, data)
+    factors = _scaled(model, data)
     turned = factors.turned(cores(factors), tuple(P[0] for P in factors.P))
     return [L[0] for L in turned], factors.C[0]
+
+
+def weights(model: Any, like: Array) -> Array:
+    A = _parts(model, like)["A"]
+    return A / peak(A)
+
+
+def linearised(model: Any, data: Slices, fixed: frozenset[str]) -> Linearisation:
+    factors, normalised = (
+        _grouped(_parts(model, data.stack.like), model, data),
+        (model.weights != 1).any(),
+    )
+    return linearisation.linearised(factors, data, Constraints(fixed), bool(normalised))
+
+
+def repeats(model: Any, data: Slices) -> int:
+    return 1
+
+
+def core_consistency(model: Any, data: Slices) -> float:
+    """Of the CP model of the projected slices P_kᵀ X_k, with missing entries from the model."""
+    factors = _scaled(model, data)
+    (A, B, C), basis = (M[0] for M in factors[:3]), orthonormal(factors.C[0])
+    if data.weighted:
+        pairs = zip(data.buckets, data.observed, sides(model, data)[0], strict=True)
+        inside = [(X.values + (1 - seen) * (L @ C.mT)) @ basis for X, seen, L in pairs]
+    else:
+        inside = data.split(basis)[0]
+    turned = tl.concatenate([P[0].mT @ Y for P, Y in zip(factors.P, inside, strict=True)])
+    core = pseudo_inverse(B) @ turned @ pseudo_inverse(basis.mT @ C).mT
+    core, identity = pseudo_inverse(A) @ flatten(core), xp.eye(len(B), B)
+    return 100 - 100 * float(energy(core - flatten(diagonal_matrix(identity)))) / len(B)
 
 
 def terms(model: Any, like: Array) -> tuple[Array, ...]:
@@ -60,7 +115,7 @@ def terms(model: Any, like: Array) -> tuple[Array, ...]:
     return 0 * B[0] + 1, tl.concatenate(profiles), C
 
 
-def case(model: Any, data: Slices) -> Case:
+def case(model: Any, data: Slices, fixed: frozenset[str]) -> Case:
     """PARAFAC2 is judged as the symmetric DEDICOM of its cross-products."""
     A, B, C = (M[None] / peak(M) for M in _parts(model, data.stack.like).values())
     _, J, rank = C.shape
@@ -71,7 +126,8 @@ def case(model: Any, data: Slices) -> Case:
     wide = scores(buckets, leading_columns(buckets, count=count))
     _, (basis, values) = mode_spectra(wide, tied=False)
     narrow = wide @ basis[:, :rank]
-    structure = dedicom.Structure(tied_weights=True, tied_modes=True, symmetric=True)
+    held = frozenset("".join(AS_DEDICOM[name] for name in fixed))
+    structure = dedicom.Structure(held, tied_weights=True, tied_modes=True, symmetric=True)
     factors, unfolding = dedicom.Factors(C, C, B.mT @ B, A, A), Condition("unfolding", values, rank)
     return Case(factors, structure, "C", narrow.mT @ narrow, [unfolding])
 

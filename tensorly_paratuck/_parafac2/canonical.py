@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import tensorly as tl
+
 from .. import _backend as xp
 from .._algebraic.splitting import balanced, matching
 from .._backend import Array
 from .._fitting.batches import each
 from .._fitting.constraints import Constraints
 from .._fitting.normalising import common_signs, descending, leading_phase, length
-from .._linalg import abs2, phase, polar
+from .._linalg import abs2, leading_eigenvectors, phase, polar, unit
 from .factors import Factors
 
 
@@ -26,17 +28,24 @@ def _rescaled(
 
 @xp.stage
 def canonical(
-    factors: Factors, buckets: tuple[Any, ...], *, constraints: Constraints, signed: bool
+    factors: Factors,
+    buckets: tuple[Any, ...],
+    *,
+    constraints: Constraints,
+    signed: bool,
+    upright: bool,
 ) -> Factors:
     """The canonical form, less the moves that would break a constraint.
 
-    ``signed`` says that some weight is negative.
+    ``signed`` says that some weight is negative, and ``upright`` that the profiles must keep
+    their signs.
     """
     held = constraints.fixed | constraints.non_negative
     columns = factors.C.mT
-    factors = _rescaled(factors, "C", "BA", leading_phase(columns) / length(columns), constraints)
+    factors = _rescaled(factors, "C", "BA", 1 / length(columns), constraints)
+    factors = _rescaled(factors, "C", "A" if upright else "BA", leading_phase(columns), constraints)
     factors = _rescaled(factors, "B", "A", 1 / length(factors.B.mT), constraints)
-    if signed and "A" not in held:
+    if signed and not upright and "A" not in held:
         factors = _rescaled(factors, "A", "B", common_signs(factors.A), constraints)
         signs = phase(factors.A.sum(-1))[..., None]
         flips = signs[..., None] * xp.eye(factors.A.shape[-1], signs)
@@ -56,6 +65,19 @@ def _symmetric(factors: Factors) -> Factors:
     return factors._replace(B=turn.mT @ factors.B, P=each(lambda P: P @ turn[:, None], factors.P))
 
 
+def _like_angles(factors: Factors, B: Array, constraints: Constraints) -> Factors:
+    """The order and signs in which the angles between the profiles are nearest to B's."""
+
+    def cosines(B: Array) -> Array:
+        return unit(B, -2).mT @ unit(B, -2)
+
+    wanted = cosines(B)[None]
+    prints = (tl.sort(abs(M), axis=-2) for M in (cosines(factors.B), wanted))
+    factors = _permuted(factors, matching(*prints))
+    signs = phase(leading_eigenvectors(cosines(factors.B) * wanted, 1)[..., 0])
+    return _rescaled(factors, "C", "B", signs, Constraints(non_negative=constraints.non_negative))
+
+
 @xp.stage
 def constrained(factors: Factors, known: dict[str, Array], *, constraints: Constraints) -> Factors:
     """Factors near the given ones that meet the constraints."""
@@ -63,6 +85,8 @@ def constrained(factors: Factors, known: dict[str, Array], *, constraints: Const
         targets = balanced(abs2(known["A"]))[None]
         factors = _permuted(factors, matching(balanced(abs2(factors.A)), targets))
     free = Constraints()
+    if known.keys() == {"B"}:
+        factors = _like_angles(factors, known["B"], constraints)
     if "C" in known:
         sizes = (factors.C * known["C"]).sum(-2) / length(known["C"].mT) ** 2
         factors = _rescaled(factors, "C", "B", 1 / (sizes + (sizes == 0)), free)

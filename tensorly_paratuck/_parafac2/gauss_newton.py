@@ -48,6 +48,7 @@ def step(
         "B": flatten(ZQ * A[:, :, None, None]),
     }
     pull, free = (flatten(Z) @ flatten(point.residual.pulled)[..., None])[..., 0], True
+    pull = tl.concatenate([downhill.A, pull[..., R:]], axis=-1) if first else pull
     if "A" in constraints.non_negative:
         movable = constraints.free("A", A, downhill.A)
         free = tl.concatenate([movable, xp.isfinite(pull[..., R:])], axis=-1)

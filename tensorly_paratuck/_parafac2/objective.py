@@ -12,6 +12,7 @@ from .._backend import Array
 from .._data.buckets import Bucket, Dense, by_bucket, entries, inner
 from .._fitting.batches import each
 from .._fitting.constraints import Constraints
+from .._fitting.loss import penalised
 from .._fitting.model import Point, Size
 from .._linalg import (
     finite_or,
@@ -42,6 +43,7 @@ class Objective:
     rank: int
     constraints: Constraints
     precise: bool = True  # whether the residual may be too small to find by subtraction
+    ridge: float = 0.0
 
     @functools.cached_property
     def size(self) -> Size:
@@ -52,7 +54,8 @@ class Objective:
         return size_of((K, entries(self.buckets) // J, J), work, self.rank, direct, held)
 
     def evaluate(self, factors: Factors) -> Point:
-        return evaluated(self.buckets, factors, constraints=self.constraints, precise=self.precise)
+        point = evaluated(self.buckets, factors, constraints=self.constraints, precise=self.precise)
+        return _with_ridge(point, self.ridge) if self.ridge else point
 
     def moved(self, factors: Factors, step: Factors) -> Factors:
         return _moved(factors, step, constraints=self.constraints)
@@ -61,13 +64,19 @@ class Objective:
         point = self.evaluate(refilled(self.buckets, factors))
         if not restart or "A" in self.constraints.fixed | self.constraints.non_negative:
             return point
-        return self.evaluate(refilled(self.buckets, weights.with_best_signs(point, self.buckets)))
+        return self.evaluate(
+            refilled(self.buckets, weights.with_best_signs(point, self.buckets, self.ridge))
+        )
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
-        return gauss_newton.step(point, damping, self.buckets, constraints=self.constraints)
+        return gauss_newton.step(
+            point, damping + self.ridge, self.buckets, constraints=self.constraints
+        )
 
-    def preconditioner(self, point: Point) -> tuple[Any, Factors]:
-        blocks = preconditioner.blocks(point, self.buckets, constraints=self.constraints)
+    def preconditioner(self, point: Point) -> tuple[Any, preconditioner.Blocks]:
+        blocks = preconditioner.blocks(
+            point, self.buckets, self.ridge, None, constraints=self.constraints
+        )
         return preconditioner.apply, blocks
 
 
@@ -117,6 +126,12 @@ def evaluated(
     return Point(
         factors, residual.costs.sum(-1), Factors(*free, factors.P and tuple(pull_p)), residual
     )
+
+
+@xp.stage
+def _with_ridge(point: Point, ridge: float) -> Point:
+    A, B, C = ((M * M).sum(1, keepdims=True) for M in point.factors[:3])
+    return penalised(point, (A * B * C).sum((1, 2)), {"A": B * C, "B": A * C, "C": A * B}, ridge)
 
 
 def tangent(P: Array, change: Array) -> Array:

@@ -10,7 +10,7 @@ from .._data.buckets import Bucket, by_bucket
 from .._fitting.constraints import Constraints
 from .._fitting.model import Point
 from .._fitting.steps.blocks import DAMPING, row_inverse
-from .._linalg import TINY, times_right
+from .._linalg import TINY, diagonal, times_right, unit
 from .factors import Factors, cores
 
 SWEEPS = 6  # of Gauss-Seidel between B and C, which halve the steps that a descent takes
@@ -20,17 +20,28 @@ LEAST_SHARE = 0.1  # of a row's weight, so that a missing row takes steps of a s
 class Stiefel(NamedTuple):
     """The block of projections P whose rows have the Gram matrix V diag(values) Vᵀ."""
 
-    P: Array
+    U: Array  # P V
     values: Array
     V: Array
-    roots: Array  # of the rows' weights
+    scales: Array  # of the rows: the inverse square roots of their weights
+    smoother: Array | None  # the same for the rows' roughness
 
     def times(self, pull: Array) -> Array:
-        U, pull = self.P @ self.V, pull @ self.V / self.roots
-        along = U.mT @ pull
+        pull = pull * self.scales
+        pull = (pull if self.smoother is None else self.smoother @ pull) @ self.V
+        along = self.U.mT @ pull
         turn = (along - along.mT) / (self.values[..., None] + self.values[..., None, :])
-        across = (pull - U @ along) / self.values[..., None, :]
-        return (U @ turn + across) / self.roots @ self.V.mT
+        step = (self.U @ turn + (pull - self.U @ along) / self.values[..., None, :]) @ self.V.mT
+        return (step if self.smoother is None else self.smoother @ step) * self.scales
+
+
+class Penalty(NamedTuple):
+    """What ``profiles.Penalised`` adds to the curvature, for each bucket."""
+
+    rows: tuple[Array, ...]
+    smoothers: tuple[Array | None, ...]
+    stiffness: tuple[Array, ...]
+    active: tuple[Array, ...]  # the entries of the profiles that the constraint presses on
 
 
 class Blocks(NamedTuple):
@@ -39,26 +50,41 @@ class Blocks(NamedTuple):
 
 
 @xp.stage
-def blocks(point: Point, buckets: tuple[Bucket, ...], *, constraints: Constraints) -> Blocks:
-    factors, found = point.factors, {}
+def blocks(
+    point: Point,
+    buckets: tuple[Bucket, ...],
+    ridge: float,
+    penalty: Penalty | None,
+    *,
+    constraints: Constraints,
+) -> Blocks:
+    factors, on_b = point.factors, 0
+    held: list[Stiefel | None] = []
     grams = {name: M.mT @ M for name, M in zip("ABC", factors, strict=False)}
-    shares = _shares(buckets, factors.A) if factors.P else {}
+    for at, (P, own) in enumerate(zip(factors.P, by_bucket(cores(factors), buckets), strict=False)):
+        if P is None:
+            held.append(None)
+            continue
+        gram, weights = times_right(own, grams["C"]) @ own.mT, buckets[at].weights
+        rows = 1.0 if weights is None else weights.mean(-1)[..., None] + LEAST_SHARE
+        if penalty and penalty.active:
+            B, pressed = unit(factors.B, -2)[:, None], penalty.stiffness[at] * penalty.active[at]
+            mean = pressed.mean(-2)[..., None, :]
+            gram = gram + (B * mean) @ B.mT
+            on_b = on_b + mean.sum(1) / (diagonal(grams["B"])[:, None] + TINY)
+        values, V = xp.eigh(gram)
+        values = abs(values) + DAMPING**2 * values[..., -1:] + TINY
+        scales = rows**-0.5 * (penalty.rows[at] if penalty and weights is None else 1.0)
+        held.append(Stiefel(P @ V, values, V, scales, penalty and penalty.smoothers[at]))
+    shares, found = _shares(buckets, factors.A) if factors.P else {}, {}
     for name in sorted(set("ABC") - constraints.fixed):
         first, second = (gram for other, gram in grams.items() if other != name)
+        gram = first * second + (on_b * xp.eye(first.shape[-1], first) if name == "B" else 0)
         free = constraints.free(name, getattr(factors, name), getattr(point.downhill, name))
-        found[name] = row_inverse(first * second, free, shares.get(name))
-
-    def stiefel(P: Array, own: Array, bucket: Bucket) -> Stiefel:
-        values, V = xp.eigh(times_right(own, grams["C"]) @ own.mT)
-        values = abs(values) + DAMPING**2 * values[..., -1:] + TINY
-        rows = 1.0 if bucket.weights is None else bucket.weights.mean(-1)[..., None]
-        return Stiefel(P, values, V, (rows + LEAST_SHARE) ** 0.5)
-
-    parts = zip(factors.P, by_bucket(cores(factors), buckets), buckets, strict=False)
-    held = tuple(None if P is None else stiefel(P, own, bucket) for P, own, bucket in parts)
+        found[name] = row_inverse(gram, free, ridge, shares.get(name))
     loose = not factors.P and not {"B", "C"} & (constraints.fixed | constraints.non_negative)
     coupling = factors.B, factors.C, grams["A"], grams["C"]
-    return Blocks(Factors(*map(found.get, "ABC"), held), coupling if loose else None)
+    return Blocks(Factors(*map(found.get, "ABC"), tuple(held)), coupling if loose else None)
 
 
 def _shares(buckets: tuple[Bucket, ...], A: Array) -> dict[str, Array]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,7 +11,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._data.buckets import Bucket, Dense, entries
-from .._data.completion import completed, shared_columns
+from .._data.completion import Smoother, completed, shared_columns
 from .._data.compression import outside, total, width
 from .._data.in_memory import padded, sketched
 from .._data.ranks import rank_deficit
@@ -22,11 +22,11 @@ from .._fitting.model import Bounds, Descend, Doubt, Level, Outcome, Start, Warm
 from .._fitting.options import Options
 from .._fitting.rounds import in_rounds
 from .._fitting.scaling import Scaling
-from .._fitting.stopping import LARGE_RESIDUAL, UNRESOLVED, noise_bounds
+from .._fitting.stopping import BATCH_WORK, LARGE_RESIDUAL, UNRESOLVED, noise_bounds
 from .._formats.report import Report
 from .._linalg import energy, orthonormal, polar
-from .._warnings import UniquenessWarning
-from . import projections
+from .._warnings import ConvergenceWarning, UniquenessWarning
+from . import analysis, profiles, projections
 from .canonical import canonical, constrained
 from .compression import first_buckets, leading_columns, scores
 from .factors import Factors, cancellation, in_basis
@@ -38,6 +38,9 @@ SMALL = 2**15  # entries under which compressing the columns saves no time
 SKETCHED_EXACT = 1e-10  # the relative error that a square root of cross-products may cause
 NOISE_BIAS = 0.25  # by which the count of the noise's degrees of freedom may be off
 CLEAR = 5  # times the next direction's energy, from which the R-th stands clear of the noise
+# Negative weights buy little if this share of them is negative, yet positive ones give an error
+# under LITTLE times as large.
+NEGATIVE, LITTLE = 0.15, 1.05
 FEWEST_SLICES = 3  # that can make the factors unique
 
 
@@ -50,6 +53,7 @@ class Problem:
     init: dict[str, Array]
     init_projections: Stack | None
     normalise: bool
+    shape: profiles.Shape
     options: Options
 
     def __post_init__(self) -> None:
@@ -62,6 +66,10 @@ class Problem:
 
     @cached_property
     def coarse(self) -> Level:
+        return self._coarse._replace(final=False) if any(self.shape) else self._coarse
+
+    @cached_property
+    def _coarse(self) -> Level:
         if self.options.warm:
             return self._full if self._whole else self._around([self._warm_start])
         if not self._compresses:
@@ -70,7 +78,7 @@ class Problem:
             return self._level(sketched(self._buckets, self._basis))
         # Spare directions let C leave the leading ones, which it need not if they stand clear.
         basis = self._narrow if self._clear else self._basis
-        core = self._scores if self._clear else scores(self._complete, basis)
+        core = self._scores if self._clear else self._core
         expand, reduce = partial(in_basis, basis), partial(in_basis, basis.mT)
         return self._level((Dense(core),))._replace(expand=expand, reduce=reduce)
 
@@ -80,21 +88,25 @@ class Problem:
         within = (K - FEWEST_SLICES) * math.comb(R, 2)
         beyond = (sum(self.data.stack.heights) - R) * (J - R)
         bounds = noise_bounds(rest, within, beyond, NOISE_BIAS)
-        # Under more noise than that, local minima lie too close together for the floor to tell.
-        return Bounds(
-            bounds.least,
-            (0.0, 0.0) if self._weighted or not self._clear else bounds.noise,
-            self._clear,
-        )
+        # Unless the components stand clear, local minima lie too close for the floor to tell.
+        noise = bounds.noise if self._clear and not self._weighted else (0.0, 0.0)
+        # Constrained profiles start afresh from the fit, so a long search for it would be wasted.
+        return Bounds(bounds.least, noise, white=self._clear and self.shape.kind is None)
 
     def starts(self, warm_up: WarmUp) -> Iterable[Start]:
         if self.options.warm:
             return [Start("init", lambda _: self._warm_start)]
         known, rest = self._scaling.known, math.sqrt(self._rest)
         data = self._scores, self._narrow, self.constraints, known, rest, self._clear
-        return self.options.chosen(Starts(*data, self.options, warm_up, self._ready))
+        finish = partial(self._prepared, warm_up) if self._weighted else self._ready
+        return self.options.chosen(Starts(*data, self.options, warm_up, finish))
 
     def refine(self, factors: Factors, descend: Descend) -> Outcome | None:
+        if any(self.shape):
+            pairs = zip(self.data.groups, self.data.rows, strict=True)
+            rows = [self.data.stack.real_rows(*pair)[..., None] for pair in pairs]
+            base = replace(self._full.objective, buckets=self.data.buckets)
+            return profiles.refined(base, rows, self.shape, factors, descend)
         if not self._whole:
             return in_rounds(self._around, factors, descend)
         return None if self.coarse is self._full else descend(self._full, factors, None)
@@ -108,14 +120,28 @@ class Problem:
 
     def canonical(self, factors: Factors) -> Factors:
         """With positive weights wherever their signs do not matter."""
-        signed, buckets = self.suspect(factors), self._buckets
-        factors = canonical(factors, buckets, constraints=self.constraints, signed=signed)
-        if not signed or not self.suspect(factors):
+        # With B fixed, C's signs go to A.
+        signed, upright = self.suspect(factors) or "B" in self.fixed, self.shape.kind is not None
+        plain = factors._replace(**self._scaling.gained({"A": factors.A}, -1))
+        options = {"constraints": self.constraints, "signed": signed, "upright": upright}
+        plain = canonical(plain, self._buckets, **options)
+        factors = plain._replace(**self._scaling.gained({"A": plain.A}, 1))
+        if any(self.shape) or not signed or not self.suspect(factors):
             return factors
-        return projections.unsigned(buckets, factors, self.exact**2 * total(self.data))
+        return projections.unsigned(self._buckets, factors, self.exact**2 * total(self.data))
 
     def result(self, factors: Factors) -> tuple[Any, float]:
-        return decomposition(self.data, self._buckets, factors, self._scaling, self.normalise)
+        given = self._scaling, self.normalise, self.shape.kind
+        return decomposition(self.data, self._buckets, factors, *given)
+
+    def sides(self, result: Any) -> tuple[list[Array], Array]:
+        return analysis.sides(result, self.data)
+
+    def low_rank(self, data: Slices) -> tuple[Smoother, Array]:
+        return shared_columns, leading_columns(data.buckets, count=self.rank)
+
+    def on(self, data: Slices) -> "Problem":
+        return replace(self, data=data)
 
     def doubts(self, factors: Factors, report: Report, warm_up: WarmUp) -> Iterator[Doubt]:
         if self.fixed:
@@ -126,6 +152,26 @@ class Problem:
             reason = reason or f"{K} slices are too few for PARAFAC2."
         if reason:
             yield f"Other factors fit equally well: {reason}", UniquenessWarning
+        elif self.options.limits.n_iter_max and self._signs_buy_little(factors, warm_up):
+            message = (
+                "Many of the slices' weights in A are negative, yet positive ones fit almost as "
+                "well, and are easier to read. If they cannot be negative, set nn_modes=[0]."
+            )
+            yield message, ConvergenceWarning
+
+    def _signs_buy_little(self, factors: Factors, warm_up: WarmUp) -> bool:
+        if any(self.shape) or not self.suspect(factors) or float(_negative(factors.A)) < NEGATIVE:
+            return False
+        level = self.coarse if self._whole else self._level(self._buckets)
+        positive = replace(self.constraints, non_negative=self.constraints.non_negative | {"A"})
+        objective, factors = replace(level.objective, constraints=positive), level.reduce(factors)
+        starts = [factors._replace(A=abs(factors.A))]
+        if not self.options.warm:
+            data = self._scores, self._narrow, positive, {}, 1.0, False, self.options, warm_up
+            starts.append(level.reduce(Starts(*data, self._ready).rotation(1)))
+        fits = [objective.settle(warm_up(objective, warm_up(objective, f)), False) for f in starts]
+        ours = float(level.objective.evaluate(factors).cost[0]) + level.outside
+        return min(float(fit.cost[0]) for fit in fits) + level.outside < LITTLE**2 * ours
 
     @property
     def _weighted(self) -> bool:
@@ -135,15 +181,16 @@ class Problem:
     def _complete(self) -> tuple[Bucket, ...]:
         if not self.data.weighted:
             return tuple(b if b.weights is None else Dense(b.values) for b in self._buckets)
-        return completed(self.data, self._low_rank).buckets
-
-    def _low_rank(self, data: Slices) -> tuple[Any, Array]:
-        return shared_columns, leading_columns(data.buckets, count=self.rank)
+        return completed(self.data, self.low_rank).buckets
 
     @cached_property
     def _basis(self) -> Array:
         """The leading columns, with spare ones."""
         return leading_columns(self._complete, count=self._width)
+
+    @cached_property
+    def _core(self) -> Array:
+        return scores(self._complete, self._basis)
 
     @cached_property
     def _narrow(self) -> Array:
@@ -181,7 +228,10 @@ class Problem:
         return self._level(self._buckets)
 
     def _level(self, buckets: tuple[Bucket, ...]) -> Level:
-        objective = Objective(buckets, self.rank, self.constraints, self._rest < LARGE_RESIDUAL)
+        precise = self._weighted or self._rest < LARGE_RESIDUAL
+        objective = Objective(
+            buckets, self.rank, self.constraints, precise, self.options.loss.ridge
+        )
         if buckets is self._buckets and self.data.resident:
             return Level(objective)
         return Level(objective, outside(total(self.data), *(bucket.values for bucket in buckets)))
@@ -194,7 +244,9 @@ class Problem:
 
     @cached_property
     def _scaling(self) -> Scaling:
-        return Scaling(self.data.scale, self._by_group(self.fixed), ("A", "B", "C"))
+        return Scaling(
+            self.data.scale, self._by_group(self.fixed), ("A", "B", "C"), self.data.gains, "A"
+        )
 
     def _by_group(self, factors: dict[str, Array]) -> dict[str, Array]:
         if "A" not in factors:
@@ -207,6 +259,14 @@ class Problem:
         if self.fixed or self.constraints.non_negative:
             factors = constrained(factors, self._scaling.known, constraints=self.constraints)
         return self._projected(factors)
+
+    def _prepared(self, warm_up: WarmUp, factors: Factors) -> Factors:
+        """The same for weighted slices. If steps on them are dear, the completed ones go first."""
+        if self._full.objective.size.gradient > BATCH_WORK:
+            objective = Objective((Dense(self._core),), self.rank, Constraints(), False)
+            inside = in_basis(self._basis.mT, factors)
+            factors = in_basis(self._basis, warm_up(objective, warm_up(objective, inside)))
+        return self._ready(factors)
 
     def _projected(self, factors: Factors) -> Factors:
         if not self._weighted:
@@ -233,3 +293,8 @@ class Problem:
 @xp.stage
 def _energies(buckets: tuple[Bucket, ...], basis: Array) -> Array:
     return sum((bucket.times(basis[None])[0] ** 2).sum((0, 1)) for bucket in buckets)
+
+
+@xp.stage
+def _negative(A: Array) -> Array:
+    return xp.asarray(A < 0, A).mean()

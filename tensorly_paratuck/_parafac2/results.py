@@ -1,23 +1,27 @@
 """From fitted factors to the decomposition that the user gets."""
 
-import math
-
 import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
 from .._data.arrays import peak
 from .._data.buckets import Bucket, by_bucket
-from .._data.compression import total
-from .._data.slices import Slices
+from .._data.slices import Slices, relative_error
+from .._data.stack import cropped
 from .._fitting.scaling import Scaling
 from .._formats.tensors import FittedParafac2Tensor
 from .._linalg import abs2, energy, orthonormal, polar
 from .factors import Factors, cores
+from .profiles import allowed
 
 
 def decomposition(
-    data: Slices, buckets: tuple[Bucket, ...], factors: Factors, scaling: Scaling, normalise: bool
+    data: Slices,
+    buckets: tuple[Bucket, ...],
+    factors: Factors,
+    scaling: Scaling,
+    normalise: bool,
+    kind: str | None,
 ) -> tuple[FittedParafac2Tensor, float]:
     """The model in the user's order, scale and dtype, and its relative error. It takes a pass."""
     dtype, like = data.stack.dtype, data.stack.like
@@ -31,17 +35,24 @@ def decomposition(
     if dtype != xp.dtype_name(like):  # the error includes the rounding
         parts = {name: xp.asarray(M, like) for name, M in zip("ABC", (A, B, C), strict=True)}
         parts["A"] = parts["A"] * xp.asarray(weights, like)
-        inner = Scaling(data.scale, {}, ("A",)).inward(parts)
+        inner = Scaling(data.scale, {}, ("A",), data.gains, "A").inward(parts)
         factors = factors._replace(**{name: M[None] for name, M in inner.items()})
     basis, order = orthonormal(factors.C[0]), [k for group in data.groups for k in group]
-    heights = tuple(data.stack.heights[k] for k in order)
-    found, costs = _projected(
-        buckets, *data.split(basis), basis, factors, heights=heights, dtype=dtype
-    )
+    heights = tuple((data.stack.padded_heights or data.stack.heights)[k] for k in order)
+    found, costs = _projected(buckets, *data.split(basis), basis, factors, dtype=dtype)
     places = sorted(range(len(order)), key=order.__getitem__)
-    A = A[xp.asarray(places, like, "int64")]
-    model = FittedParafac2Tensor(weights, [A, B, C], [found[at] for at in places], None)
-    return model, math.sqrt(float(costs.sum()) / total(data))
+    A = A[xp.asarray(places, like, "int64")] if len(data.groups) > 1 else A
+    own = cropped(found, heights=heights)
+    model = FittedParafac2Tensor(weights, [A, B, C], [own[at] for at in places], None)
+    if kind is not None:
+        shaped = [
+            xp.cast(allowed(xp.asarray(P, like) @ xp.asarray(B, like), kind), dtype) for P in found
+        ]
+        own = cropped(shaped, heights=heights)
+        model._profiles = [own[at] for at in places]
+    model.labels = data.stack.kept_labels
+    model.means = None if data.means is None else xp.cast(data.means, dtype)
+    return model, relative_error(data, costs)
 
 
 @xp.stage
@@ -52,10 +63,9 @@ def _projected(
     basis: Array,
     factors: Factors,
     *,
-    heights: tuple[int, ...],
     dtype: str,
 ) -> tuple[list[Array], Array]:
-    """Each slice's projection and cost. In one stage, or JAX would compile for each height."""
+    """Each group's projections, and each slice's cost."""
     C, found, costs = factors.C[0], [], []
     own, rests = by_bucket(cores(factors), buckets), by_bucket(outside[None], buckets)
     for at, (bucket, Y) in enumerate(zip(buckets, inside, strict=True)):
@@ -67,5 +77,5 @@ def _projected(
             costs.append(rests[at][0] + energy(Y - P @ small))
         else:
             costs.append(energy((bucket.values - P @ M @ C.mT) * (bucket.weights > 0)))
-        found += list(rounded)
-    return [P[:rows] for P, rows in zip(found, heights, strict=True)], tl.concatenate(costs)
+        found.append(rounded)
+    return found, tl.concatenate(costs)

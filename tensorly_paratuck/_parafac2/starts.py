@@ -14,6 +14,7 @@ from .._algebraic.conditioning import Whitened
 from .._algebraic.routes import NOISY, Route
 from .._backend import Array
 from .._data.buckets import Dense
+from .._fitting.batches import chosen
 from .._fitting.constraints import Constraints
 from .._fitting.model import Start, WarmUp
 from .._fitting.options import Options
@@ -23,6 +24,7 @@ from .factors import Factors, in_basis
 from .objective import Objective
 
 CLEAR_SIGNS = 1e-3  # under more noise, the algebraic signs are less often right than positive ones
+CORRECTION_DAMPING = 1e-6  # only enough to pin the scales, since collinear factors need the rest
 
 
 @dataclass
@@ -73,7 +75,23 @@ class Starts:
         if insist:
             self._route.check(len(self.scores), self.scores.itemsize, limit, noisy)
         C, _ = self._route.factors(self._white, noisy)
-        return self._from_shared(C[None], self.rest < CLEAR_SIGNS, 1)
+        if not noisy or "C" in self.known:
+            return self._from_shared(C[None], self.rest < CLEAR_SIGNS, 1)
+        signed = self.rest < CLEAR_SIGNS and "A" not in self.constraints.non_negative
+        factors = guesses.completed(self.scores, C[None], None, signed=signed)
+        return self.finish(in_basis(self.basis, self._corrected(factors)))
+
+    def _corrected(self, factors: Factors) -> Factors:
+        """One linear least-squares correction.
+
+        The kernel has far more unknowns than the factors, so it follows the noise, and reading C
+        off it weighs its errors badly. A first-order correction weighs them as the data does.
+        """
+        objective = Objective((Dense(self.scores),), len(self.basis.mT), Constraints())
+        point = objective.evaluate(factors)
+        step, _ = objective.gauss_newton(point, 0 * point.cost + CORRECTION_DAMPING)
+        trial = objective.evaluate(objective.moved(factors, step))
+        return chosen(trial.cost < point.cost, trial.factors, factors)
 
     def diagonalisation(self, _: int) -> Factors:
         """Exact if the columns of B are orthogonal, and often near enough otherwise."""

@@ -13,7 +13,7 @@ ROUNDING = 1e-12  # the share of a slice's fitted energy under which two choices
 
 
 @xp.stage
-def with_best_signs(point: Point, buckets: tuple[Bucket, ...]) -> Factors:
+def with_best_signs(point: Point, buckets: tuple[Bucket, ...], ridge: float) -> Factors:
     """Try each slice with one of its weakest weights negated, and with all positive."""
     A, B, C, _ = factors = point.factors
     gram_c, R = C.mT @ C, A.shape[-1]
@@ -24,7 +24,8 @@ def with_best_signs(point: Point, buckets: tuple[Bucket, ...]) -> Factors:
     turns = polar(finite_or((scores * trials[:, 1:, :, None]) @ B.mT[:, None, None], 0.0))
     turns = tl.concatenate([0 * turns[:, :1] + xp.eye(R, A), turns], axis=1)
     right = (turns.mT @ scores * B[:, None, None]).sum(-2)
-    solved = xp.solve(lifted((B.mT @ B) * gram_c), stack_rows(right).mT).mT.reshape(right.shape)
+    gram = lifted((B.mT @ B) * gram_c * (1 + ridge * xp.eye(R, A)))
+    solved = xp.solve(gram, stack_rows(right).mT).mT.reshape(right.shape)
     gains = (solved * right).sum(-1)
     choice = strongest((gains - (1 - ROUNDING) * gains[:, :1]).mT).mT
     A = finite_or((choice[..., None] * solved).sum(1), A)

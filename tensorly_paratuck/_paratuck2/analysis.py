@@ -1,20 +1,26 @@
-"""What analysis asks of a ParaTuck-2 or DEDICOM model; see ``_analysis.families.Family``."""
+"""What analysis asks of a ParaTuck-2 or DEDICOM model; see ``_families.Family``."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
+
+import tensorly as tl
 
 from .._algebraic.conditions import Condition
 from .._backend import Array
 from .._data.arrays import converted
-from .._data.compression import Known, compress, mode_spectra, truncated
+from .._data.compression import Known, compress, is_symmetric, mode_spectra, truncated
 from .._data.slices import Slices
+from .._data.stack import LAST, SQUARE
+from .._fitting.linearisation import Linearisation
 from .._fitting.scaling import Scaling
 from .._formats.tensors import DedicomTensor
 from .._linalg import energy, flatten, outer
+from . import linearisation
 from .factors import Factors, Structure, cores
 
-SOLVERS: tuple[str, ...] = ("paratuck2", "dedicom")
-RAGGED = False
+LAYOUTS = {"paratuck2": LAST, "dedicom": SQUARE}
+TERM_AXES: tuple[str, ...] = ("rows", "columns", "slices")
 
 
 class Case(NamedTuple):
@@ -25,6 +31,14 @@ class Case(NamedTuple):
     names: str  # of the factors on the two sides of F
     core: Array
     unfoldings: list[Condition]
+
+
+def solver(model: Any) -> str:
+    return "dedicom" if isinstance(model, DedicomTensor) else "paratuck2"
+
+
+def named(model: Any) -> dict[str, Array]:
+    return model._named()
 
 
 def shapes(model: Any) -> list[tuple[int, int]]:
@@ -42,18 +56,20 @@ def factors_of(model: Any, like: Array, scale: float = 1.0) -> Factors:
     return Factors(**{name: M[None] for name, M in parts.items()})
 
 
-def structure_of(model: Any, exact: float = 0.0) -> Structure:
+def structure_of(model: Any, exact: float = 0.0, fixed: frozenset[str] = frozenset()) -> Structure:
     _, _, F, G, H = model._five()
     tied = isinstance(model, DedicomTensor)
     F = F / (abs(F).max() + (F == 0).all())
     symmetric = tied and bool(energy(F - F.mT) <= (100 * exact) ** 2 * energy(F))
     equal = G.shape == H.shape and bool((G == H).all())
-    return Structure(tied_weights=equal, tied_modes=tied, symmetric=symmetric)
+    ties = Structure(tied_weights=equal, tied_modes=tied, symmetric=symmetric)
+    return replace(ties, fixed=ties.with_twins(fixed))
 
 
 def sides(model: Any, data: Slices) -> tuple[list[Array], Array]:
     factors = factors_of(model, data.stack.like, data.scale)
-    return [factors.A @ cores(factors)[0]], factors.B[0]
+    M = cores(factors)[0]
+    return [factors.A @ (M if data.gains is None else M * data.gains[:, None, None])], factors.B[0]
 
 
 def terms(model: Any, like: Array) -> tuple[Array, ...]:
@@ -62,11 +78,30 @@ def terms(model: Any, like: Array) -> tuple[Array, ...]:
     return F, flatten(rows), flatten(columns), flatten(outer(G.mT, H.mT))
 
 
-def case(model: Any, data: Slices) -> Case:
-    factors, structure = factors_of(model, data.stack.like), structure_of(model, data.stack.exact)
-    ranks, tied = factors.F.shape[1:], structure.tied_modes
-    if any(rank > size for rank, size in zip(ranks, model.shape, strict=False)):
-        raise ValueError(f"The model's rank {ranks} exceeds the slices' dimensions.")
+def weights(model: Any, like: Array) -> Array:
+    _, _, _, G, H = factors_of(model, like)
+    return G[0] if structure_of(model).tied_weights else tl.concatenate([G[0], H[0]], axis=1)
+
+
+def linearised(model: Any, data: Slices, fixed: frozenset[str]) -> Linearisation:
+    return linearisation.linearised(model, data, structure_of(model, data.stack.exact, fixed))
+
+
+def repeats(model: Any, data: Slices) -> int:
+    if not structure_of(model, data.stack.exact).symmetric:
+        return 1
+    return 1 + is_symmetric(data, compress(data, (model.rank,) * 2, Known(tied=True)).core)
+
+
+def core_consistency(model: Any, data: Slices) -> None:
+    return None
+
+
+def case(model: Any, data: Slices, fixed: frozenset[str]) -> Case:
+    factors = factors_of(model, data.stack.like)
+    structure = structure_of(model, data.stack.exact, fixed)
+    (R, S), (_, I, J), tied = factors.F.shape[1:], data.stack.shape, structure.tied_modes
+    ranks = min(R, I), min(S, J)
     wide = compress(data, ranks, Known(tied=tied))
     names = ["unfolding"] if tied else ["unfolding 1", "unfolding 2"]
     spectra = zip(names, mode_spectra(wide.core, tied), ranks, strict=False)

@@ -18,10 +18,29 @@ def canonical(factors: Factors, *, structure: Structure) -> Factors:
     for name in "A" if structure.tied_modes else "AB":
         columns = getattr(factors, name).mT
         factors = rescaled(factors, name, 1 / (length(columns) * leading_phase(columns)), structure)
-    scales = _tied_scales(factors.G) if structure.tied_weights else _scales(factors.G, factors.H)
-    for name, scale in scales.items():
-        factors = rescaled(factors, name, scale, structure)
-    return _ordered(_balanced_slices(factors, structure), structure)
+    if "F" not in structure.fixed and not {"G", "H"} <= structure.fixed:
+        G, H = factors.G, factors.H
+        scales = _tied_scales(G) if structure.tied_weights else _scales(G, H, structure)
+        for name, scale in scales.items():
+            factors = rescaled(factors, name, scale, structure)
+    return _ordered(_balanced_slices(_common_scale(factors, structure), structure), structure)
+
+
+def _common_scale(factors: Factors, structure: Structure) -> Factors:
+    """With F and a side's weights fixed, one number can still move from that side to the other."""
+    for name, others in [("A", "HB"), ("B", "G")]:
+        partner = next((other for other in others if other in structure.moving), None)
+        if set(SIDES[name]) - structure.fixed == {name} and partner and name in structure.moving:
+            entries = flatten(getattr(factors, name))
+            size = length(entries) / factors.F.shape[1 + (name == "B")] ** 0.5
+            signed = not {name, partner} & structure.non_negative
+            scale = (size * leading_phase(entries) if signed else size)[:, None, None]
+            moved = {
+                name: getattr(factors, name) / scale,
+                partner: getattr(factors, partner) * scale,
+            }
+            return factors._replace(**moved)
+    return factors
 
 
 def rescaled(factors: Factors, name: str, scale: Array, structure: Structure) -> Factors:
@@ -48,7 +67,7 @@ def _transfer(
     return Factors(**values)
 
 
-def _scales(G: Array, H: Array) -> dict[str, Array]:
+def _scales(G: Array, H: Array, structure: Structure) -> dict[str, Array]:
     """Scales that depend only on the products g h, since each slice may trade g against h."""
     power = abs2(G).mT @ abs2(H) / G.shape[1]
     logs = tl.log(power + (power == 0)) / 2
@@ -58,7 +77,12 @@ def _scales(G: Array, H: Array) -> dict[str, Array]:
     column = phase((products * pivot.sum(-2, keepdims=True)).sum(-1))
     row = phase((products * pivot.sum(-1, keepdims=True)).sum(-2))
     corner = phase(flatten(products * pivot).sum(-1))[:, None]
-    return {"G": tl.exp(-rows) * corner / column, "H": tl.exp(-columns) / row}
+    if "G" in structure.fixed:
+        return {"H": tl.exp(-logs.mean(-2)) / row}
+    return {
+        "G": tl.exp(-rows) * (1 if "H" in structure.fixed else corner) / column,
+        "H": tl.exp(-columns) / row,
+    }
 
 
 def _tied_scales(G: Array) -> dict[str, Array]:
@@ -95,6 +119,8 @@ def permuted(factors: Factors, rows: Array, columns: Array) -> Factors:
 
 
 def _ordered(factors: Factors, structure: Structure) -> Factors:
+    if all(structure.fixed & set(side) for side in ("AGF", "BHF")):
+        return factors
     energies = term_energies(factors)
     sizes = {"AGF": energies.sum(-1), "BHF": energies.sum(-2)}
     if structure.tied_weights:

@@ -1,6 +1,7 @@
 """Batches of ParaTuck-2 factors, and the ties between them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from .. import _backend as xp
@@ -28,12 +29,12 @@ class Structure(Constraints):
     tied_modes: bool = False  # B is A
     symmetric: bool = False  # F is Fᵀ
 
-    @property
+    @cached_property
     def twins(self) -> dict[str, str]:
         """The factors that only repeat another."""
         return dict([("H", "G")] * self.tied_weights + [("B", "A")] * self.tied_modes)
 
-    @property
+    @cached_property
     def moving(self) -> list[str]:
         return [name for name in "ABFGH" if name not in self.fixed and name not in self.twins]
 
@@ -51,12 +52,23 @@ class Structure(Constraints):
             return Route("symmetric" if symmetric_data else "directed", *ranks)
         return Route("shared" if self.tied_weights else "paratuck2", *ranks)
 
-    def unknowns(self, R: int, S: int, K: int) -> int:
-        """How many parameters a model of an R×S×K core has, less its scaling ambiguities."""
-        if not self.tied_weights:
-            return K * (R + S - 1) + R * (R - 1) + S * (S - 1) + (R - 1) * (S - 1)
-        interaction = R * (R + 1) // 2 if self.symmetric else R * R
-        return K * R + (1 if self.tied_modes else 2) * R * (R - 1) + interaction - R
+    def unknowns(self, R: int, S: int, K: int, shape: tuple[int, int]) -> int:
+        """How many free parameters a model of K slices of a shape has, less its scalings."""
+        interaction = R * (R + 1) // 2 if self.symmetric else R * S
+        sizes = {"A": shape[0] * R, "B": shape[1] * S, "F": interaction, "G": K * R, "H": K * S}
+        trades = K * ({"G", "H"} <= set(self.moving))
+        return sum(sizes[name] for name in self.moving) - self.scalings(R, S) - trades
+
+    def scalings(self, R: int, S: int) -> int:
+        """How many ways of rescaling the free factors change A, B or F, but not the model."""
+        sides = [({"A", "G"}, R)] + [({"B", "H"}, S)] * (not self.tied_modes)
+        free = [(len(names & set(self.moving)), size) for names, size in sides]
+        if "F" not in self.fixed:
+            return sum(count * size for count, size in free) - ({"G", "H"} <= set(self.moving))
+        if self.tied_weights:  # each pair of components must keep its scale
+            return R * (not {"A", "B", "G"} & self.fixed) + ({"A", "B"} <= set(self.moving))
+        common = all(count for count, _ in free) and not {"G", "H"} <= set(self.moving)
+        return sum(size for count, size in free if count == 2) + common
 
 
 @xp.stage

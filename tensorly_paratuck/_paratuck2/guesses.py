@@ -87,16 +87,6 @@ def completed(core: Array, A: Array, B: Array, *, structure: Structure, rough: b
 
 
 @xp.stage
-def regressed(core: Array, G: Array, H: Array) -> tuple[Array, Array]:
-    """A and B when G and H are known: each term F_rs a_r b_sᵀ is then a linear unknown."""
-    R, S = core.shape[1:]
-    terms = (pseudo_inverse(flatten(outer(G, H))) @ flatten(core)).reshape((R, S, R, S))
-    by_row, by_column = flatten(terms.swapaxes(1, 2)), flatten(tl.transpose(terms, (1, 3, 0, 2)))
-    A, B = (xp.svd(part)[0][..., 0].mT for part in (by_row, by_column))
-    return A[None], B[None]
-
-
-@xp.stage
 def adopted(
     core: Array, factors: Factors, known: dict[str, Array], *, structure: Structure, rough: bool
 ) -> Factors:

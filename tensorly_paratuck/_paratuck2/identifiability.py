@@ -5,12 +5,19 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic import symmetric
 from .._backend import Array
+from .._fitting.linearisation import few_at_once
 from .._linalg import TINY, abs2, adjoint, energy, flatten, kron, stack_rows, unit
 from .factors import Factors, Structure, cores
 from .weights import tangents
 
 NULL = 1e-8  # relative singular values of the Jacobian under this count as zero
-GROUP = 256  # slices whose Jacobian is held at once
+MOST_WORK = 5e10  # multiplications, or some seconds, beyond which the check is skipped
+
+
+def affordable(factors: Factors) -> bool:
+    (_, R, S), K = factors.F.shape, factors.G.shape[1]
+    shared = R * R + S * S + R * S
+    return (K * R * S + 5 * shared) * shared**2 <= MOST_WORK
 
 
 def jacobian_spectrum(factors: Factors, structure: Structure) -> tuple[Array, int, int]:
@@ -26,18 +33,24 @@ def jacobian_spectrum(factors: Factors, structure: Structure) -> tuple[Array, in
     root = tl.sqrt(size[present])[:, None]  # equal slices, so that none hides the others
     A, B, G, H = xp.triangular_factor(A), xp.triangular_factor(B), G[:, present], H[:, present]
     factors = Factors(A, B, F, G / root, H / root)
-    parts, loose, power = [], 0, 0
-    for k in range(0, G.shape[1], GROUP):
-        group = factors._replace(G=factors.G[:, k : k + GROUP], H=factors.H[:, k : k + GROUP])
+    parts: list[Array] = []
+    loose, power = 0, 0
+    own_rank = structure.unknowns(R, S, 1, (0, 0)) - structure.unknowns(R, S, 0, (0, 0))
+    for at in few_at_once(G.shape[1], 3 * (R * S) ** 2):
+        group = factors._replace(G=factors.G[:, at], H=factors.H[:, at])
         shared, own = _jacobians(group, structure)
-        basis, values, _ = xp.svd(unit(own, -2))
-        spanned = values > NULL * values[:, :1]
-        loose += int((spanned.sum(-1) < (R if structure.tied_weights else R + S - 1)).sum())
-        basis, power = basis * spanned[:, None], power + abs2(shared).sum((0, 1))
-        parts.append(xp.triangular_factor(stack_rows(shared - basis @ (adjoint(basis) @ shared))))
+        power = power + abs2(shared).sum((0, 1))
+        if own_rank:
+            basis, values, _ = xp.svd(unit(own, -2))
+            spanned = values > NULL * values[:, :1]
+            loose, basis = loose + int((spanned.sum(-1) < own_rank).sum()), basis * spanned[:, None]
+            shared = shared - basis @ (adjoint(basis) @ shared)
+        parts = [xp.triangular_factor(tl.concatenate([*parts, stack_rows(shared)]))]
+    if not parts[0].shape[1]:
+        return xp.zeros((1,), size) + 1, 0, loose
     reduced = tl.concatenate(parts) / tl.sqrt(power + TINY)
     padded = tl.concatenate([reduced, xp.zeros((reduced.shape[1],) * 2, reduced)])
-    scalings = (2 if structure.tied_modes else 3) * R if structure.tied_weights else 2 * (R + S) - 1
+    scalings = structure.scalings(R, S)
     return xp.svd(padded)[1], reduced.shape[1] - scalings, loose
 
 
@@ -46,12 +59,18 @@ def _jacobians(factors: Factors, structure: Structure) -> tuple[Array, Array]:
     A, B, F, G, H = (factor[0] for factor in factors)
     M, (R, S) = cores(factors)[0], F.shape
     both = kron(A, B)
-    by_a = kron(xp.eye(R, F), (M @ B.mT).mT)
-    by_b = kron(A @ M, xp.eye(S, F)).reshape((-1, R * S, S, S)).mT.reshape((-1, R * S, S * S))
+    (I, _), (J, _) = A.shape, B.shape
+    by_a = kron(xp.eye(I, F), (M @ B.mT).mT)
+    by_b = kron(A @ M, xp.eye(J, F)).reshape((-1, I * J, S, J)).mT.reshape((-1, I * J, J * S))
     by_f = both * flatten(G[:, :, None] * H[:, None])[:, None]
     if structure.symmetric:
         by_f = by_f @ flatten(symmetric.unpack(xp.eye(symmetric.dimension(R), F), R)).mT
     by_g, by_h = (both @ flatten(tangents(factors, name)[0]).mT for name in "GH")
-    shared = [by_a + by_b, by_f] if structure.tied_modes else [by_a, by_b, by_f]
-    own = by_g + by_h if structure.tied_weights else tl.concatenate([by_g, by_h], axis=-1)
-    return tl.concatenate(shared, axis=-1), own
+    by = {"A": by_a, "B": by_b, "F": by_f, "G": by_g, "H": by_h}
+    for twin, name in structure.twins.items():
+        by[name] = by[name] + by[twin]
+    shared, own = (
+        tl.concatenate([by_g[..., :0], *(by[n] for n in structure.moving if n in names)], axis=-1)
+        for names in ("ABF", "GH")
+    )
+    return shared, own

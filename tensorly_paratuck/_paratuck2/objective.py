@@ -9,8 +9,9 @@ from .._backend import Array
 from .._data.buckets import Summary
 from .._data.slices import Slices
 from .._data.stack import Stack
+from .._fitting.loss import penalised
 from .._fitting.model import Point, Size
-from .._linalg import TINY, outer
+from .._linalg import TINY, abs2, outer
 from . import gauss_newton, preconditioner, weights
 from .factors import Factors, Structure, cores
 
@@ -21,6 +22,7 @@ class Objective:
     ranks: tuple[int, int]
     structure: Structure
     precise: bool = True  # whether the residual may be too small to find by subtraction
+    ridge: float = 0.0
 
     @cached_property
     def size(self) -> Size:
@@ -42,7 +44,8 @@ class Objective:
     def evaluate(self, factors: Factors) -> Point:
         mode = "precise" if self.precise else "quick"
         found = self.data.summary(factors.A, cores(factors), factors.B, mode)
-        return _point(factors, found, structure=self.structure)
+        point = _point(factors, found, structure=self.structure)
+        return _with_ridge(point, self.ridge, structure=self.structure) if self.ridge else point
 
     def moved(self, factors: Factors, step: Factors) -> Factors:
         return _moved(factors, step, structure=self.structure)
@@ -51,7 +54,7 @@ class Objective:
         if {"G", "H"} <= self.structure.fixed:
             return self.evaluate(factors)
         A, B, structure = factors.A, factors.B, self.structure
-        goal = weights.target(self.data.core(A, B), self.entry_weights, A, B)
+        goal = weights.target(self.data.core(A, B), self.entry_weights, A, B, self.ridge or None)
         factors = weights.reweigh(factors, goal, structure=structure)
         if restart:
             fresh = weights.closed_form(factors, goal, structure=structure)
@@ -61,10 +64,10 @@ class Objective:
         return self.evaluate(factors)
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
-        return gauss_newton.step(point, damping, self.shares, structure=self.structure)
+        return gauss_newton.step(point, damping + self.ridge, self.shares, structure=self.structure)
 
     def preconditioner(self, point: Point) -> tuple[Any, Factors]:
-        entries = self.entry_weights, self.shares
+        entries = self.entry_weights, self.shares, self.ridge
         return preconditioner.apply, preconditioner.blocks(
             point, *entries, structure=self.structure
         )
@@ -75,13 +78,13 @@ def size_of(stack: Stack, ranks: tuple[int, int], structure: Structure, precise:
     (K, I, J), (R, S), moving = stack.shape, ranks, structure.moving
     own = R * ("G" in moving) + S * ("H" in moving)
     shared = R * R * ("A" in moving) + S * S * ("B" in moving) + R * S * ("F" in moving)
-    direct = (precise or stack.mask is not None) and not stack.streamed
+    direct = (precise or stack.whole) and not stack.streamed
     products = stack.work * (2 * S + 15 + direct * (S + 30))
     gradient = products + K * (4 * I * S * (R + 10) + 150 * R * S + 12_000)
     step = K * (own * shared * (shared + 100) + 3 * (R * S) ** 2 + 60_000) + shared**3 + gradient
     numbers = K * (2 * I * J * direct + 4 * I * S * (not stack.streamed) + 12 * R * S)
     unknowns = I * R + J * S + R * S + K * own
-    return Size(gradient, step, numbers, 6 * K * own * shared + 8 * shared**2, unknowns)
+    return Size(gradient, step, numbers, 6 * K * own * shared + 8 * shared**2, unknowns, own > 0)
 
 
 @xp.stage
@@ -99,6 +102,23 @@ def _point(factors: Factors, found: Summary, *, structure: Structure) -> Point:
         parts[name] = parts[name] + parts[twin]
     downhill = Factors(*(parts[name] if name in structure.moving else None for name in "ABFGH"))
     return Point(factors, found.costs.sum(-1), downhill, found.core)
+
+
+@xp.stage
+def _with_ridge(point: Point, ridge: float, *, structure: Structure) -> Point:
+    A, B, F, G, H = (abs2(factor) for factor in point.factors)
+    lengths = A.sum(1), B.sum(1)
+    sizes, weights = outer(*lengths), G.mT @ H
+    stiffness = {
+        "A": ((F * weights) @ lengths[1][..., None]).mT,
+        "B": lengths[0][:, None] @ (F * weights),
+        "F": sizes * weights,
+        "G": H @ (F * sizes).mT,
+        "H": G @ (F * sizes),
+    }
+    for twin, name in structure.twins.items():
+        stiffness[name] = stiffness[name] + stiffness[twin]
+    return penalised(point, (F * sizes * weights).sum((1, 2)), stiffness, ridge)
 
 
 @xp.stage

@@ -26,7 +26,12 @@ class Kronecker(NamedTuple):
 
 @xp.stage
 def blocks(
-    point: Point, entries: Array | None, shares: tuple[Array, Array] | None, *, structure: Structure
+    point: Point,
+    entries: Array | None,
+    shares: tuple[Array, Array] | None,
+    ridge: float,
+    *,
+    structure: Structure,
 ) -> Factors:
     factors, (rows, columns) = point.factors, shares or (None, None)
     A, B, F, G, H = factors
@@ -39,17 +44,17 @@ def blocks(
     for name in structure.moving:
         free = structure.free(name, getattr(factors, name), getattr(point.downhill, name))
         if name in "AB":
-            found[name] = row_inverse(grams[name], free, rows if name == "A" else columns)
+            found[name] = row_inverse(grams[name], free, ridge, rows if name == "A" else columns)
         elif name in "GH":
             goal = weights.Target(None, entries, gram_a, gram_b)
             gram = weights.gram(factors, name, goal, structure.tied_weights)
             gram = gram + weights.bending(F, point.residual) if structure.tied_weights else gram
-            found[name] = RowInverse(block_inverse(gram, free))
+            found[name] = RowInverse(block_inverse(gram, free, ridge))
         else:
             left, right = gram_a * (adjoint(G) @ G), gram_b * (adjoint(H) @ H)
             rough = outer(abs2(G).sum(1), abs2(H).sum(1))
             scales = tl.sqrt((rough + TINY) / (abs2(G).mT @ abs2(H) + TINY))
-            found[name] = Kronecker(block_inverse(left), block_inverse(right), scales)
+            found[name] = Kronecker(*(block_inverse(M, True, ridge) for M in (left, right)), scales)
     return Factors(*map(found.get, "ABFGH"))
 
 

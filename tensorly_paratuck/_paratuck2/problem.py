@@ -1,7 +1,7 @@
 """One ParaTuck-2 fit: its data at each level, and the way back to the user's terms."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,10 +10,10 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.completion import both_modes, completed
-from .._data.compression import Compressed, Known, compress, outside, total, truncated
+from .._data.completion import Smoother, both_modes, completed
+from .._data.compression import Compressed, Known, compress, is_symmetric, outside, total, truncated
 from .._data.in_memory import InMemory
-from .._data.slices import Slices
+from .._data.slices import Slices, relative_error
 from .._fitting.model import Bounds, Descend, Doubt, Level, Outcome, Start, WarmUp
 from .._fitting.options import Options
 from .._fitting.rounds import in_rounds
@@ -22,17 +22,19 @@ from .._fitting.steps.gauss_newton import NEAR_DAMPING
 from .._fitting.stopping import LARGE_RESIDUAL, noise_bounds
 from .._formats.report import Report
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
-from .._linalg import adjoint, energy, orthonormal, stack_rows
+from .._linalg import adjoint, orthonormal, stack_rows
 from .._warnings import ConvergenceWarning, UniquenessWarning
+from . import analysis, codes
 from .canonical import canonical, made_non_negative
 from .factors import Factors, Structure, cancellation, cores
 from .objective import Objective
 from .starts import Starts
-from .uniqueness import ambiguity
+from .uniqueness import ambiguity, coded_ambiguity
 
 NOISE_BIAS = 0.05  # by which the count of the noise's degrees of freedom may be off
 WHITE = 0.1  # a larger share of the energy outside the core is seldom white noise
 NOISE_EDGE = 1.5  # times the Marchenko-Pastur edge, since the compression picks the loudest noise
+SMALL = 2**13  # entries under which a receiver's fit takes less time than compressing would
 MISSED = 1e-3  # an error on exact data that is more than ill conditioning explains
 
 
@@ -70,24 +72,24 @@ class Problem:
             entries, inside, bases = I * (I + 1) // 2, R * (R + 1) // 2, R * (I - R)
         else:
             entries, inside, bases = I * J, R * S, R * (I - R) + S * (J - S)
-        within = K * inside - self.structure.unknowns(*self.ranks, K)
+        within = K * inside - self.structure.unknowns(*self.ranks, K, (R, S))
         beyond = K * (entries - inside) - bases
         bounds = noise_bounds(self._rest * total(self.data), within, beyond, NOISE_BIAS)
         known = self._rest < WHITE and not self.data.weighted
         return Bounds(bounds.least, bounds.noise if known else (0.0, 0.0), self._white, rugged=True)
 
-    def starts(self, warm_up: WarmUp) -> Iterable[Start]:
+    def starts(self, warm_up: WarmUp) -> Iterator[Start]:
         if self.options.warm:
-            return [Start("init", lambda _: self._warm_start)]
+            yield Start("init", lambda _: self._warm_start)
+            return
+        if self._coded and self.options.init == "auto":
+            yield self._from_codes()
         structure, options, narrow = self.structure, self.options, self._narrow
         route = structure.route(self.ranks, structure.symmetric or self._symmetric_data)
         if options.algebraic:
             route.check(len(narrow.core), narrow.core.itemsize, options.memory_limit, noisy=False)
-        known, rest = self._scaling.known, math.sqrt(self._rest)
-        starts = Starts(
-            narrow, self._wide, structure, known, route, rest, self._white, options, warm_up
-        )
-        return options.chosen(starts)
+        data = narrow, self._wide, structure, self._scaling.known, route, math.sqrt(self._rest)
+        yield from options.chosen(Starts(*data, self._white, options, warm_up))
 
     def refine(self, factors: Factors, descend: Descend) -> Outcome | None:
         if self.coarse is self._full or self._spans_all:
@@ -103,7 +105,10 @@ class Problem:
         return False
 
     def canonical(self, factors: Factors) -> Factors:
-        return canonical(factors, structure=self.structure)
+        plain = Factors(**self._scaling.gained(factors._asdict(), -1))
+        return Factors(
+            **self._scaling.gained(canonical(plain, structure=self.structure)._asdict(), 1)
+        )
 
     def result(self, factors: Factors) -> tuple[Any, float]:
         parts = self._scaling.outward({name: M[0] for name, M in factors._asdict().items()})
@@ -117,8 +122,18 @@ class Problem:
         # The error is that of the factors as they are returned, rounding included.
         rounded = (xp.asarray(M, factors.A) for M in model._five())
         factors = self._inward(dict(zip("ABFGH", rounded, strict=True)))
-        costs = self.data.summary(factors.A, cores(factors), factors.B).costs
-        return model, math.sqrt(float(costs.sum()) / total(self.data))
+        costs = self.data.plain.summary(factors.A, cores(factors), factors.B).costs[0]
+        model.labels = self.data.stack.kept_labels
+        return model, relative_error(self.data, costs)
+
+    def sides(self, result: Any) -> tuple[list[Array], Array]:
+        return analysis.sides(result, self.data)
+
+    def low_rank(self, data: Slices) -> tuple[Smoother, Any]:
+        return both_modes(self.ranks, self._known, data)
+
+    def on(self, data: Slices) -> "Problem":
+        return replace(self, data=data, requested=self.structure, detect_symmetry=False)
 
     def doubts(self, factors: Factors, report: Report, warm_up: WarmUp) -> Iterator[Doubt]:
         unrefined = self.options.algebraic and not self.options.limits.n_iter_max
@@ -130,8 +145,38 @@ class Problem:
                 'model does not hold. Use init="auto", or raise n_iter_max.'
             )
             yield message, ConvergenceWarning
-        if reason := ambiguity(factors.F[0], self._narrow.core, self.structure, self.exact):
+        if self._coded:
+            reason = coded_ambiguity(factors, self.structure)
+        else:
+            reason = ambiguity(factors.F[0], self._narrow.core, self.structure, self.exact)
+        if reason:
             yield f"Other factors fit equally well: {reason}", UniquenessWarning
+
+    @property
+    def _coded(self) -> bool:
+        """Whether G and H are known, and A and B are two factors."""
+        return {"G", "H"} <= self.fixed.keys() and not self.requested.tied_modes
+
+    def _from_codes(self) -> Start:
+        (core, U, V), known = self._wide, self._scaling.known
+        inside = {
+            n: adjoint(basis) @ known[n]
+            for n, basis in zip("AB", (U, V), strict=True)
+            if n in known
+        }
+        factors, conclusive, settled = codes.start(core, known | inside, self.options.limits.tol)
+        factors = _rotated(U, V, factors)._replace(**{name: known[name][None] for name in inside})
+        if self.structure.non_negative:
+            factors = made_non_negative(factors, structure=self.structure)
+        plain = not (self.structure.non_negative or self.data.weighted)
+        settled = settled and plain and not self.options.loss.ridge
+        return Start("regression", lambda _: factors, False, conclusive and plain, settled)
+
+    @property
+    def _small(self) -> bool:
+        return (
+            self.data.resident and not self.data.stack.streamed and self.data.stack.entries <= SMALL
+        )
 
     @cached_property
     def _known(self) -> Known:
@@ -139,12 +184,14 @@ class Problem:
 
     @cached_property
     def _complete(self) -> Slices:
-        low_rank = partial(both_modes, self.ranks, self._known)
-        return completed(self.data, low_rank) if self.data.weighted else self.data
+        return completed(self.data, self.low_rank) if self.data.weighted else self.data
 
     @cached_property
     def _wide(self) -> Compressed:
         """The core with spare directions."""
+        if self._coded and self._small and not {"A", "B"} & self.fixed.keys():  # no start needs one
+            values = self._complete.buckets[0].values
+            return Compressed(values, *(xp.eye(size, values) for size in values.shape[1:]))
         return compress(self._complete, self.ranks, self._known)
 
     @cached_property
@@ -164,7 +211,7 @@ class Problem:
         (K, I, J), (_, R, S), core = self.data.stack.shape, self._narrow.core.shape, self._wide.core
         if not LARGE_RESIDUAL < self._rest < WHITE:
             return self._rest < WHITE
-        variance = self._rest * total(self._complete) / (K * (I * J - R * S))
+        variance = self._rest * total(self._complete) / (K * max(1, I * J - R * S))
         sides = [(core, R, I, core.shape[2]), (core.mT, S, J, core.shape[1])]
         return all(
             float(_spectrum(X)[-1 - rank])
@@ -175,12 +222,7 @@ class Problem:
 
     @cached_property
     def _symmetric_data(self) -> bool:
-        if not self.requested.tied_modes:
-            return False
-        X = self._wide.core
-        if self.data.weighted:
-            X = self.data.buckets[0].values * self.data.observed[0].mT
-        return float(energy(X - X.mT, 3) / energy(X, 3)) <= (10 * self.exact) ** 2
+        return self.requested.tied_modes and is_symmetric(self.data, self._wide.core)
 
     @cached_property
     def _compresses(self) -> bool:
@@ -196,7 +238,9 @@ class Problem:
 
     @cached_property
     def _full(self) -> Level:
-        return Level(Objective(self.data, self.ranks, self.structure, self._rest < LARGE_RESIDUAL))
+        precise = self.data.weighted or (self._coded and self._small) or self._rest < LARGE_RESIDUAL
+        ridge = self.options.loss.ridge
+        return Level(Objective(self.data, self.ranks, self.structure, precise, ridge))
 
     def _level(self, data: Compressed) -> Level:
         """The problem for A and B inside the bases of a core."""
@@ -219,7 +263,9 @@ class Problem:
 
     @cached_property
     def _scaling(self) -> Scaling:
-        return Scaling(self.data.scale, _by_slice(self.fixed), ("F", "GH", "AB"))
+        return Scaling(
+            self.data.scale, _by_slice(self.fixed), ("F", "GH", "AB"), self.data.gains, "GH"
+        )
 
     def _inward(self, factors: dict[str, Array]) -> Factors:
         return Factors(**{n: M[None] for n, M in self._scaling.inward(_by_slice(factors)).items()})

@@ -49,9 +49,9 @@ class Request:
 
     def problem(self, data: Slices, options: Options) -> Problem:
         if data.weighted:
-            self._check_observed(data.buckets[0].weights)
+            self._check_observed(data.stack, data.observed[0])
         ranks = self.ranks or self._estimated_ranks(data)
-        self.check_ranks(data.stack.shape, ranks)
+        self.check_ranks(data.stack.shape, ranks, options.algebraic)
         needed = replace(self, ranks=ranks).numbers(data.stack) * data.stack.like.itemsize
         memory.check(needed, options.memory_limit)
         given = self.fixed, self.init, self.detect_symmetry
@@ -74,28 +74,43 @@ class Request:
             next((given[n].shape[at] for n, at in p.items() if n in given), None) for p in places
         ]
 
-    def check_ranks(self, shape: tuple[int, int, int], ranks: tuple[int, int]) -> None:
+    def check_ranks(
+        self, shape: tuple[int, int, int], ranks: tuple[int, int], algebraic: bool
+    ) -> None:
         (K, I, J), (R, S) = shape, ranks
         if self.structure.tied_weights and R != S:
             raise ValueError(f"shared_weights needs R = S, but rank is {ranks}.")
         for rank, size, lines in [(R, I, "rows"), (S, J, "columns")]:
-            if rank > size:
-                raise ValueError(f"rank {rank} exceeds the {size} {lines} of a slice. Lower it.")
+            excess = f"rank {rank} exceeds the {size} {lines} of a slice"
+            if rank > size and self.structure.tied_modes:
+                raise ValueError(f"{excess}. Lower it.")
+            if rank > size and algebraic:
+                raise ValueError(
+                    f'{excess}, which is beyond the algebraic method. Use init="auto".'
+                )
+            if rank > size and (count := self.structure.unknowns(R, S, K, (I, J))) > K * I * J:
+                raise ValueError(
+                    f"{excess}, and leaves {count} unknowns for {K * I * J} entries of data. "
+                    "Lower it, or fix some factors."
+                )
         shapes = {"A": (I, R), "B": (J, S), "F": (R, S), "G": (R, K), "H": (S, K)}
         check_shapes(self.fixed, shapes, "fixed")
         check_shapes(self.init, shapes, "init")
 
-    def _check_observed(self, counts: Array) -> None:
+    def _check_observed(self, stack: Stack, counts: Array) -> None:
         """Refuse a mask under which some row of a free factor meets no data."""
         rows, columns = counts.sum((0, 2)), counts.sum((0, 1))
         if self.structure.tied_modes:
-            lines = {"A": ("row and column", rows + columns)}
+            lines = {"A": ("rows", rows + columns)}
         else:
-            lines = {"A": ("row", rows), "B": ("column", columns)}
-        for names, (line, observed) in ({"GH": ("slice", counts.sum((1, 2)))} | lines).items():
+            lines = {"A": ("rows", rows), "B": ("columns", columns)}
+        for names, (line, observed) in ({"GH": ("slices", counts.sum((1, 2)))} | lines).items():
             index = first_zero(observed)
             if index is not None and not set(names) <= self.structure.fixed:
-                raise hidden(line, index)
+                raise hidden(
+                    stack.place(line, index)
+                    + " and its column" * (names == "A" and self.structure.tied_modes)
+                )
 
 
 def checked_request(
@@ -106,9 +121,10 @@ def checked_request(
     non_negative: bool | str | Iterable[str],
     options: Options,
     detect_symmetry: bool = False,
-) -> Request:
-    names = "AFG" if ties.tied_modes else "ABFGH"
-    given = named_factors(fixed, names, stack.like)
+) -> tuple[Request, Stack]:
+    kind: Any = DedicomTensor if ties.tied_modes else ParaTuck2Tensor
+    names = "".join(kind._data_axes)
+    given = named_factors(fixed, kind._data_axes, stack)
     if ties.tied_weights and {"G", "H"} <= given.keys():
         same = given["G"].shape == given["H"].shape and bool((given["G"] == given["H"]).all())
         if not same:
@@ -125,16 +141,16 @@ def checked_request(
     if not isinstance(non_negative, bool):  # True speaks of the factors that are left to fit
         check_signs(given, positive)
     structure = replace(ties, fixed=frozenset(given), non_negative=positive.difference(given))
-    if structure.non_negative & {"A", "B"} and stack.storage not in (None, "sparse"):
-        raise stack.refuse("non_negative on A or B")
-    init = _with_twins(_init(options.init, names, stack.like), ties) if options.warm else {}
+    if structure.non_negative & {"A", "B"} and stack.storage != "sparse":
+        stack = stack.needing_memory("non_negative on A or B")
+    init = _with_twins(_init(options.init, kind, stack), ties) if options.warm else {}
     request = Request(ranks, structure, given, init, detect_symmetry)
     if ranks is not None:  # so that a refusal comes before any data is read
-        request.check_ranks(stack.shape, ranks)
+        request.check_ranks(stack.shape, ranks, options.algebraic)
         if options.algebraic and not ties.tied_modes:
             route = ties.route(ranks, symmetric_data=False)
             route.check(stack.shape[0], stack.like.itemsize, options.memory_limit, noisy=False)
-    return request
+    return request, stack
 
 
 def _with_twins(factors: dict[str, Array], ties: Structure) -> dict[str, Array]:
@@ -152,11 +168,12 @@ def _constrained(non_negative: Any, names: str) -> frozenset[str]:
     return frozenset(chosen)
 
 
-def _init(init: Any, names: str, like: Array) -> dict[str, Array]:
-    kind = DedicomTensor if len(names) == 3 else ParaTuck2Tensor
+def _init(init: Any, kind: Any, stack: Stack) -> dict[str, Array]:
+    names, labels = kind._data_axes, getattr(init, "labels", None)
     if not isinstance(init, kind | tuple | list) or len(init) != len(names):
         raise TypeError(
             f"init must be a string, a {kind.__name__} or its factors ({', '.join(names)}), "
             f"not {type(init).__name__}."
         )
-    return {name: factor(M, f"{name} in init", like) for name, M in zip(names, init, strict=True)}
+    pairs = zip(names.items(), init, strict=True)
+    return {n: factor(M, f"{n} in init", axes, stack, labels) for (n, axes), M in pairs}

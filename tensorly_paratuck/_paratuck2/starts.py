@@ -16,8 +16,9 @@ from .._data.compression import Compressed, truncated
 from .._data.in_memory import InMemory
 from .._fitting.model import Start, WarmUp
 from .._fitting.options import Options
+from .._fitting.stopping import TRIAL
 from .._linalg import adjoint, energy, pseudo_inverse
-from . import guesses
+from . import codes, guesses
 from .canonical import made_non_negative
 from .factors import Factors, Structure
 from .objective import Objective
@@ -47,9 +48,13 @@ class Starts:
 
     def portfolio(self) -> Iterator[Start]:
         """The kinds of start for ``init="auto"``, in order. A new kind goes here."""
+        if self._overcomplete:  # the other kinds invert A and B
+            yield Start("varimax", self.varimax)
+            kinds = ["level", "varimax"]
+            yield from (Start(kind, getattr(self, kind), True) for kind in itertools.cycle(kinds))
         if {"A", "B"} <= self.structure.fixed:
             yield Start("closed form", self.svd)
-        elif {"G", "H"} <= self.structure.fixed:
+        elif {"G", "H"} <= self.structure.fixed and self.structure.tied_modes:
             yield Start("regression", self.regression)
         one_signed = self.structure.non_negative or float(_mean_share(self.data.core)) > ONE_SIGNED
         algebraic = [Start("algebraic", self.algebraic)] * self._affordable(
@@ -73,7 +78,12 @@ class Starts:
                 yield Start(kind, getattr(self, kind), many=True)
 
     def svd_starts(self) -> list[Start]:
-        return [Start("svd", self.svd)]
+        return [Start("svd", self.varimax if self._overcomplete else self.svd)]
+
+    @property
+    def _overcomplete(self) -> bool:
+        """Whether a rank exceeds the size of a slice."""
+        return tuple(self.data.core.shape[1:]) != (self.route.R, self.route.S)
 
     def _affordable(self, noisy: bool, insist: bool) -> bool:
         core = self.data.core
@@ -114,15 +124,14 @@ class Starts:
 
     def regression(self, _: int) -> Factors:
         core = self.data.core
-        A, B = guesses.regressed(core, self.known["G"], self.known["H"])
-        found = self._from_modes(core, A, A if self.structure.tied_modes else B, None, True)
-        return self._placed(found, rough=True)
+        A = codes.start(core, {name: self.known[name] for name in "GH"}, TRIAL[1])[0].A
+        return self._placed(self._from_modes(core, A, A, None, True), rough=True)
 
     def separation(self, count: int) -> Factors:
         return self._whitened_start(count, guesses.SEPARATION_SWEEPS)
 
     def random(self, count: int) -> Factors:
-        return self._whitened_start(count, 0)
+        return self.level(count) if self._overcomplete else self._whitened_start(count, 0)
 
     def positive(self, count: int) -> Factors:
         """Uniform factors, kept non-negative at first. This tells collinear components apart."""
@@ -161,7 +170,7 @@ class Starts:
 
         When most of the data is noise, the best A and B may lie outside the leading ones.
         """
-        (K, R, S), (_, p, q) = self.data.core.shape, self.wide.core.shape
+        (K, p, q), (R, S) = self.wide.core.shape, (self.route.R, self.route.S)
         shapes = [(p, R), (q, S), (R, S), (K, R), (K, S)]
         draws = Factors(*(self._normal((count, *shape)) for shape in shapes))
         factors = _level_start(self.wide, draws, structure=self._loose)

@@ -8,8 +8,8 @@ from .. import _backend as xp
 from .._algebraic.splitting import balanced
 from .._backend import Array
 from .._data.ranks import rank_deficit
-from .._linalg import abs2, adjoint, diagonal, energy, phase, unit
-from .factors import Structure
+from .._linalg import abs2, adjoint, diagonal, energy, phase, stack_rows, unit
+from .factors import Factors, Structure, cores
 
 PROPORTIONAL = 1e-5  # the sine under which two rows or columns of F count as proportional
 ABSENT = 1e-7  # of F's largest entry: what a fit leaves of a zero
@@ -52,7 +52,7 @@ def _groups(links: Array) -> list[tuple[int, ...]]:
 
 def ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str | None:
     """Why other factors fit equally well, if any do. ``core`` is the data's."""
-    K, R, S = core.shape
+    (K, *shape), (R, S) = core.shape, F.shape
     sides = {"AG": "rows", "BH": "columns"}
     for (names, lines), spectrum in zip(
         sides.items(), _spectra(core, tied=structure.tied_modes), strict=True
@@ -69,12 +69,34 @@ def ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str 
             )
     if structure.fixed or structure.non_negative:
         return None
-    if structure.unknowns(R, S, K) > K * (R * (R + 1) // 2 if structure.symmetric else R * S):
+    if not structure.tied_weights and shape[0] * shape[1] < R + S - 1:
+        return "a slice has fewer entries than weights. Lower the rank, or fix a factor."
+    if structure.unknowns(R, S, K, (shape[0], shape[1])) > K * (
+        R * (R + 1) // 2 if structure.symmetric else shape[0] * shape[1]
+    ):
         return f"{K} slices are too few for this rank. Lower the rank, or fix a factor."
     present = _present(F)
     if not structure.tied_weights and len(_groups(present @ present.mT > 0)) > 1:
         return "F splits into blocks, as in a CP model, so only products of G and H are determined."
     return None
+
+
+def coded_ambiguity(factors: Factors, structure: Structure) -> str | None:
+    """The same where G and H are known, which makes A's and B's equations linear."""
+    for name, share in zip("AB", xp.scalars(_determined(factors)), strict=True):
+        if name not in structure.fixed and share < ABSENT**2 * 100:
+            return f"these slices and codes do not determine {name}. Lower the rank, or add slices."
+    return None
+
+
+@xp.stage
+def _determined(factors: Factors) -> Array:
+    """For A and for B, the least eigenvalue of its equations' scaled Gram matrix."""
+    M, shares = cores(factors)[0], []
+    for rows in (stack_rows(factors.B @ M.mT), stack_rows(factors.A @ M)):
+        rows = unit(rows, 0)
+        shares.append(xp.eigh(adjoint(rows) @ rows)[0][0])
+    return tl.stack(shares)
 
 
 @xp.stage

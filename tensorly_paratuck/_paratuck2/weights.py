@@ -11,7 +11,9 @@ from .._data.buckets import inner
 from .._fitting.steps.normal_equations import damped, solve_free
 from .._linalg import (
     TINY,
+    abs2,
     adjoint,
+    diagonal,
     diagonal_matrix,
     finite_or,
     flatten,
@@ -33,11 +35,14 @@ class Target(NamedTuple):
     weights: Array | None
     gram_a: Array
     gram_b: Array
+    ridge: Array | None = None  # the penalty on the square of each entry of a core, (n, 1, R, S)
 
 
 @xp.stage
-def target(core: Array, weights: Array | None, A: Array, B: Array) -> Target:
-    return Target(core, weights, adjoint(A) @ A, adjoint(B) @ B)
+def target(core: Array, weights: Array | None, A: Array, B: Array, ridge: float | None) -> Target:
+    gram_a, gram_b = adjoint(A) @ A, adjoint(B) @ B
+    sizes = outer(diagonal(gram_a).real, diagonal(gram_b).real)[:, None]
+    return Target(core, weights, gram_a, gram_b, None if ridge is None else ridge * sizes)
 
 
 def tangents(factors: Factors, name: str) -> Array:
@@ -49,11 +54,12 @@ def tangents(factors: Factors, name: str) -> Array:
 
 
 def _residual(factors: Factors, M: Array, goal: Target) -> Array:
-    """Aᴴ E_k conj(B) for the cores M."""
+    """Aᴴ E_k conj(B) for the cores M, less the ridge's pull."""
+    core = goal.core if goal.ridge is None else goal.core - goal.ridge * M
     if goal.weights is None:
-        return goal.core - times_right(goal.gram_a[:, None] @ M, goal.gram_b.mT)
+        return core - times_right(goal.gram_a[:, None] @ M, goal.gram_b.mT)
     A, B = factors.A[:, None], factors.B
-    return goal.core - adjoint(A) @ times_right(goal.weights * times_right(A @ M, B.mT), B.conj())
+    return core - adjoint(A) @ times_right(goal.weights * times_right(A @ M, B.mT), B.conj())
 
 
 def gram(factors: Factors, name: str, goal: Target, tied: bool) -> Array:
@@ -81,10 +87,16 @@ def gram(factors: Factors, name: str, goal: Target, tied: bool) -> Array:
                 return gram_b * (FG.conj() @ xp.contiguous(times_right(FG, goal.gram_a.mT).mT))
             return times_right(FG, goal.gram_a.mT).mT * times_right(FH, goal.gram_b.mT).conj()
 
+    def block(name: str) -> Array:
+        if goal.ridge is None:
+            return part(name)
+        power = goal.ridge[:, 0] * abs2(F)
+        return part(name) + diagonal_matrix(abs2(H) @ power.mT if name == "G" else abs2(G) @ power)
+
     if not tied:
-        return part(name)
+        return block(name)
     cross = part("GH")
-    return part("G") + part("H") + cross + adjoint(cross)
+    return block("G") + block("H") + cross + adjoint(cross)
 
 
 def bending(F: Array, residual: Array) -> Array:

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from .. import _backend as xp
 from .._arguments import Seed, integer
-from .._data.stack import read
+from .._data.reading import opened
+from .._data.stack import SQUARE
 from .._fitting.options import MEMORY_LIMIT, Callback, checked_options
 from .._fitting.pipeline import fit
 from .._paratuck2.factors import Structure
@@ -29,6 +29,9 @@ def dedicom(
     callback: Callback | None = None,
     return_errors: bool = False,
     memory_limit: float = MEMORY_LIMIT,
+    ridge: float = 0.0,
+    sigma: Any = None,
+    robust: bool = False,
 ) -> Any:
     """Fit ``tensor[:, :, k] ≈ A diag(G[:, k]) F diag(G[:, k]) Aᵀ`` by least squares.
 
@@ -60,15 +63,23 @@ def dedicom(
     True
     """
     options = checked_options(
-        init, n_iter_max, tol, n_starts, random_state, verbose, callback, memory_limit
+        init,
+        n_iter_max,
+        tol,
+        n_starts,
+        random_state,
+        verbose,
+        callback,
+        memory_limit,
+        ridge,
+        robust,
     )
     if isinstance(rank, tuple | list) and len(rank) == 2 and rank[0] == rank[1]:
         rank = rank[0]  # as estimate_rank returns it
     ranks = None if rank is None else (integer(rank, "rank"),) * 2
     if symmetric not in (True, False, None):
         raise TypeError(f"symmetric must be True, False or None, not {symmetric!r}.")
-    with xp.using_backend_for(tensor):
-        stack = read(tensor, mask)
+    with opened(tensor, SQUARE, mask, sigma) as stack:
         rows, columns = stack.shapes[0]
         if rows != columns:
             raise ValueError(
@@ -76,7 +87,7 @@ def dedicom(
                 "the last axis; for rectangular ones use paratuck2 with shared_weights=True."
             )
         ties = Structure(tied_weights=True, tied_modes=True, symmetric=bool(symmetric))
-        request = checked_request(
+        request, stack = checked_request(
             stack, ranks, ties, fixed, non_negative, options, symmetric is None
         )
         model = fit(request, stack, options)

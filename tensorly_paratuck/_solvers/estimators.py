@@ -11,22 +11,44 @@ from .._tensorly import DecompositionMixin
 from .dedicom import dedicom
 from .parafac2 import parafac2
 from .paratuck2 import paratuck2
+from .projection import project
+
+# The options that say what a fit is, rather than which data it saw or where it began.
+CARRIED = {"n_iter_max", "tol", "random_state", "verbose", "memory_limit", "ridge", "robust"}
+CARRIED |= {"non_negative", "nn_modes", "profiles", "smoothness"}
 
 
 @dataclass(eq=False, repr=False)
 class _Estimator(DecompositionMixin):
     _solver: ClassVar[Callable[..., Any]]
 
-    def fit_transform(self, tensor: Any) -> Any:
+    def fit_transform(self, tensor: Any, y: None = None) -> Any:
         """Fit the data, set ``decomposition_`` and ``errors_``, and return the decomposition."""
-        options = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        options["return_errors"] = True
+        options = self.get_params() | {"return_errors": True}
         self.decomposition_, self.errors_ = type(self)._solver(tensor, **options)
         return self.decomposition_
 
-    def fit(self, tensor: Any) -> Self:
+    def fit(self, tensor: Any, y: None = None) -> Self:
         """The same, but return the estimator."""
         self.fit_transform(tensor)
+        return self
+
+    def transform(self, tensor: Any, *, mask: Any = None, sigma: Any = None) -> Any:
+        """The decomposition of new slices under the fitted factors, as :func:`project` gives it."""
+        if not hasattr(self, "decomposition_"):
+            raise ValueError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        options = {name: value for name, value in self.get_params().items() if name in CARRIED}
+        return project(self.decomposition_, tensor, mask=mask, sigma=sigma, **options)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The options by name, as in scikit-learn."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def set_params(self, **options: Any) -> Self:
+        """Change options, as in scikit-learn."""
+        if unknown := sorted(options.keys() - self.get_params().keys()):
+            raise ValueError(f"{type(self).__name__} has no option {unknown[0]!r}.")
+        vars(self).update(options)
         return self
 
 
@@ -44,6 +66,9 @@ class _WeightedSlicesEstimator(_Estimator):
     callback: Callback | None = None
     return_errors: bool = False
     memory_limit: float = MEMORY_LIMIT
+    ridge: float = 0.0
+    sigma: Any = None
+    robust: bool = False
 
 
 @dataclass(eq=False, repr=False)
@@ -89,3 +114,9 @@ class Parafac2(_Estimator):
     fixed: Mapping[str, Any] | None = None
     callback: Callback | None = None
     memory_limit: float = MEMORY_LIMIT
+    ridge: float = 0.0
+    sigma: Any = None
+    robust: bool = False
+    profiles: str | None = None
+    smoothness: float = 0.0
+    center: bool = False

@@ -1,13 +1,15 @@
 """PARAFAC2, with TensorLy's signature."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
-from .. import _backend as xp
-from .._arguments import Seed, integer
-from .._data.stack import read
+from .._arguments import Seed, finite_amount, flag, integer
+from .._data.reading import opened
+from .._data.stack import RAGGED
 from .._fitting.options import MEMORY_LIMIT, Callback, checked_options
 from .._fitting.pipeline import fit
+from .._parafac2.profiles import Shape
 from .._parafac2.request import checked_request
 
 
@@ -31,6 +33,12 @@ def parafac2(
     fixed: Mapping[str, Any] | None = None,
     callback: Callback | None = None,
     memory_limit: float = MEMORY_LIMIT,
+    ridge: float = 0.0,
+    sigma: Any = None,
+    robust: bool = False,
+    profiles: str | None = None,
+    smoothness: float = 0.0,
+    center: bool = False,
 ) -> Any:
     """Fit ``tensor_slices[k] ≈ P_k B diag(A[k]) Cᵀ``, with ``P_kᵀ P_k = I``, by least squares.
 
@@ -72,11 +80,22 @@ def parafac2(
     True
     """
     options = checked_options(
-        init, n_iter_max, tol, n_starts, random_state, verbose, callback, memory_limit
+        init,
+        n_iter_max,
+        tol,
+        n_starts,
+        random_state,
+        verbose,
+        callback,
+        memory_limit,
+        ridge,
+        robust,
     )
-    rank = integer(rank, "rank")
-    with xp.using_backend_for(tensor_slices):
-        stack = read(tensor_slices, mask, axis=0, ragged=True)
-        request = checked_request(stack, rank, fixed, nn_modes, bool(normalize_factors), options)
+    rank, shape = integer(rank, "rank"), Shape(profiles, finite_amount(smoothness, "smoothness"))
+    with opened(tensor_slices, RAGGED, mask, sigma) as stack:
+        stack = replace(stack, centre=True) if flag(center, "center") else stack
+        request, stack = checked_request(
+            stack, rank, fixed, nn_modes, bool(normalize_factors), shape, options
+        )
         model = fit(request, stack, options)
     return (model, list(model.report.errors)) if return_errors else model

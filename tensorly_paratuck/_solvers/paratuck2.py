@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from .. import _backend as xp
 from .._arguments import Seed, rank_pair
-from .._data.stack import read
+from .._data.reading import opened
+from .._data.stack import LAST
 from .._fitting.options import MEMORY_LIMIT, Callback, checked_options
 from .._fitting.pipeline import fit
 from .._paratuck2.factors import Structure
@@ -29,6 +29,9 @@ def paratuck2(
     callback: Callback | None = None,
     return_errors: bool = False,
     memory_limit: float = MEMORY_LIMIT,
+    ridge: float = 0.0,
+    sigma: Any = None,
+    robust: bool = False,
 ) -> Any:
     """Fit ``tensor[:, :, k] ≈ A diag(G[:, k]) F diag(H[:, k]) Bᵀ`` by least squares.
 
@@ -95,12 +98,20 @@ def paratuck2(
     ('algebraic', True)
     """
     options = checked_options(
-        init, n_iter_max, tol, n_starts, random_state, verbose, callback, memory_limit
+        init,
+        n_iter_max,
+        tol,
+        n_starts,
+        random_state,
+        verbose,
+        callback,
+        memory_limit,
+        ridge,
+        robust,
     )
     ranks = None if rank is None else rank_pair(rank)
-    with xp.using_backend_for(tensor):
-        stack = read(tensor, mask)
+    with opened(tensor, LAST, mask, sigma) as stack:
         ties = Structure(tied_weights=bool(shared_weights))
-        request = checked_request(stack, ranks, ties, fixed, non_negative, options)
+        request, stack = checked_request(stack, ranks, ties, fixed, non_negative, options)
         model = fit(request, stack, options)
     return (model, list(model.report.errors)) if return_errors else model

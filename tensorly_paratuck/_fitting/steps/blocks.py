@@ -25,16 +25,16 @@ class RowInverse(NamedTuple):
         return (self.matrices @ pull[..., None])[..., 0]
 
 
-def block_inverse(gram: Array, free: Free = True) -> Array:
+def block_inverse(gram: Array, free: Free, ridge: float) -> Array:
     """Unknowns that are not free lose their coupling with the others."""
-    gram = damped(gram, DAMPING)
+    gram = damped(gram, DAMPING + ridge)
     if not isinstance(free, bool):
         keep = xp.asarray(free, gram)
         gram = gram * outer(keep, keep) + diagonal_matrix((1 - keep) * diagonal(gram))
     return inverse(gram)
 
 
-def row_inverse(gram: Array, free: Free, shares: Array | None = None) -> RowInverse:
+def row_inverse(gram: Array, free: Free, ridge: float, shares: Array | None = None) -> RowInverse:
     if isinstance(free, bool) or math.prod(free.shape) * gram.shape[-1] > OWN_INVERSES:
-        return RowInverse(block_inverse(gram), shares)
-    return RowInverse(block_inverse(gram[:, None], free), shares)
+        return RowInverse(block_inverse(gram, True, ridge), shares)
+    return RowInverse(block_inverse(gram[:, None], free, ridge), shares)

@@ -1,0 +1,62 @@
+"""The ranks that the data's singular values suggest."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import tensorly as tl
+
+from .._data.arrays import converted
+from .._data.containers import Listed, collected
+from .._data.ranks import mode_ranks
+from .._data.reading import opened
+from .._data.slices import open_slices
+from .._data.stack import LAST, RAGGED, Stack
+
+
+def estimate_rank(tensor: Any, *, mask: Any = None) -> tuple[int, int]:
+    """Estimate (R, S) from the singular values of the first two unfoldings.
+
+    On exact data these are the numerical ranks. Under noise, singular values count if they stand
+    above the plateau that white noise would leave. Real data often has no such plateau and then
+    gets its full dimensions; :func:`compare_ranks` serves better there.
+
+    Parameters
+    ----------
+    tensor : I×J×K array, or list of K matrices
+        In any form that :func:`paratuck2` takes. For DEDICOM take the larger number. For PARAFAC2
+        pass the slices as a list, and take the second number.
+    mask : optional
+        1 for observed and 0 for missing entries. The ranks are then those that best predict a
+        tenth of the observed entries from the rest.
+
+    Examples
+    --------
+    >>> import tensorly_paratuck as tlp
+    >>> tlp.estimate_rank(tlp.random_paratuck2((9, 8, 30), (4, 2), full=True, random_state=0))
+    (4, 2)
+    """
+    tensor = collected(tensor)
+    with opened(
+        tensor, RAGGED if isinstance(tensor, Listed) and _is_ragged(tensor) else LAST, mask
+    ) as stack:
+        if not stack.layout.ragged:
+            return mode_ranks(open_slices(stack))
+        _, S = mode_ranks(open_slices(_one_row_each(stack)))
+    return S, S
+
+
+def _is_ragged(slices: list[Any]) -> bool:
+    return len({np.shape(matrix)[:1] for matrix in slices}) > 1
+
+
+def _one_row_each(stack: Stack) -> Stack:
+    """Ragged slices as a stack of their rows, which has the same second unfolding."""
+    if stack.storage == "sparse":
+        return Stack([scipy.sparse.vstack(stack.parts)], None, stack.backend, stack.stored)
+    if stack.storage:
+        raise stack.refuse("estimate_rank on slices of differing shapes")
+    rows = tl.concatenate([converted(X, stack.like, "the data") for X in stack.parts])[:, None]
+    mask = stack.mask and _one_row_each(replace(stack, parts=stack.mask.parts, mask=None))
+    return Stack([rows], 0, stack.backend, stack.stored, mask, whole=stack.whole)

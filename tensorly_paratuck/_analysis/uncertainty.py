@@ -1,0 +1,209 @@
+"""Standard errors of a fitted model's factors."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array
+from .._families import family_of, fixed_names, slices_for
+from .._fitting.linearisation import AT_ONCE, Group, Linearisation
+from .._formats.tensors import Model
+from .._linalg import TINY, abs2, adjoint, block_matrix, diagonal, flatten, outer
+
+NULL = 1e-11  # an eigenvalue of the scaled Gauss-Newton matrix under this is rounding
+DRAWS, NULL_DRAWS = 1000, 4  # a thousand give each standard error to about 2%
+STEP = 1e-7  # of the factors' size: the canonical form is linear over it, and rounding still small
+LOOSE = 1e-4  # an entry that follows a change which leaves the model as it is by this share
+MOST_UNKNOWNS = 6000  # in one dense matrix, whose eigenvectors then take about a minute
+
+
+def standard_errors(
+    data: Any,
+    model: Model,
+    *,
+    mask: Any = None,
+    sigma: Any = None,
+    fixed: Mapping[str, Any] | Iterable[str] | None = None,
+) -> dict[str, Array]:
+    """How far noise moves each entry of each factor, in the canonical form.
+
+    This assumes that the model is right, that it is the least-squares fit, and that the noise is
+    independent and small enough for the model to be linear over it. The noise's level comes from
+    the residuals; ``sigma`` gives only its pattern, as by default in SciPy's ``curve_fit``. A ridge
+    and the constraints on signs and profiles are not taken into account. The covariance is exact,
+    and is carried to the canonical form by seeded draws that are good to about 2%.
+
+    Parameters
+    ----------
+    data
+        In any form that the model's solver takes.
+    model : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
+    mask, sigma : optional
+        As they were given to the solver.
+    fixed : dict or names, optional
+        The factors that are known. The default is those that the fit held fixed.
+
+    Returns
+    -------
+    dict
+        From each factor's name to an array of its shape: zero for a fixed factor, and infinity
+        where the data does not determine an entry. For complex factors it is the root of the
+        mean squared modulus.
+
+    Examples
+    --------
+    >>> import numpy as np, tensorly_paratuck as tlp
+    >>> tensor = tlp.random_dedicom((8, 8, 20), 2, full=True, random_state=0)
+    >>> tensor += 0.01 * np.random.default_rng(0).standard_normal(tensor.shape)
+    >>> errors = tlp.standard_errors(tensor, tlp.dedicom(tensor, 2))
+    >>> errors["A"].shape, bool(errors["A"].max() < 0.01)
+    ((8, 2), True)
+    """
+    family = family_of(model)
+    with slices_for(model, data, mask, sigma, full_rank=True) as slices:
+        linear = family.linearised(model, slices, held := fixed_names(model, fixed))
+        noise, null, rank = _covariances(linear)
+        stack = slices.stack
+        freedom = round(stack.entries * (1 - stack.missing)) - rank - linear.spare
+        cost = float(slices.squares(*family.sides(model, slices))[1].sum())
+        # Symmetric data has each of its noise's values twice, which the counts above miss.
+        repeats = family.repeats(model, slices)
+        freedom = freedom - (repeats - 1) * (rank + linear.spare)
+        level = math.sqrt(repeats * cost / freedom) if freedom > 0 else math.inf
+        rng = np.random.default_rng(0)
+        spreads, sizes = _spreads(linear, noise, DRAWS, rng), _sizes(linear, rng)
+        loose = _spreads(linear, null, NULL_DRAWS, rng)
+        reach = LOOSE * _reach(linear, null, rng)
+        loose = {name: reach * sizes[name] < S for name, S in loose.items()}
+        if held:  # a fit leaves the scale of its fixed factors with one of the others
+            own = {n: float(abs2(M).mean()) ** 0.5 for n, M in family.named(model).items()}
+            spreads = {name: S * own[name] / sizes[name] for name, S in spreads.items()}
+        real = stack.dtype.replace("complex128", "float64").replace("complex64", "float32")
+        return {
+            name: xp.cast(tl.where(loose[name], math.inf, tl.where(S > 0, level * S, 0.0)), real)
+            for name, S in spreads.items()
+        }
+
+
+class Sampler(NamedTuple):
+    """Turns white noise into changes of the unknowns."""
+
+    shared: Array  # (N, N)
+    own: Array  # (K, m, m)
+    following: Array  # (K, m, N): how each slice's weights follow the shared unknowns
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        def white(*shape: int) -> Array:
+            values: Any = rng.standard_normal(shape)
+            if xp.is_complex(self.shared):
+                values = (values + 1j * rng.standard_normal(shape)) / 2**0.5
+            return xp.asarray(values, self.shared)
+
+        shared = self.shared @ white(len(self.shared), count)
+        own = self.own @ white(*self.own.shape[:2], count) - self.following @ shared
+        return shared.mT, tl.moveaxis(own, -1, 0)
+
+
+def _covariances(linear: Linearisation) -> tuple[Sampler, Sampler, int]:
+    """Samplers of the error under unit noise and of what is undetermined, and the rank."""
+    reduced = sizes = rank = 0
+    parts, m = [], linear.weights
+    for group in linear.groups:
+        matrix, N = _normal_matrix(group, linear.right, linear.right_is)
+        inverse, null, count = _inverted(matrix[:, N:, N:], diagonal(matrix[:, N:, N:]).real)
+        following = inverse @ matrix[:, N:, :N]
+        reduced = reduced + (matrix[:, :N, :N] - matrix[:, :N, N:] @ following).sum(0)
+        sizes, rank = sizes + diagonal(matrix[:, :N, :N]).real.sum(0), rank + count
+        parts.append((_root(inverse[:, :m, :m]), _root(null[:, :m, :m]), following[:, :m]))
+    own, own_null, following = (tl.concatenate(part) for part in zip(*parts, strict=True))
+    inverse, null, count = _inverted(reduced, sizes)
+    return (
+        Sampler(_root(inverse), own, following),
+        Sampler(_root(null), own_null, following),
+        rank + count,
+    )
+
+
+def _normal_matrix(group: Group, right: Array, right_is: str) -> tuple[Array, int]:
+    """Each slice's Gauss-Newton matrix, and how many of its unknowns are shared."""
+    L, (J, S) = group.left, right.shape
+    D = tl.concatenate([L[..., None][..., :0], *group.shared, *group.own], axis=-1)
+    (k, I, _, p), N = D.shape, sum(part.shape[-1] for part in group.shared)
+    if p + J * S > MOST_UNKNOWNS:
+        raise ValueError(
+            f"Standard errors would need a dense matrix over {p + J * S} unknowns, and at most "
+            f"{MOST_UNKNOWNS} are supported. Missing entries and a sigma that varies within a "
+            "slice add many, so do without those, or lower the rank."
+        )
+    W = xp.zeros((k, I, J), L) + (1 if group.weights is None else group.weights)
+    by_row = (W @ flatten(outer(right.conj(), right))).reshape((k, I, S, S))
+    inner = adjoint(D.reshape((k, I * S, p))) @ (by_row @ D).reshape((k, I * S, p))
+    if right_is == "fixed":
+        return inner, N
+    by_column = (W.mT @ flatten(outer(L.conj(), L))).reshape((k, J, S, 1, S))
+    alone = (by_column * xp.eye(J, L)[:, None, :, None]).reshape((k, J * S, J * S))
+    links = (W[:, :, None] * adjoint(right))[..., None] * L[:, :, None, None]
+    across = adjoint(D.reshape((k, I * S, p))) @ links.reshape((k, I * S, J * S))
+    if right_is == "free":
+        return block_matrix([[alone, adjoint(across)], [across, inner]]), N + J * S
+    first = xp.eye(p, L)[: J * S]
+    across = across @ first
+    return inner + across + adjoint(across) + first.mT @ alone @ first, N
+
+
+def _inverted(matrix: Array, sizes: Array) -> tuple[Array, Array, int]:
+    """A generalised inverse, a matrix that spans the null space, and the rank."""
+    if not matrix.shape[-1]:
+        return matrix, matrix, 0
+    scales = (sizes + NULL**2 * xp.largest(sizes) + TINY) ** -0.5
+    values, vectors = xp.eigh(matrix * outer(scales, scales))
+    vectors, kept = scales[..., None] * vectors, values > max(NULL, 1e3 * xp.epsilon(values))
+    inverse, null = (
+        vectors * part[..., None, :] @ adjoint(vectors)
+        for part in (kept / (abs(values) + TINY), xp.asarray(~kept, values))
+    )
+    return inverse, null, int(kept.sum())
+
+
+def _root(matrix: Array) -> Array:
+    """Of a positive semidefinite matrix, without the rounding that a square root would magnify."""
+    if not matrix.shape[-1]:
+        return matrix
+    scales = (diagonal(matrix).real + TINY**2) ** 0.5
+    values, vectors = xp.eigh(matrix / outer(scales, scales))
+    roots = (values * (values > 100 * xp.epsilon(values) * matrix.shape[-1])) ** 0.5
+    return scales[..., None] * (vectors * roots[..., None, :] @ adjoint(vectors))
+
+
+def _unchanged(linear: Linearisation, rng: np.random.Generator) -> dict[str, Array]:
+    shared, own = (
+        xp.zeros((1, *[1] * at, len(size)), linear.right) for at, size in enumerate(linear.sizes)
+    )
+    return linear.changed(shared, own, rng)
+
+
+def _sizes(linear: Linearisation, rng: np.random.Generator) -> dict[str, float]:
+    return {n: float(abs2(M).mean()) ** 0.5 + TINY for n, M in _unchanged(linear, rng).items()}
+
+
+def _reach(linear: Linearisation, sampler: Sampler, rng: np.random.Generator) -> float:
+    """How far a draw moves the unknowns at most, as a share of their factor's size."""
+    pairs = zip(sampler.draw(NULL_DRAWS, rng), linear.sizes, strict=True)
+    return max(float(abs(part / size).max()) for part, size in pairs if len(size)) + TINY
+
+
+def _spreads(
+    linear: Linearisation, sampler: Sampler, draws: int, rng: np.random.Generator
+) -> dict[str, Array]:
+    """The root mean square of each entry's change in the canonical form."""
+    base, step = _unchanged(linear, rng), STEP / _reach(linear, sampler, rng)
+    count = max(1, min(draws, AT_ONCE // sum(math.prod(M.shape) for M in base.values())))
+    sums: dict[str, Any] = dict.fromkeys(base, 0.0)
+    for _ in range(rounds := math.ceil(draws / count)):
+        moved = linear.changed(*(step * part for part in sampler.draw(count, rng)), rng)
+        sums = {name: sums[name] + abs2(M - base[name]).mean(0) for name, M in moved.items()}
+    return {name: (S / rounds) ** 0.5 / step for name, S in sums.items()}

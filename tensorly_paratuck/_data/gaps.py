@@ -1,0 +1,85 @@
+"""Missing entries: those under a mask, in a masked array, and NaN."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array
+from .stack import Stack, cropped, matrices
+
+
+def with_gaps(stack: Stack, mask: Stack | None) -> Stack:
+    """The stack with one mask for all that is missing, and without PARAFAC2's NaN padding."""
+    masked = [isinstance(part, np.ma.MaskedArray) for part in stack.parts]
+    if any(
+        hides and np.ma.is_masked(part) for hides, part in zip(masked, stack.parts, strict=True)
+    ):
+        visible = [~np.ma.getmaskarray(part) for part in stack.needing_memory("mask").parts]
+        mask = both(replace(stack, parts=visible), mask)
+    if any(masked):
+        stack = replace(stack, parts=[np.ma.getdata(part) for part in stack.parts])
+    if not stack.storage and _has_nan(stack):
+        numbers = replace(stack, parts=_numbers(stack.parts))
+        mask = both(numbers, mask)
+        if stack.layout.ragged:
+            stack, mask = _unpadded(stack, mask, numbers)
+        mask = None if not replace(stack, mask=mask).missing else mask
+    return stack if mask is None else replace(stack, mask=mask, whole=True)
+
+
+def _has_nan(stack: Stack) -> bool:
+    inexact = [part for part in stack.parts if xp.dtype_name(part).startswith(xp.INEXACT)]
+    total = _sum(inexact)  # far quicker than looking at each entry; overflow only costs that look
+    return bool(total != total)
+
+
+@xp.stage
+def _sum(parts: list[Array]) -> Array:
+    return sum(part.sum() for part in parts)
+
+
+@xp.stage
+def _numbers(parts: list[Array]) -> list[Array]:
+    return [part == part for part in parts]
+
+
+def both(first: Stack, second: Stack | None) -> Stack:
+    if second is None:
+        return first
+    if first.axis != second.axis:
+        first, second = (replace(s, parts=matrices(s), axis=None) for s in (first, second))
+    like = (
+        xp.asarray([], first.parts[0], "float32") if xp.backend_of(first.parts[0]) else first.like
+    )
+    return replace(first, parts=_and(first.parts, second.parts, like))
+
+
+@xp.stage
+def _and(first: list[Any], second: list[Any], like: Array) -> list[Array]:
+    return [
+        xp.asarray(a, like) * xp.asarray(b, like) > 0 for a, b in zip(first, second, strict=True)
+    ]
+
+
+def _unpadded(stack: Stack, mask: Stack, numbers: Stack) -> tuple[Stack, Stack]:
+    """Cut off each slice's trailing rows of NaN. One stays if it has no other, to be refused."""
+    heights = tuple(
+        max(1, round(rows)) for rows in xp.scalars(_heights(matrices(numbers), stack.like))
+    )
+    if list(heights) == stack.heights:
+        return stack, mask
+
+    def cut(part: Stack) -> Stack:
+        return replace(part, parts=cropped(matrices(part), heights=heights), axis=None)
+
+    sigma = stack.sigma and cut(stack.sigma)
+    return replace(cut(stack), sigma=sigma, padded_heights=stack.heights), cut(mask)
+
+
+@xp.stage
+def _heights(numbers: list[Array], like: Array) -> Array:
+    rows = (xp.asarray(part.any(1), like).real for part in numbers)
+    return tl.stack([((0 * own + 1).cumsum(0) * own).max() for own in rows])

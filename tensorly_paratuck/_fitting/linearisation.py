@@ -1,0 +1,86 @@
+"""A model near its fit, as linear least squares: what standard errors are computed from."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array
+from .._linalg import adjoint, orthonormal
+
+AT_ONCE = 2**21  # numbers in one working array: a few tens of megabytes
+
+
+class Group(NamedTuple):
+    """A few slices L_k Rᵀ, and the derivatives of L_k."""
+
+    left: Array  # (k, I, S)
+    shared: list[Array]  # by each free shared factor, as (k, I, S, its unknowns)
+    own: list[Array]  # by the slice's own unknowns, its weights first
+    weights: Array | None  # (k, I, J)
+
+
+class Linearisation(NamedTuple):
+    groups: Iterable[Group]
+    right: Array  # (J, S)
+    right_is: str  # "fixed", "free", or "tied" to the first shared factor
+    weights: int  # how many of a slice's own unknowns appear in the result
+    spare: int  # unknowns that were left out because they are independent of these
+    sizes: tuple[Array, Array]  # typical values of each shared unknown, and of each weight
+    # The canonical factors after a batch of changes to R, if it is free, and the shared unknowns,
+    # and of changes (n, K, weights) to the weights.
+    changed: Callable[[Array, Array, np.random.Generator], dict[str, Array]]
+
+
+class Tall(NamedTuple):
+    """A factor in its own basis, where one row of zeros stands for all other directions.
+
+    That is exact if all entries have the same weight, and makes the cost independent of its height.
+    """
+
+    whole: Array
+    basis: Array | None
+
+    @classmethod
+    def of(cls, factor: Array, weighted: bool) -> "Tall":
+        short = weighted or len(factor) <= factor.shape[1] + 1
+        return cls(factor, None if short else orthonormal(factor))
+
+    @property
+    def small(self) -> Array:
+        if self.basis is None:
+            return self.whole
+        return tl.concatenate([adjoint(self.basis) @ self.whole, 0 * self.whole[:1]])
+
+    @property
+    def spare(self) -> int:
+        return (len(self.whole) - len(self.small)) * self.whole.shape[1]
+
+    def changed(self, change: Array, rng: np.random.Generator) -> Array:
+        """The factor after a batch of changes to the entries of ``small``."""
+        change = change.reshape((len(change), -1, self.whole.shape[1]))
+        if self.basis is None:
+            return self.whole + change
+        signs = xp.asarray(rng.choice([-1.0, 1.0], (len(change), len(self.whole), 1)), change)
+        outward = signs - self.basis @ (adjoint(self.basis) @ signs)
+        return self.whole + self.basis @ change[:, :-1] + outward * change[:, -1:]
+
+
+def in_parts(change: Array, sizes: dict[str, int]) -> dict[str, Array]:
+    """Split the last axis into named runs."""
+    first = 0
+    return {name: change[..., first : (first := first + size)] for name, size in sizes.items()}
+
+
+def few_at_once(count: int, numbers: int) -> Iterable[slice]:
+    """Runs of slices that fit in one working array, if each takes so many numbers."""
+    step = max(1, AT_ONCE // numbers)
+    return (slice(k, k + step) for k in range(0, count, step))
+
+
+def typical(sizes: dict[str, int], factors: dict[str, Array]) -> Array:
+    """For each unknown in named runs, the root mean square of its factor."""
+    values = [float((abs(factors[name]) ** 2).mean()) ** 0.5 for name in sizes]
+    return xp.asarray(np.repeat(values, list(sizes.values())), next(iter(factors.values())).real)
