@@ -6,13 +6,17 @@ from pathlib import Path
 
 import tensorly_paratuck as tlp
 
-from . import accuracy, large, scaling, speed
+from . import accuracy, applications, large, ranks, readable, scaling, speed
 from .harness import Settings
 
 SUITES = {
     "backends": scaling.backends,  # first, so that JAX has compiled nothing yet
+    "ranks": ranks.run,
     "speed": speed.run,
     "als": speed.against_als,
+    "readable": readable.run,
+    "applications": applications.run,
+    "trust": readable.trust,
     "scaling": scaling.run,
     "accuracy": accuracy.run,
     "large": large.run,
@@ -26,6 +30,7 @@ def main():
     parser.add_argument("--backend", choices=["numpy", "pytorch", "jax"], default="numpy")
     parser.add_argument("--device", default="cpu", help="such as cuda for PyTorch or gpu for JAX")
     parser.add_argument("--data", type=Path, help="a folder of further real data; see the manual")
+    parser.add_argument("--output", type=Path, default=Path("figures"), help="where plots go")
     arguments = vars(parser.parse_args())
     suites = arguments.pop("suites") or SUITES
     if unknown := set(suites) - SUITES.keys():

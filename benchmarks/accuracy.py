@@ -121,6 +121,5 @@ def _real(settings):
         cases += [("enron", enron, tlp.dedicom, 4)]
     row = table("Default fits of real data", "Data", "Solver", "Rank", "Relative error", "Seconds")
     for name, tensor, solve, rank in cases:
-        mask = np.isfinite(tensor) if np.isnan(tensor).any() else None
-        model, seconds = timed(functools.partial(solve, settings.put(tensor), rank, mask=mask))
+        model, seconds = timed(functools.partial(solve, settings.put(tensor), rank))
         row(name, solve.__name__, rank, f"{model.report.relative_error:.5f}", seconds)

@@ -118,3 +118,28 @@ def reach(tensor, rank, target, seconds, tied=False):
         best = min(best, descend(tensor, rank, draw, tied, 1000, 1e-6, target))
         draw = rng.standard_normal
     return best
+
+
+def receive(received, known, rng, tol=1e-6):
+    """The symbols B, by a receiver's plain ALS from one random start. G and H are known."""
+    T, G, H = np.moveaxis(received, 2, 0), known["G"].T, known["H"].T
+    codes = (G[:, :, None] * H[:, None]).reshape(len(G), -1)
+    F = known["F"] if "F" in known else rng.standard_normal((G.shape[1], H.shape[1]))
+    B, cost, rows, columns = (
+        rng.standard_normal((T.shape[2], F.shape[1])),
+        np.inf,
+        _rows(T),
+        _rows(T.mT),
+    )
+    for _ in range(300):
+        M = _cores(F, G, H)
+        A = np.linalg.lstsq(_rows(B @ M.mT), columns)[0].T
+        B = np.linalg.lstsq(design := _rows(A @ M), rows)[0].T
+        before, cost = cost, np.linalg.norm(rows - design @ B.T) ** 2
+        if before - cost < tol * cost:
+            break
+        if "F" not in known:
+            gram = (codes.conj().T @ codes) * np.kron(A.conj().T @ A, B.conj().T @ B)
+            core = (A.conj().T @ T @ B.conj()).reshape(codes.shape)
+            F = np.linalg.solve(gram, np.vecdot(codes, core, axis=0)).reshape(F.shape)
+    return B

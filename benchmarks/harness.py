@@ -16,6 +16,7 @@ class Settings:
     backend: str = "numpy"
     device: str = "cpu"
     data: Path | None = None
+    output: Path = Path("figures")
 
     def draws(self, count):
         """Seeds. They start at 100, away from those of the tests."""

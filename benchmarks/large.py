@@ -17,6 +17,7 @@ from tensorly.decomposition import parafac2
 
 import tensorly_paratuck as tlp
 
+from . import problems
 from .harness import table, timed, traced
 
 
@@ -27,6 +28,9 @@ def run(settings):
         _on_disk(row, Path(folder), (40, 40, 60) if settings.quick else (400, 400, 1500))
     _sparse(row, 2000 if settings.quick else 20_000)
     _tall(row, settings.quick)
+    _chunkings(settings)
+    if settings.data:
+        _centring(settings)
 
 
 def _measure(row, name, solve, data, truth):
@@ -103,3 +107,26 @@ def _tall(row, quick):
         tlp.metrics.sum_squared_sines(C, model.factors[2]),
     )
     row(name, theirs, "", "", f"{error:.7g}", sines)
+
+
+def _chunkings(settings):
+    shape = (20, 120, 80) if settings.quick else (200, 1200, 80)
+    row = table(f"PARAFAC2 on {shape} in h5py", "Chunks", "Through", "Seconds", "Peak MB")
+    tensor = np.array(problems.demo(100, 40, shape=shape)[0])
+    for chunks in [(1, *shape[1:]), (*shape[:2], 1), (shape[0], 10, 80), shape]:
+        with tempfile.TemporaryDirectory() as folder, h5py.File(Path(folder, "x.h5"), "w") as file:
+            stored = file.create_dataset("tensor", data=tensor, chunks=chunks)
+            for name, data in [("h5py", stored), ("Dask", da.from_array(stored, chunks))][
+                : 1 if settings.quick else 2
+            ]:
+                call = functools.partial(tlp.parafac2, data, 3)
+                row(chunks, name, timed(call).seconds, traced(call)[1])
+
+
+def _centring(settings):
+    row = table("cells at rank 10", "Input", "Seconds", "Peak MB", "Relative error")
+    for name, centred in [("dense, centred beforehand", True), ("sparse, center=True", False)]:
+        data = problems.cells(settings.data, centred)
+        call = functools.partial(tlp.parafac2, data, 10, center=not centred)
+        model, seconds = timed(call)
+        row(name, seconds, traced(call)[1], f"{model.report.relative_error:.5f}")

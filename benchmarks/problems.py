@@ -1,6 +1,9 @@
 """The data that the benchmarks fit."""
 
+import itertools
+
 import numpy as np
+import scipy.sparse
 import tensorly.datasets
 from matcouply.data import get_bike_data
 
@@ -76,3 +79,72 @@ def enron(folder):
 
 def trade(folder):
     return np.load(folder / "trade.npz")["tensor"]
+
+
+def cells(folder, centred=True):
+    """Ten samples of log-normalised single-cell counts: dense and centred, or sparse."""
+    file = np.load(folder / "glioblastoma.npz")
+    counts = scipy.sparse.csr_array(
+        tuple(file[n] for n in ("data", "indices", "indptr")), file["shape"]
+    )
+    rows = (scipy.sparse.diags_array(1000 / counts.sum(1)) @ counts).log1p()
+    rows = rows.toarray() - rows.mean(0) if centred else rows
+    return [rows[a:b] for a, b in itertools.pairwise([0, *np.cumsum(file["lengths"])])]
+
+
+def wide(seed, rank, positive=False):
+    """40 PARAFAC2 slices of 150×200 at 10 dB, or with a positive C at 20 dB."""
+    rng = np.random.default_rng(seed)
+    C = (rng.random if positive else rng.standard_normal)((200, rank))
+    B = np.eye(rank) + 0.2 * np.sqrt(min(1, 10 / rank)) * rng.standard_normal((rank, rank))
+    P = np.linalg.qr(rng.standard_normal((40, 150, rank))).Q
+    slices = P @ (B * rng.uniform(0.3, 1.5, (40, 1, rank))) @ C.T
+    return list(with_noise(slices, 20 if positive else 10, rng))
+
+
+def peaks(seed, decibels, jitter=0.0):
+    """15 chromatograms of four overlapping peaks that shift, and their A, profiles and C."""
+    rng = np.random.default_rng(seed)
+    A, C = rng.uniform(0.1, 1.1, (15, 4)), rng.standard_normal((40, 4)).clip(0)
+    shifts = rng.uniform(-4, 4, (15, 1, 1)) + jitter * rng.standard_normal((15, 1, 4))
+    profiles = np.exp(-((np.c_[:50] - np.arange(18, 34, 5) - shifts) ** 2) / 18)
+    return list(with_noise(profiles * A[:, None] @ C.T, decibels, rng)), (A, profiles, C)
+
+
+def network(seed, outputs, inputs, width, points):
+    """The Jacobians of a random network with two tanh layers, as a ParaTuck-2 model."""
+    rng = np.random.default_rng(seed)
+    B, F = (rng.standard_normal((width, size)) / np.sqrt(size) for size in (inputs, width))
+    A, biases = rng.standard_normal((outputs, width)), 0.3 * rng.standard_normal((2, width, 1))
+    first = np.tanh(B @ rng.standard_normal((inputs, points)) + biases[0])
+    second = np.tanh(F @ first + biases[1])
+    return tlp.ParaTuck2Tensor((A, B.T, F, 1 - second**2, 1 - first**2))
+
+
+def frame(seed, shape, rank, known, decibels):
+    """Received QPSK blocks, the known factors and the symbols. With F, G and H are 0 or 1."""
+    rng, (I, J, K), (R, S) = np.random.default_rng(seed), shape, rank
+
+    def fading(*size):
+        return rng.standard_normal((*size, 2)) @ [1, 1j]
+
+    def code(rows, columns):
+        return np.exp(2j * np.pi * rng.random((rows, columns)))
+
+    def allocation(rows):
+        draws = (1.0 * (rng.random((rows, K)) < 0.6) for _ in itertools.count())
+        return next(M for M in draws if M.any(0).all() and np.linalg.matrix_rank(M) == rows)
+
+    F, G, H = (
+        (code(R, S), allocation(R), allocation(S))
+        if "F" in known
+        else (fading(R, S), code(R, K), code(S, K))
+    )
+    symbols = 1j ** rng.integers(4, size=(J, S))
+    clean, noise = tlp.paratuck2_to_tensor((fading(I, R), symbols, F, G, H)), fading(*shape)
+    noise *= np.linalg.norm(clean) / np.linalg.norm(noise) * 10 ** (-decibels / 20)
+    return (
+        clean + noise,
+        {n: M for n, M in zip("FGH", (F, G, H), strict=True) if n in known},
+        symbols,
+    )

@@ -17,6 +17,7 @@ ALGEBRAIC = {"init": "algebraic", "n_iter_max": 0}
 def run(settings):
     _lifting(settings)
     _growth(settings)
+    _doubling(settings)
 
 
 def _lifting(settings):
@@ -76,19 +77,44 @@ def _growth(settings):
         row(make.__name__, *("×".join(map(str, shape)) for shape in shapes), *ratios)
 
 
+def _doubling(settings):
+    row = table("From rank 16 to rank 32", "Solver", "Data", "Time ratio", "Memory ratio")
+    jacobians = problems.network(100, 40, 100, 64, 100).to_tensor()
+    cases = [(tlp.parafac2, "wide", functools.partial(problems.wide, 100))]
+    cases += [(tlp.paratuck2, "network, 40×100×100", lambda _: jacobians)]
+    if settings.data:
+        cases += [(tlp.dedicom, "enron", lambda _: problems.enron(settings.data))]
+    for solve, name, make in [] if settings.quick else cases:
+        calls = [functools.partial(solve, settings.put(make(rank)), rank) for rank in (16, 32)]
+        low, high = (np.array([timed(call).seconds, settings.peak(call)]) for call in calls)
+        row(solve.__name__, name, *high / low)
+
+
 def backends(settings):
-    columns = "Backend", "First call, seconds", "Later calls, seconds", "Time over NumPy"
-    row = table("ParaTuck-2 at 10×10×300, rank (4, 4) and 40 dB", *columns)
-    tensors = [problems.planted(s, shape=(10, 10, 300), decibels=40)[0] for s in settings.draws(9)]
-    times = {}
-    for backend in ("numpy", "pytorch", "jax"):
-        device = settings.device if backend == settings.backend else "cpu"
-        try:
-            inputs = dataclasses.replace(settings, backend=backend, device=device).put(tensors)
-        except ImportError:
-            row(backend, "not installed", "", "")
-            continue
-        calls = [functools.partial(tlp.paratuck2, tensor, 4) for tensor in inputs]
-        first = timed(calls[0]).seconds
-        times[backend] = np.array([timed(call, 5).seconds for call in calls])
-        row(backend, first, np.median(times[backend]), np.median(times[backend] / times["numpy"]))
+    row = table(
+        "Backends",
+        "Problem",
+        "Backend",
+        "First call, seconds",
+        "Later calls, seconds",
+        "Time over NumPy",
+    )
+    small = [problems.planted(s, shape=(10, 10, 300), decibels=40)[0] for s in settings.draws(9)]
+    cases = [("paratuck2, 10×10×300", tlp.paratuck2, small, 4)]
+    if not settings.quick:
+        cases.append(
+            ("parafac2, wide", tlp.parafac2, [problems.wide(s, 20) for s in settings.draws(3)], 20)
+        )
+    for (name, solve, draws, rank), times in ((case, {}) for case in cases):
+        for backend in ("numpy", "pytorch", "jax"):
+            device = settings.device if backend == settings.backend else "cpu"
+            try:
+                inputs = dataclasses.replace(settings, backend=backend, device=device).put(draws)
+            except ImportError:
+                row(name, backend, "not installed", "", "")
+                continue
+            calls = [functools.partial(solve, data, rank) for data in inputs]
+            first = timed(calls[0]).seconds
+            times[backend] = np.array([timed(call, 5).seconds for call in calls])
+            ratio = np.median(times[backend] / times["numpy"])
+            row(name, backend, first, np.median(times[backend]), ratio)

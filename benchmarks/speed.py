@@ -4,7 +4,6 @@ import functools
 import itertools
 
 import numpy as np
-from matcouply.decomposition import parafac2_aoadmm
 from tensorly.decomposition import parafac2
 
 import tensorly_paratuck as tlp
@@ -18,7 +17,7 @@ COLUMNS = "Data", "Solver", "Seconds", "Peak MB", "Relative error", "Time over o
 def run(settings):
     row = table("PARAFAC2", *COLUMNS)
     for decibels in (None, 40):
-        draws = [problems.demo(seed, decibels)[0] for seed in settings.draws(7)]
+        draws = [problems.demo(seed, decibels)[0] for seed in settings.draws(3)]
         name = "demo, exact" if decibels is None else f"demo, {decibels} dB"
         _parafac2(settings, row, name, draws, 3)
     real = [] if settings.quick else [("bike", problems.bike(), 4)]
@@ -29,28 +28,29 @@ def run(settings):
         _parafac2(settings, row, f"{name}, rank {rank}", [slices], rank)
 
 
-def _ours(settings, solve, data):
+def ours(settings, solve, data):
     call = functools.partial(solve, settings.put(data))
-    repeats = 5 if timed(call).seconds < 0.1 else 1  # the first call also compiles, on JAX
-    model, seconds = timed(call, repeats)
+    model, seconds = timed(call)
+    if seconds < 0.5 or settings.backend == "jax":  # whose first call also compiles
+        model, seconds = timed(call, 5 if seconds < 0.1 else 1)
     return seconds, model.report.relative_error
 
 
 def _rows(row, name, results, peaks):
     """One row per solver, of medians over the draws of (seconds, error)."""
-    ours = np.array(results["ours"])[:, 0]
+    base = np.array(results["ours"])[:, 0]
     for solver, found in results.items():
         seconds, errors = np.array(found).T
-        ratio = f"{np.median(seconds / ours):.0f}"
+        ratio = f"{np.median(seconds / base):.0f}"
         row(name, solver, np.median(seconds), peaks[solver], f"{np.median(errors):.6g}", ratio)
 
 
 def _parafac2(settings, row, name, draws, rank):
     limit = {"n_iter_max": 10} if settings.quick else {}
     solve = functools.partial(tlp.parafac2, rank=rank)
-    results = {"ours": [], "TensorLy, one run": [], "TensorLy, best of ten": [], "MatCoupLy": []}
+    results = {"ours": [], "TensorLy, one run": [], "TensorLy, best of ten": []}
     for slices in draws:
-        results["ours"].append(_ours(settings, solve, slices))
+        results["ours"].append(ours(settings, solve, slices))
         calls = [
             functools.partial(parafac2, slices, rank, random_state=s, **limit) for s in range(10)
         ]
@@ -58,16 +58,9 @@ def _parafac2(settings, row, name, draws, rank):
         seconds, errors = np.array(runs).T
         results["TensorLy, one run"].append((np.median(seconds), np.median(errors)))
         results["TensorLy, best of ten"].append((seconds.sum(), errors.min()))
-        model, seconds = timed(
-            functools.partial(parafac2_aoadmm, slices, rank, random_state=0, **limit)
-        )
-        residual = np.concatenate(slices) - np.concatenate(model.to_matrices())
-        error = np.linalg.norm(residual) / np.linalg.norm(np.concatenate(slices))
-        results["MatCoupLy"].append((seconds, error))
-    # The peers' memory is steady after a few iterations.
+    # TensorLy's memory is steady after a few iterations.
     theirs = traced(lambda: parafac2(draws[0], rank, n_iter_max=20, random_state=0))[1]
-    admm = traced(lambda: parafac2_aoadmm(draws[0], rank, n_iter_max=5, random_state=0))[1]
-    peaks = [settings.peak(functools.partial(solve, settings.put(draws[0]))), theirs, theirs, admm]
+    peaks = [settings.peak(functools.partial(solve, settings.put(draws[0]))), theirs, theirs]
     _rows(row, name, results, dict(zip(results, peaks, strict=True)))
 
 
@@ -78,12 +71,12 @@ def against_als(settings):
         solve, runs = functools.partial(problems.solver(kind), rank=(4, 4)), []
         for seed in settings.draws(15):
             tensor, _ = problems.planted(seed, decibels=40, family=family, kind=kind)
-            ours, error = _ours(settings, solve, tensor)
+            seconds, error = ours(settings, solve, tensor)
             target, patience = 1.001 * error, 0.1 if settings.quick else 3
             reached, theirs = timed(
                 functools.partial(als.reach, tensor, (4, 4), target, patience, kind == "directed")
             )
-            runs.append((ours, theirs, reached <= target))
-        ours, theirs, arrived = np.array(runs).T
+            runs.append((seconds, theirs, reached <= target))
+        seconds, theirs, arrived = np.array(runs).T
         share = f"{arrived.sum():.0f} of {len(runs)}"
-        row(kind, family, np.median(ours), np.median(theirs), share, np.median(theirs / ours))
+        row(kind, family, np.median(seconds), np.median(theirs), share, np.median(theirs / seconds))

@@ -94,6 +94,8 @@ def using(name: str) -> Iterator[None]:
                     token = _CALLERS_X64.set(sys.modules["jax"].config.jax_enable_x64)
                 stack.callback(_CALLERS_X64.reset, token)
             stack.enter_context(sys.modules["jax"].enable_x64(True))
+            if not sys.modules["jax"].sharding.get_abstract_mesh().empty:  # a fit uses one device
+                stack.enter_context(sys.modules["jax"].set_mesh(None))
         # A start that fails numerically is dropped, which is no cause for a warning.
         stack.enter_context(np.errstate(all="ignore"))
         try:
@@ -208,10 +210,10 @@ def concrete(array: Array) -> Array:
     array = jax.lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array
     if isinstance(array, jax.core.Tracer):
         raise _traced()
-    devices = array.devices()
-    if len(devices) == 1 and not hasattr(array.sharding, "mesh"):
-        return array
-    return jax.device_put(array, min(devices, key=lambda device: device.id))
+    if hasattr(array.sharding, "mesh"):
+        array = jax.device_put(array, jax.NamedSharding(array.sharding.mesh, jax.P()))
+        return array.addressable_data(0)
+    return array
 
 
 def register_pytree(kind: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:

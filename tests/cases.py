@@ -1,5 +1,7 @@
 """Data with known answers, built with NumPy alone."""
 
+import functools
+
 import numpy as np
 
 import tensorly_paratuck as tlp
@@ -97,3 +99,45 @@ def paper_example():
     A, B, F = [[1, 1], [-1, 2]], [[1, 1], [1, -3]], [[1, 1], [2, -1]]
     G, H = [range(-5, 5), [1, 0, 2, 1, -3, 2, -2, -1, 0, 1]], [range(-5, 5), [1] * 10]
     return tuple(np.array(M, float) for M in (A, B, F, G, H))
+
+
+def peaks(seed=0, decibels=20, rank=3, heights=(40,) * 10, jitter=0.0):
+    """Noisy chromatograms of overlapping peaks, and their A, profiles and C."""
+    rng = np.random.default_rng(seed)
+    A, C = rng.uniform(0.2, 1, (len(heights), rank)), rng.random((20, rank)) ** 3
+    shifts = rng.uniform(-3, 3, (len(heights), 1)) + jitter * rng.normal(size=A.shape)
+    centres = 11 + 5 * np.arange(rank) + shifts
+    profiles = [
+        np.exp(-((np.c_[:rows] - at) ** 2) / 14) for rows, at in zip(heights, centres, strict=True)
+    ]
+    return noisy([N * a @ C.T for N, a in zip(profiles, A, strict=True)], decibels), (
+        A,
+        profiles,
+        C,
+    )
+
+
+MODELS = ["paratuck2", "dedicom", "parafac2"]
+
+
+def planted(name, seed=0):
+    """A solver at rank 3, an exact tensor in its layout, and its first shared factor."""
+    solver = functools.partial(getattr(tlp, name), rank=3)
+    if name == "parafac2":
+        slices, (_, _, C) = parafac2_slices(seed, columns=14)
+        return solver, np.array(slices), C
+    truth = factors(seed, (3, 3), (9, 9, 40), kind="directed" if name == "dedicom" else name)
+    return solver, build(*truth), truth[0]
+
+
+def named(model):
+    names = "ABC" if hasattr(model, "factors") else "ABFGH" if len(model) == 5 else "AFG"
+    return dict(zip(names, map(np.asarray, getattr(model, "factors", model)), strict=True))
+
+
+def shared(model):
+    return named(model)["C" if hasattr(model, "factors") else "A"]
+
+
+def as_slices(name, tensor):
+    return list(tensor if name == "parafac2" else np.moveaxis(tensor, 2, 0))

@@ -165,3 +165,45 @@ def test_project_parafac2(eager_backend, signed):
     assert error(slices[16:], new) < 1e-9
     np.testing.assert_array_equal(new.weights, model.weights)
     np.testing.assert_array_equal(new.factors[2], model.factors[2])
+
+
+@pytest.mark.parametrize(
+    ("names", "slices", "unique"),
+    [("GH", 12, True), ("FGH", 3, None), ("FGH", 2, False), ("AB", 2, None), ("G", 2, False)],
+)
+def test_fixed_factors_count_in_a_diagnosis(names, slices, unique):
+    parts = square("paratuck2", slices=slices)
+    assert tlp.diagnose(build(*parts), as_model("paratuck2", parts), fixed=names).unique is unique
+
+
+def test_a_diagnosis_knows_what_the_fit_held_fixed():
+    A, B, F, G, H = square("paratuck2")
+    F[:, 2] = 3 * F[:, 0]
+    tensor = build(A, B, F, G, H)
+    model = tlp.paratuck2(tensor, fixed={"G": G, "H": H})
+    assert tlp.diagnose(tensor, model).unique is True
+    assert tlp.diagnose(tensor, model, fixed={}).unique is False
+
+
+def test_analysis_at_a_high_rank():
+    slices, (A, B, C) = parafac2_slices(rank=40, heights=(70,) * 30, columns=120)
+    model = tlp.parafac2(slices, 40, init=(None, [A, B, C], None))
+    assert "local uniqueness was skipped" in str(tlp.diagnose(slices, model))
+    tensor = noisy(build(*factors(rank=(30, 26), shape=(110, 100, 20), family="gaussian")), 30)
+    assert tlp.estimate_rank(tensor) == (30, 26)
+
+
+def test_compare_ranks_on_sparse_slices_with_the_new_options():
+    slices = noisy(parafac2_slices(rank=2, heights=(10, 25) * 4)[0], 30)
+    sparse, options = (
+        [scipy.sparse.csr_array(X) for X in slices],
+        {"ridge": 1e-5, "sigma": [1, 2] * 4},
+    )
+    comparison = tlp.compare_ranks(sparse, [2, 3], tlp.parafac2, **options)
+    assert comparison.best == 2
+    assert comparison.core_consistencies[0] > 99 > comparison.core_consistencies[1]
+    assert comparison.errors[0] == pytest.approx(
+        tlp.parafac2(slices, 2, **options).report.relative_error
+    )
+    assert comparison.agreements[0] > 0.95
+    assert "core consistency" in str(comparison)

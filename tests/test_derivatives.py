@@ -7,8 +7,10 @@ import scipy.linalg
 from tensorly_paratuck import _backend as xp
 from tensorly_paratuck._data.buckets import Dense
 from tensorly_paratuck._data.in_memory import InMemory
+from tensorly_paratuck._fitting.batches import each, leaves
 from tensorly_paratuck._fitting.constraints import Constraints
 from tensorly_paratuck._parafac2 import objective as parafac2
+from tensorly_paratuck._parafac2 import profiles
 from tensorly_paratuck._paratuck2.factors import Factors, Structure
 from tensorly_paratuck._paratuck2.objective import Objective
 
@@ -79,3 +81,49 @@ def test_parafac2_step(eager_backend):
     fall = np.linalg.norm(expected) ** 2
     assert float(promise[0]) == pytest.approx(fall, rel=1e-3, abs=0)
     assert float(point.cost[0] - after.cost[0]) == pytest.approx(fall, rel=1e-3, abs=0)
+
+
+def assert_gradient(objective, factors, rng):
+    """The slope along a random step is what the gradient says."""
+    point = objective.evaluate(factors)
+    step = each(lambda pull: pull * rng.normal(size=pull.shape), point.downhill)
+    up, down = (
+        objective.evaluate(objective.moved(factors, each(lambda M, h=h: h * M, step))).cost[0]
+        for h in (1e-7, -1e-7)
+    )
+    slope = sum(
+        np.vdot(a, b).real for a, b in zip(leaves(point.downhill), leaves(step), strict=True)
+    )
+    assert (down - up) / 4e-7 == pytest.approx(slope, rel=1e-4)
+
+
+@pytest.mark.parametrize("precise", [True, False])
+@pytest.mark.parametrize("family", ["gaussian", "complex"])
+@pytest.mark.parametrize("kind", cases.KINDS)
+def test_paratuck2_gradient(kind, family, precise):
+    rng, (A, B, F, G, H) = np.random.default_rng(0), cases.square(kind, family=family, slices=6)
+    data = InMemory.of(cases.build(*cases.square(kind, 1, family, slices=6)).T.copy())
+    data = data.reweighted([rng.random((6, 7, 7))]) if precise else data
+    ties = {"tied_weights": kind != "paratuck2", "tied_modes": kind in ("symmetric", "directed")}
+    objective = Objective(
+        data, (3, 3), Structure(**ties, symmetric=kind == "symmetric"), precise, 0.3
+    )
+    assert_gradient(objective, Factors(*(M[None] for M in (A, B, F, G.T, H.T))), rng)
+
+
+@pytest.mark.parametrize("case", ["precise", "quick", "weighted", "penalised"])
+def test_parafac2_gradient(case):
+    rng, (_, parts) = np.random.default_rng(0), cases.parafac2_slices()
+    data = Dense(
+        rng.normal(size=(16, 12, 9)), rng.random((16, 12, 9)) if case == "weighted" else None
+    )
+    held = (
+        () if case in ("precise", "quick") else (np.linalg.qr(rng.normal(size=(1, 16, 12, 3)))[0],)
+    )
+    objective = parafac2.Objective((data,), 3, Constraints(), case != "quick", 0.3)
+    if case == "penalised":
+        stiffness, shifts = (rng.random((1, 16, 1, 3)),), (0.1 * rng.normal(size=held[0].shape),)
+        objective = profiles.Penalised(
+            objective, (np.ones((16, 12, 1)),), 0.2, (None,), stiffness, shifts
+        )
+    assert_gradient(objective, parafac2.Factors(*(M[None] for M in parts), held), rng)

@@ -1,6 +1,7 @@
 """PyTorch on a device other than the default one: simulated always, and CUDA when present."""
 
 import contextlib
+import math
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from torch.utils._pytree import tree_leaves
 
 import tensorly_paratuck as tlp
 from tensorly_paratuck import _backend
+from tensorly_paratuck._fitting import descent
+from tensorly_paratuck._fitting.steps import gauss_newton, lbfgs
 
 from . import cases
 from .cases import build, noisy, square
@@ -17,13 +20,23 @@ from .cases import build, noisy, square
 BULK_COPIES = {"numpy", "cpu", "tolist", "__array__"}
 SCALAR_COPIES = {"item", "__bool__", "__float__", "__int__", "__index__", "__complex__"}
 HOST_ONLY = {"linalg_lstsq", "lstsq", "apply_", "map_"}  # lstsq's rank-revealing drivers
+WAITS = {"linalg_eigh", "linalg_eig", "linalg_svd"}  # CUDA checks these for failure on the host
 UPLOADS = {"as_tensor", "tensor"}
+
+
+def looped(name, matrices=None):
+    """How many decompositions CUDA would make one by one."""
+    if name in ("linalg_qr", "linalg_eig") or (
+        name == "linalg_svd" and max(matrices.shape[-2:]) > 32
+    ):
+        return math.prod(matrices.shape[:-2])
+    return 0
 
 
 class SimulatedDevice(TorchFunctionMode):
     """The CPU plays the GPU, and PyTorch's ``meta`` device, made the default, plays the host."""
 
-    scalars = 0
+    scalars = waits = looped = 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, operands = function.__name__, tree_leaves((args, kwargs))
@@ -32,6 +45,8 @@ class SimulatedDevice(TorchFunctionMode):
         if name not in UPLOADS:
             assert not any(isinstance(x, np.ndarray) for x in operands), f"{name} mixes devices"
         self.scalars += name in SCALAR_COPIES
+        self.waits += name in WAITS
+        self.looped += looped(name, *args[:1])
         result = function(*args, **(kwargs or {}))
         stray = [x for x in tree_leaves(result) if isinstance(x, torch.Tensor) and x.is_meta]
         assert not stray, f"{name} made a tensor on the default device"
@@ -64,6 +79,10 @@ def jobs():
     yield pytest.param(tlp.parafac2, slices[1::2], {"n_starts": 15}, id="parafac2")
     options = {"mask": [np.sin(1e6 * X) < 0.9 for X in slices], "nn_modes": [0], "n_starts": 1}
     yield pytest.param(tlp.parafac2, slices, options, id="parafac2-options")
+    options = {"ridge": 1e-5, "robust": True, "sigma": 1 + tensor / tensor.max(), "n_starts": 1}
+    yield pytest.param(tlp.paratuck2, tensor, options, id="loss")
+    options = {"profiles": "non_negative", "smoothness": 1e-3, "n_starts": 1}
+    yield pytest.param(tlp.parafac2, cases.peaks(rank=3, decibels=35)[0], options, id="profiles")
 
 
 def uploaded(data, device):
@@ -84,14 +103,71 @@ def test_a_fit_stays_on_the_device(solver, data, options):
 
 
 @pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
+@pytest.mark.parametrize("step", [gauss_newton, lbfgs])
 @pytest.mark.parametrize("solver", [tlp.paratuck2, tlp.dedicom, tlp.parafac2])
-def test_two_scalars_reach_the_host_per_iteration(solver):
+def test_how_often_an_iteration_waits_for_the_device(monkeypatch, solver, step):
+    monkeypatch.setattr(descent, "STEPS", (step,))
     tensor, counts = torch.tensor(np.random.default_rng(0).normal(size=(9, 9, 20))), []
-    for steps in (2, 10):
+    for steps in (2, 8):
         with simulated() as device:
-            assert solver(tensor, 3, init="svd", n_iter_max=steps).report.n_iter == steps
-        counts.append(device.scalars)
-    assert 2 * 8 <= counts[1] - counts[0] < 3 * 8
+            model = solver(tensor, 3, init="svd", n_iter_max=steps, n_starts=1, tol=0)
+        assert model.report.n_iter == steps
+        counts.append(np.array([device.scalars, device.waits, device.looped]))
+    scalars, waits, loops = (counts[1] - counts[0]) / 6
+    assert 2 <= scalars < 3
+    assert waits <= (0 if solver is not tlp.parafac2 else 6 if step is lbfgs else 3)
+    assert loops == 0
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("shape", "rank", "gaps"), [((200, 50, 20), 3, 0.1), ((60, 90, 100), 36, 0)]
+)
+def test_parafac2_leaves_cuda_few_decompositions_to_loop_over(shape, rank, gaps):
+    slices, _ = cases.parafac2_slices(0, rank, (shape[1],) * shape[0], shape[2])
+    tensor = torch.tensor(np.array(noisy(slices, 30)))
+    options = (
+        {"mask": np.random.default_rng(0).random(shape) > gaps}
+        if gaps
+        else {"n_starts": 1, "n_iter_max": 8}
+    )
+    with simulated() as device:
+        assert tlp.parafac2(tensor, rank, **options).report.relative_error < 0.04
+    assert 0 < device.looped < 50
+
+
+class Apple(TorchFunctionMode):
+    """A device without eigenvalue kernels or double precision, which ``cpu()`` leaves."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function.__name__ in ("linalg_eig", "linalg_eigh") and not hasattr(args[0], "on_host"):
+            raise NotImplementedError("The operator is not implemented for the MPS device.")
+        result = function(*args, **(kwargs or {}))
+        if function.__name__ == "cpu":
+            result = result.clone()
+            result.on_host = True
+        doubles = (torch.float64, torch.complex128)
+        assert not any(getattr(x, "dtype", None) in doubles for x in tree_leaves(result))
+        return result
+
+
+@pytest.mark.parametrize("dtype", ["float32", "int32"])
+@pytest.mark.parametrize("solver", [tlp.paratuck2, tlp.dedicom, tlp.parafac2])
+def test_a_device_without_eigh_or_double_precision(monkeypatch, solver, dtype):
+    data = (
+        np.array(cases.parafac2_slices()[0])
+        if solver is tlp.parafac2
+        else build(*square("directed"))
+    )
+    data = (1e4 * noisy(data, 30)).astype(dtype)
+    tensor = torch.tensor(data)
+    with Apple(), monkeypatch.context() as patch:
+        patch.setattr(_backend, "has_double", lambda _: False)
+        model = solver(tensor, 3)
+    assert model.to_tensor().dtype == torch.float32
+    assert model.report.relative_error == pytest.approx(
+        solver(data * 1.0, 3).report.relative_error, rel=0.01
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,14 @@
 """Data that is read in pieces gives what the same data gives in memory."""
 
 import threading
+import tracemalloc
 
 import dask.array as da
 import h5py
 import numpy as np
 import pytest
 import scipy.sparse
+import xarray as xr
 import zarr
 from dask.distributed import Client, LocalCluster, get_worker
 
@@ -114,7 +116,7 @@ def test_nan_is_found_in_the_first_pass(store, solver):
     tensor[29, 0, 29] = np.nan
     data = Counted(tensor)
     for stored in (data, store("dask", tensor), store("sparse", tensor)):
-        with pytest.raises(ValueError, match="NaN or infinity in slice 29"):
+        with pytest.raises(ValueError, match=r"NaN or infinity in slice 29, column (0|29)"):
             solver(stored, 2)
     assert sum(data.reads) <= tensor.size
     with pytest.raises(ValueError, match="all zero"):
@@ -129,7 +131,93 @@ def test_unsupported_options_are_refused_before_any_read():
         tlp.dedicom(data, 2, non_negative=True)
     with pytest.raises(ValueError, match="compare_ranks"):
         tlp.compare_ranks(data, [1, 2])
+    for options in [{"robust": True}, {"sigma": np.arange(1.0, 26)}, {"profiles": "unimodal"}]:
+        with pytest.raises(ValueError, match=f"{next(iter(options))}.* not supported for on-disk"):
+            tlp.parafac2(data, 2, **options)
     assert not data.reads
+
+
+@pytest.mark.parametrize("storage", ["memmap", "dask", "sparse"])
+@pytest.mark.parametrize("name", cases.MODELS)
+def test_ridge_and_sigma_per_slice_match_the_fit_in_memory(store, storage, name):
+    solver, tensor, _ = cases.planted(name)
+    slices = noisy(cases.as_slices(name, tensor), 25)
+    options = {"ridge": 1e-3, "sigma": list(np.linspace(1, 4, len(slices)))}
+    stored = store(storage, slices)
+    model, reference = solver(stored, **options), solver(slices, **options)
+    assert model.report.relative_error == pytest.approx(error(slices, model))
+    assert tlp.metrics.factor_match_score(model, reference) > 0.999
+    found, expected = tlp.residuals(stored, model), tlp.residuals(slices, model)
+    np.testing.assert_allclose(found.columns, expected.columns, rtol=1e-6)
+    np.testing.assert_allclose(found.rows, expected.rows, rtol=1e-6)
+    errors = tlp.standard_errors(stored, model)
+    np.testing.assert_allclose(errors["A"], tlp.standard_errors(slices, model)["A"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("storage", ["memmap", "dask", "sparse"])
+def test_centring_matches_centred_data(store, storage, wide, monkeypatch):
+    monkeypatch.setattr(streamed, "CROSS_PRODUCTS", 0 if wide else 10**6)
+    slices = noisy(parafac2_slices(heights=(2, 40, 15, 30) * 3, columns=30)[0], 30)
+    means = np.concatenate(slices).mean(0) + 3
+    stored = store(storage, [X + 3 for X in slices])
+    model, reference = (
+        tlp.parafac2(stored, 3, center=True),
+        tlp.parafac2([X + 3 - means for X in slices], 3),
+    )
+    np.testing.assert_allclose(model.means, means)
+    assert model.report.relative_error == pytest.approx(reference.report.relative_error, rel=1e-4)
+    assert model.report.relative_error == pytest.approx(tlp.metrics.relative_error(stored, model))
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        return call(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_sparse_slices_are_centred_without_a_dense_copy():
+    rng = np.random.default_rng(0)
+    slices = [scipy.sparse.random_array((3000, 800), density=0.005, rng=rng) for _ in range(4)]
+    with pytest.warns(tlp.ConvergenceWarning):
+        model, peak = peak_bytes(lambda: tlp.parafac2(slices, 2, 2, center=True, n_starts=1))
+    np.testing.assert_allclose(model.means, scipy.sparse.vstack(slices).mean(0))
+    assert peak < 3000 * 800 * 8
+
+
+@pytest.mark.parametrize("dask", [False, True])
+@pytest.mark.parametrize("chunks", [(24, 1000, 4), (24, 1000, 40), (1, 1000, 40), (24, 25, 40)])
+def test_no_chunking_makes_parafac2_read_the_data_whole(tmp_path, monkeypatch, chunks, dask):
+    monkeypatch.setattr(pieces, "PIECE", 40_000)
+    tensor = np.array(noisy(parafac2_slices(rank=2, heights=(1000,) * 24, columns=40)[0], 30))
+    with h5py.File(tmp_path / "data.h5", "w") as file:
+        stored = file.create_dataset("X", data=tensor, chunks=chunks)
+        stored = da.from_array(stored, chunks) if dask else stored
+        model, peak = peak_bytes(lambda: tlp.parafac2(stored, 2))
+    assert model.report.relative_error == pytest.approx(
+        tlp.parafac2(tensor, 2).report.relative_error
+    )
+    assert peak < 0.6 * tensor.nbytes
+
+
+def test_a_lazily_opened_xarray_is_read_in_pieces_and_not_cached(tmp_path):
+    tensor = build(*factors(shape=SHAPE))
+    xr.DataArray(tensor, {"day": 2 * np.arange(25)}, ["a", "b", "day"]).to_netcdf(
+        tmp_path / "x.nc", engine="scipy"
+    )
+    with xr.open_dataarray(tmp_path / "x.nc", engine="scipy") as lazy:
+        model = tlp.paratuck2(lazy, (3, 2))
+        assert tlp.metrics.relative_error(lazy.transpose("day", "a", "b")[::-1], model) < 1e-10
+        assert not lazy.variable._in_memory
+    assert error(tensor, model) < 1e-10
+
+
+def test_a_copy_of_a_memory_map_is_an_ordinary_array(store):
+    tensor = build(*factors())
+    copy = store("memmap", tensor).copy()
+    assert error(tensor, tlp.paratuck2(copy, (3, 2), mask=abs(copy) < 9)) < 1e-8
 
 
 def test_sparse_slices_far_too_large_to_be_dense():

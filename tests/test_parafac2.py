@@ -115,11 +115,37 @@ def test_an_all_zero_slice(eager_backend):
     np.testing.assert_allclose(P.T @ P, np.eye(3), atol=1e-10)
 
 
-def test_a_component_that_vanishes():
+@pytest.mark.parametrize("roundings", range(6))
+def test_a_component_that_vanishes(roundings):
+    slices = [X * (1 + roundings * 2.0**-52) for X in SLICES]
     with pytest.warns(tlp.UniquenessWarning, match="rank 3, not 4"):
-        model = tlp.parafac2(SLICES, 4, nn_modes=[0])
+        model = tlp.parafac2(slices, 4, nn_modes=[0])
     assert model.factors[0].min() >= 0
-    assert error(SLICES, model) < 1e-8
+    assert error(slices, model) < 1e-8
+    assert model.report.converged
+    assert model.report.n_iter < 60
+
+
+@pytest.mark.parametrize("modes", [None, [0, 2]])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_svd_start_fits_collinear_exact_data(seed, modes):
+    rng = np.random.default_rng(seed)
+    B, C = rng.random((3, 3)), rng.random((25, 3))
+    slices = [np.linalg.qr(rng.normal(size=(14, 3)))[0] @ B * a @ C.T for a in rng.random((9, 3))]
+    model = tlp.parafac2(slices, 3, init="svd", nn_modes=modes)
+    assert error(slices, model) < 1e-7
+    assert set(model.report.starts) == {"svd"}
+
+
+def test_false_constrains_nothing():
+    slices, _ = parafac2_slices(signed=True)
+    assert error(slices, tlp.parafac2(slices, 3, nn_modes=False)) < 1e-10
+
+
+def test_the_method_without_iteration_comes_near_the_optimum():
+    exact, (_, _, C) = parafac2_slices(heights=(30,) * 20, columns=25)
+    direct, refined = (tlp.parafac2(noisy(exact, 50), 3, **options) for options in (ALGEBRAIC, {}))
+    assert sines(C, direct.factors[2]) < 3 * sines(C, refined.factors[2])
 
 
 def test_one_long_slice_is_not_the_size_of_all():
@@ -214,9 +240,11 @@ def test_the_callback_sees_whole_decompositions():
     ("slices", "options", "message"),
     [
         ([*SLICES[:4], SLICES[4][:, 1:]], {}, "Slice 4 .* number of columns"),
-        ([SLICES[0], np.nan * SLICES[1][:3]], {}, "NaN .* slice 1"),
+        ([SLICES[0], np.nan * SLICES[1][:3]], {}, "NaN hides all of slice 1"),
         (SLICES, {"rank": 10}, "exceeds the 9 columns"),
         (SLICES, {"nn_modes": [3]}, "nn_modes"),
+        (SLICES, {"nn_modes": True}, "nn_modes"),
+        (SLICES, {"nn_modes": [False]}, "nn_modes"),
         (SLICES, {"mask": masks(SLICES)[1:]}, "mask must have"),
         (SLICES, {"mask": [mask * (k != 2) for k, mask in enumerate(masks(SLICES))]}, "slice 2"),
     ],

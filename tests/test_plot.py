@@ -85,3 +85,34 @@ def test_matplotlib_is_optional(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         tlp.plot.factors(tlp.ParaTuck2Tensor(PARTS))
+
+
+def test_a_models_own_labels_are_drawn_as_text():
+    names = ["$5", "$6 or $7", r"$\\bad{$", "x", "y", "z"]
+    cube = xr.DataArray(TENSOR, {"price $_$": names}, ["site", "price $_$", "day"])
+    model = tlp.paratuck2(cube, (3, 2))
+    for labels in (None, cube[:, ::-1]):
+        ax = panels(tlp.plot.factors(model, labels))["B"]
+        assert (ticks(ax), ax.get_xlabel()) == (names, "price $_$")
+
+
+def test_standard_errors_are_drawn_as_bands():
+    errors = {name: 0 * M + 0.5 for name, M in zip("ABFGH", PARTS, strict=True)}
+    errors["A"][0, 0] = np.inf
+    axes = panels(tlp.plot.factors(tlp.ParaTuck2Tensor(PARTS), errors=errors))
+    heights = axes["H"].collections[-1].get_paths()[0].vertices[:, 1]
+    assert heights.max() == pytest.approx(PARTS[4][-1].max() + 0.98)
+    assert axes["A"].collections[1].get_offsets().tolist() == [[0, PARTS[0][0, 0]]]
+
+
+def test_profiles_and_residuals():
+    slices, _ = cases.peaks(heights=(35, 40) * 5, decibels=30)
+    slices[3] = slices[3] + 0.1 * np.random.default_rng(0).normal(size=slices[3].shape)
+    runs = {f"run ${k}$": X for k, X in enumerate(slices)}
+    model = tlp.parafac2(runs, 3, nn_modes=[0, 2], profiles="non_negative")
+    curves = panels(tlp.plot.profiles(model))["component 2"].collections[0].get_segments()
+    np.testing.assert_array_equal(curves[4][:, 1], model.profiles[4][:, 2])
+    ax = panels(tlp.plot.residuals(runs, model))["Slices"]
+    assert [text.get_text() for text in ax.texts] == ["run $3$"]
+    with pytest.raises(TypeError, match="Only PARAFAC2"):
+        tlp.plot.profiles(tlp.ParaTuck2Tensor(PARTS))

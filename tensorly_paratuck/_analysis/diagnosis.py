@@ -115,7 +115,7 @@ def _judged(case: Case, error: float, masked: bool, exact: float) -> Diagnosis:
     reasons = [obstacle] if obstacle else [_sentence(c, gaps[c.name]) for c in examined]
     reasons.append(f"The model's relative error is {error:.2g}.")
 
-    groups = proportional_blocks(case.factors.F[0], structure.tied_weights, exact)
+    groups = proportional_blocks(case.factors.F, structure.tied_weights, exact)
     sides = zip(case.names, groups, ("AG", "BH"), strict=False)
     blocks = {
         name: () if structure.fixed & set(side) else tuple(found) for name, found, side in sides

@@ -163,7 +163,8 @@ def _as_good(losses: Array, least: Array) -> bool:
     """Whether the excess is within two standard errors, and small beside the least loss."""
     excess = losses - least
     deviation = math.sqrt(float(abs2(excess - excess.mean()).sum()))
-    return float(excess.sum()) <= min(2 * deviation, CLOSE * float(least.sum())) + 1e-12
+    close = max(CLOSE, 2 * math.sqrt(2 / len(least)))  # few entries cannot resolve that share
+    return float(excess.sum()) <= min(2 * deviation, close * float(least.sum())) + 1e-12
 
 
 class Trial:
@@ -212,7 +213,11 @@ def _some(stack: Stack, chosen: np.ndarray) -> Stack:
     labels = Labels(
         {axis: stack.labels[axis] for axis in ["columns"] + ["rows"] * (not stack.layout.ragged)}
     )
-    parts = {"parts": [slices[k] for k in chosen], "axis": None, "padded_heights": None}
+    parts: dict[str, Any] = {
+        "parts": [slices[k] for k in chosen],
+        "axis": None,
+        "padded_heights": None,
+    }
     return replace(stack, **parts, mask=mask, sigma=sigma, gains=gains, labels=labels)
 
 

@@ -204,6 +204,7 @@ def _spreads(
     count = max(1, min(draws, AT_ONCE // sum(math.prod(M.shape) for M in base.values())))
     sums: dict[str, Any] = dict.fromkeys(base, 0.0)
     for _ in range(rounds := math.ceil(draws / count)):
-        moved = linear.changed(*(step * part for part in sampler.draw(count, rng)), rng)
+        shared, own = sampler.draw(count, rng)
+        moved = linear.changed(step * shared, step * own, rng)
         sums = {name: sums[name] + abs2(M - base[name]).mean(0) for name, M in moved.items()}
     return {name: (S / rounds) ** 0.5 / step for name, S in sums.items()}

@@ -23,7 +23,7 @@ class Dense(NamedTuple):
     """Slices in one array. Missing entries are zero in ``values`` and in ``weights``."""
 
     values: Array  # (K, I, J)
-    weights: Array | None = None  # of the squared errors
+    weights: Array = None  # of the squared errors
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -69,13 +69,13 @@ class Sparse(NamedTuple):
     """The same for sparse slices under one another, less a part of rank one that centres them."""
 
     rows: Any  # (K I, J)
-    count: int
+    slices: int
     offset: tuple[np.ndarray, np.ndarray] | None = None  # (K, I) and (J,)
     weights: None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.count, self.rows.shape[0] // self.count, self.rows.shape[1]
+        return self.slices, self.rows.shape[0] // self.slices, self.rows.shape[1]
 
     @property
     def like(self) -> Array:
@@ -126,10 +126,18 @@ class Sparse(NamedTuple):
         matrix, ends = self.rows, self.rows.indptr[:: self.shape[1]]
         data = matrix.data * np.repeat(gains, np.diff(ends))
         matrix = scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-        return Sparse(matrix, self.count, None if means is None else (rows * gains[:, None], means))
+        return Sparse(
+            matrix, self.slices, None if means is None else (rows * gains[:, None], means)
+        )
 
 
 Bucket: TypeAlias = Dense | Sparse
+
+
+def dense(bucket: Bucket) -> Dense:
+    """For options that sparse data has refused already."""
+    assert isinstance(bucket, Dense)
+    return bucket
 
 
 def sparse_work(entries: int, stored: int) -> int:
@@ -183,7 +191,7 @@ class Summary(NamedTuple):
 @xp.stage
 def core(data: Bucket, A: Array, B: Array) -> Array:
     """Aᴴ T_k conj(B), with the entries weighted."""
-    data = data if data.weights is None else Dense(data.values * data.weights)
+    data = data if data.weights is None else Dense(dense(data).values * data.weights)
     return adjoint(A)[:, None] @ data.times(B.conj())
 
 

@@ -39,7 +39,12 @@ def width(rank: int) -> int:
 
 
 def total(data: Slices) -> float:
-    return float(data.energies.sum())
+    return float(_sum(data.energies))
+
+
+@xp.stage
+def _sum(values: Array) -> Array:
+    return values.sum()
 
 
 def outside(whole: float, *cores: Array) -> float:
@@ -70,11 +75,11 @@ def compress(
         for given, size, columns in zip(known[:2], (I, J), sizes, strict=True)
     )
     if not any(moving):
-        return Compressed(data.core(U, V)[0], U[0], V[0])
+        return _single(data.core(U, V), U, V)
     M, captured = generic((1, K, U.shape[-1], V.shape[-1]), like), 0.0
     for step in range(MOST_PASSES):
         found = data.summary(U, M, V, "data")
-        result, before = Compressed(found.core[0], U[0], V[0]), captured
+        result, before = _single(found.core, U, V), captured
         rest = outside(total(data), truncated(result, ranks=ranks, tied=known.tied).core)
         captured = total(data) - rest
         if abs(captured - before) < SETTLED * min(captured, rest) or not rest:
@@ -83,6 +88,11 @@ def compress(
         # The first core says little if both of its bases were random.
         M = M if step == 0 and all(moving) else rotated
     return result
+
+
+@xp.stage
+def _single(core: Array, U: Array, V: Array) -> Compressed:
+    return Compressed(core[0], U[0], V[0])
 
 
 @xp.stage

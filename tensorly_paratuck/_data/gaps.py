@@ -32,13 +32,14 @@ def with_gaps(stack: Stack, mask: Stack | None) -> Stack:
 
 def _has_nan(stack: Stack) -> bool:
     inexact = [part for part in stack.parts if xp.dtype_name(part).startswith(xp.INEXACT)]
-    total = _sum(inexact)  # far quicker than looking at each entry; overflow only costs that look
-    return bool(total != total)
+    return bool(inexact) and bool(_sums_to_nan(inexact))
 
 
 @xp.stage
-def _sum(parts: list[Array]) -> Array:
-    return sum(part.sum() for part in parts)
+def _sums_to_nan(parts: list[Array]) -> Array:
+    """Far quicker than a look at each entry, which is all that a false alarm costs."""
+    total = sum(part.sum() for part in parts)
+    return total != total
 
 
 @xp.stage

@@ -24,7 +24,7 @@ from .arrays import (
 from .buckets import Bucket, Dense, Summary, by_bucket, height_groups
 from .gaps import with_gaps
 from .noise import bad_sigma
-from .stack import Stack, slices_first
+from .stack import Stack
 
 TALL = 1.5  # rows per column from which a square root of a slice repays its making
 
@@ -219,17 +219,20 @@ def padded(
     stack: Stack, group: Sequence[int], rows: int, like: Array, what: str, fill: int = 0
 ) -> Array:
     """A group of slices as one array like ``like``, with rows of ``fill`` added up to ``rows``."""
-    parts = [stack.parts[k] for k in group] if stack.axis is None else [slices_first(stack)]
+    parts = [stack.parts[k] for k in group] if stack.axis is None else stack.parts
     check_convertible(parts, like, what)
-    if stack.axis is not None and stack.heights[0] == rows:
-        return xp.contiguous(xp.asarray(parts[0], like))
-    return _joined(parts, like, rows=rows, fill=fill)
+    return _joined(parts, like, rows=rows, fill=fill, axis=stack.axis)
 
 
 @xp.stage
-def _joined(parts: list[Array], like: Array, *, rows: int, fill: int) -> Array:
+def _joined(parts: list[Array], like: Array, *, rows: int, fill: int, axis: int | None) -> Array:
     # One stage for all the slices, or JAX would compile once for each height.
-    parts = [xp.asarray(X, like) for X in (parts if parts[0].ndim == 2 else parts[0])]
+    parts = [xp.asarray(X, like) for X in parts]
+    if axis is not None:
+        whole = tl.moveaxis(parts[0], axis, 0)
+        if whole.shape[1] == rows:
+            return xp.contiguous(whole)
+        parts = list(whole)
     count, columns = len(parts), parts[0].shape[1]
     if any(len(part) < rows for part in parts):
         padding = xp.zeros((rows, columns), like) + fill

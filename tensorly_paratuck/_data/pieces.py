@@ -72,12 +72,22 @@ class Pieces:
         for k, part in enumerate(self.stack.parts):
             array = sys.modules["dask.array"].asarray(part)
             whole = array.rechunk({array.ndim - 1: -1}) if self.by_rows else array
-            if math.prod(whole.chunksize) <= 2 * self.size:
+            # Cutting a chunk that is computed, not just read, would compute it once for each piece.
+            computed = len(array.dask.layers) > 2
+            steps, limit = (
+                list(whole.chunksize),
+                max(self.size, computed * math.prod(array.chunksize)),
+            )
+            if (
+                self.by_rows and array.ndim == 3 and steps[0] > 1
+            ):  # or cross-products outgrow the data
+                steps[1] = max(steps[1], min(array.shape[1], FAN_IN * steps[2]))
+            if math.prod(steps) <= 2 * limit and tuple(steps) == whole.chunksize:
                 starts = [list(itertools.accumulate(sizes, initial=0)) for sizes in whole.chunks]
                 chunks = np.ndenumerate(whole.to_delayed())
                 found = [([at[i] for at, i in zip(starts, n, strict=True)], c) for n, c in chunks]
             else:  # slicing each piece by itself lets Dask read just that from the source
-                boxes = _boxes(array.shape, _cut(list(whole.chunksize), self.by_rows, self.size))
+                boxes = _boxes(array.shape, _cut(steps, self.by_rows, self.size))
                 found = [(at, array[box].rechunk(-1).to_delayed().item()) for at, box in boxes]
             sources += [Source(chunk, axis, _stack_order(at, axis, k)) for at, chunk in found]
         return sources

@@ -80,7 +80,9 @@ def _complete_ranks(data: Slices, width: int) -> list[int | None]:
         values = xp.scalars(spectrum)
         rank = sum(value > 10 * data.stack.exact * values[0] for value in values)
         if rank == len(values) and size > width:
-            rank = sum(value > noise * (size**0.5 + (K * other) ** 0.5) for value in values)
+            rank = sum(
+                value > EDGES[1] * noise * (size**0.5 + (K * other) ** 0.5) for value in values
+            )
             if rank > width // 2:  # a wide gap ends the signal, even if the noise is not white
                 rank = _widest_gap(values[: width // 2 + 1])
                 if values[rank - 1] < LONG_TAIL_GAP * values[rank] or rank == 1:

@@ -10,10 +10,10 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._formats.labels import AXES, Labels
-from .arrays import in_memory, result_dtype
+from .arrays import in_memory, is_a, result_dtype
 from .containers import Listed, collected, sparse_slices
 from .gaps import both, with_gaps
-from .labels import Labelled, order_of, same
+from .labels import Labelled, order_of, same, ticks_of
 from .noise import sigma_parts, with_sigma
 from .stack import Layout, Stack
 
@@ -43,6 +43,14 @@ def opened(
 def _stack(data: Any, layout: Layout, wanted: Labels, what: str) -> Stack:
     if isinstance(found := sparse_slices(data, layout.axis), list) and found is not data:
         data = Listed(found)
+    if (
+        layout.ragged
+        and _rows_differ(wanted)
+        and is_a(data, "xarray", "DataArray")
+        and data.ndim == 3
+    ):
+        dim = wanted.names["slices"] if wanted.names.get("slices") in data.dims else data.dims[0]
+        data = Listed(data.transpose(dim, ...), ticks_of(data.indexes.get(dim)), dim)
     plain = isinstance(data, list) and not any(hasattr(item, "shape") for item in data)
     if isinstance(data, list) and not data:
         raise ValueError(f"{what} is empty: it has no slices.")
@@ -57,6 +65,11 @@ def _stack(data: Any, layout: Layout, wanted: Labels, what: str) -> Stack:
     return Stack(parts, axis, backend, result_dtype(parts), layout=layout, labels=labels)
 
 
+def _rows_differ(labels: Labels) -> bool:
+    """Whether ragged slices have row labels, and not all the same ones."""
+    return any(own != labels.rows[0] for own in labels.rows or [])
+
+
 def _three_way(data: Any, layout: Layout, wanted: Labels, what: str) -> tuple[list[Any], Labels]:
     cube, axes = Labelled.of(data, what), layout.axes
     if len(cube.ticks) != 3:
@@ -68,7 +81,7 @@ def _three_way(data: Any, layout: Layout, wanted: Labels, what: str) -> tuple[li
     for at, axis in enumerate(axes):
         target = wanted.get(axis)
         if axis == "rows" and layout.ragged:
-            target = target[0] if target and all(own == target[0] for own in target) else None
+            target = target[0] if target and not _rows_differ(wanted) else None
         elif axis == "columns" and layout.square:
             target = cube.ticks[0] or target
         cube = cube.aligned(at, target, f"the {axis} of {what.lower()}")

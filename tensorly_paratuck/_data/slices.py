@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
+from .. import _backend as xp
 from .._backend import Array
 from .buckets import Bucket, Summary
 from .in_memory import InMemory
@@ -58,8 +59,8 @@ class Slices(Protocol):
         """The weighted squared norm of each slice."""
 
     @property
-    def buckets(self) -> tuple[Bucket, ...]:
-        """One for each group, if the data is ``resident``."""
+    def buckets(self) -> tuple[Any, ...]:
+        """One for each group if the data is ``resident``, and dense unless the data is sparse."""
 
     @property
     def observed(self) -> list[Array]:
@@ -86,10 +87,14 @@ class Slices(Protocol):
 
 def relative_error(data: Slices, costs: Array) -> float:
     """From the squared error of each of the ``plain`` slices."""
-    energies = data.plain.energies
-    if data.gains is not None:
-        costs, energies = costs / data.gains**2, energies / data.gains**2
-    return math.sqrt(float(costs.sum() / energies.sum()))
+    return math.sqrt(float(_share(costs, data.plain.energies, data.gains)))
+
+
+@xp.stage
+def _share(costs: Array, energies: Array, gains: Array | None) -> Array:
+    if gains is not None:
+        costs, energies = costs / gains**2, energies / gains**2
+    return costs.sum() / energies.sum()
 
 
 def open_slices(

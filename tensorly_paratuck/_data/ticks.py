@@ -31,7 +31,7 @@ def axes_of(model: Any, source: Any, ragged: bool) -> list[Axis]:
 
 def _given(source: Any, ragged: bool) -> dict[str, tuple[Any, Any, bool]]:
     """By axis: the labels, their name, and whether they are from the data."""
-    order = (AXES[2], *AXES[:2]) if ragged else AXES
+    order: tuple[str, ...] = (AXES[2], *AXES[:2]) if ragged else AXES
     if source is None:
         return {}
     if isinstance(source, Mapping) and source.keys() <= set(AXES):

@@ -42,15 +42,16 @@ def factor(
     table = Labelled.of(value, what)
     if len(table.ticks) == 2 and any(axes):
         at = 0 if axes[0] else 1
-        wanted, name = stack.labels.get(axes[at]), stack.labels.names.get(axes[at])
+        axis = str(axes[at])
+        wanted, name = stack.labels.get(axis) or [], stack.labels.names.get(axis)
         if labels:
-            table = table._replace(ticks=tuple(labels.get(axis) for axis in axes))
+            table = table._replace(ticks=tuple(own and labels.get(own) for own in axes))
         turned = wanted and not is_default(wanted) and same(table.ticks[1 - at] or [], wanted)
         if (turned and not same(table.ticks[at] or [], wanted)) or (
             table.dims and table.names[1 - at] == name
         ):
             table = table.transposed([1, 0])  # as to_frames gives G and H
-        table = table.aligned(at, wanted, what)
+        table = table.aligned(at, wanted or None, what)
     matrix = converted(in_memory(table.array, what), stack.like, what)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"{what} must be a matrix, but has shape {tuple(matrix.shape)}.")

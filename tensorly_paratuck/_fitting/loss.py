@@ -12,6 +12,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
+from .._data.buckets import Dense
 from .._data.completion import low_rank_fit
 from .._data.slices import Slices
 from .._linalg import TINY, abs2, flatten, times_right
@@ -26,7 +27,7 @@ REWEIGHTINGS, SETTLED = 12, 0.03  # at most, until the weighted cost changes by 
 # Normal noise has none there, and the heavy tails of real counts hold less.
 GROSS, GROSS_SHARE = 10, 0.6
 HEAVY = 8  # the kurtosis under which that need not be checked; normal noise has 3
-SAMPLE = 2**16  # entries that suffice to judge by
+SAMPLE, SAMPLE_ROWS = 2**16, 64  # entries, and rows of each slice, that suffice to judge by
 
 
 class Loss(NamedTuple):
@@ -72,7 +73,7 @@ def reweighted(
     """Weigh the entries of ``data`` by their residuals and ``refit``, until that settles."""
     cost = 0.0
     for _ in range(REWEIGHTINGS):
-        sizes = _in_medians(data, _residuals(data, *problem.sides(problem.result(factors)[0])))
+        sizes = _in_medians(data, _residuals(data, *problem.sides(factors)))
         problem, before = problem.on(data.reweighted(list(map(_trust, sizes)))), cost
         factors, cost = refit(problem)
         if abs(cost - before) <= SETTLED * cost:
@@ -118,24 +119,25 @@ def shows_outliers(data: Slices, lefts: list[Array], right: Array) -> bool:
     """Whether a few residuals, far beyond the others of their row and column, hold the error."""
     at = max(range(len(lefts)), key=lambda at: len(lefts[at]))
     bucket, (K, I, J) = data.buckets[at], data.buckets[at].shape
-    some = (slice(None, None, max(1, K * J // (SAMPLE // min(I, 64)))), slice(SAMPLE // J + 64))
-    weights = None if bucket.weights is None else bucket.weights[some]
-    power, kurtosis = _power(bucket.values[some], weights, lefts[at][some], right)
+    some = max(1, K * J // (SAMPLE // min(I, SAMPLE_ROWS))), SAMPLE // J + SAMPLE_ROWS
+    power, kurtosis = _power(bucket, lefts[at], right, some=some)
     if not float(kurtosis) > HEAVY:
         return False
-    return float(_gross_share(power, data.observed[at][some], bucket.values[some])) > GROSS_SHARE
+    return float(_gross_share(power, data.observed[at], bucket.values, some=some)) > GROSS_SHARE
 
 
 @xp.stage
-def _power(values: Array, weights: Array | None, left: Array, right: Array) -> tuple[Array, Array]:
-    power = abs2(values - times_right(left, right.mT))
-    power = power if weights is None else power * weights
+def _power(data: Dense, left: Array, right: Array, *, some: tuple[int, int]) -> tuple[Array, Array]:
+    """The squared residuals of every so many slices' first rows, and their kurtosis."""
+    power = abs2(data.values[:: some[0], : some[1]] - left[:: some[0], : some[1]] @ right.mT)
+    power = power if data.weights is None else power * data.weights[:: some[0], : some[1]]
     return power, (power * power).mean() / (power.mean() ** 2 + TINY**2)
 
 
 @xp.stage
-def _gross_share(power: Array, observed: Array, values: Array) -> Array:
-    observed = observed * (values != 0)  # in sparse counts, anything would stand out from the zeros
+def _gross_share(power: Array, observed: Array, values: Array, *, some: tuple[int, int]) -> Array:
+    # In sparse counts, anything would stand out from the zeros.
+    observed = (observed * (values != 0))[:: some[0], : some[1]]
     sizes = power**0.5 * observed
     for axes in [(0, 1), (0, 2), (1, 2)]:  # columns, rows and slices may differ in their noise
         means = sizes.sum(axes, keepdims=True) / (observed.sum(axes, keepdims=True) + TINY)

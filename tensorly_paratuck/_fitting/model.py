@@ -138,8 +138,8 @@ class Problem(Protocol):
     def result(self, factors: Factors) -> tuple[Any, float]:
         """The decomposition in the user's terms, and its relative error."""
 
-    def sides(self, result: Any) -> tuple[list[Array], Array]:
-        """L for each group of slices, and R, such that a result's slice k is L_k Rᵀ in ``data``."""
+    def sides(self, factors: Factors) -> tuple[list[Array], Array]:
+        """L for each group of slices, and R, such that the model of slice k is L_k Rᵀ."""
 
     def low_rank(self, data: Slices) -> tuple[Smoother, Any]:
         """A simpler model that contains this one, to fill gaps and find outliers with."""

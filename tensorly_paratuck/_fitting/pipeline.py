@@ -57,7 +57,7 @@ def _doubts(model: Model, search: Search, factors: Factors, result: Any) -> Iter
     suspicious = (
         n_iter_max and error > UNRESOLVED and not (loss.robust or problem.data.stack.streamed)
     )
-    if suspicious and shows_outliers(problem.data, *problem.sides(result)):
+    if suspicious and shows_outliers(problem.data, *problem.sides(factors)):
         message = (
             "A few entries lie far from the model and hold much of its error, so they may have "
             "drawn the factors to themselves. If they are gross outliers, set robust=True."

@@ -4,8 +4,13 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import tensorly as tl
+
+from .. import _backend as xp
 from .._backend import Array
-from .._data.arrays import peak
+from .._data.arrays import power_of_two
+
+Named = dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -13,42 +18,61 @@ class Scaling:
     """The fit sees data and fixed factors of size one; the first free factors carry the rest."""
 
     scale: float  # that the data was divided by
-    given: dict[str, Array]  # the fixed factors
+    given: Named  # the fixed factors
     carriers: tuple[str, ...]  # groups of factors, in the order in which they take the scale
     gains: Array | None = None  # that each slice was multiplied by
     per_slice: str = ""  # the factors with a row for each slice, which share those gains
 
     @cached_property
     def _peaks(self) -> dict[str, float]:
-        return {name: peak(factor) for name, factor in self.gained(self.given, 1).items()}
+        return _peaks(self.gained(self.given, 1))
 
     @cached_property
-    def known(self) -> dict[str, Array]:
-        return {name: M / self._peaks[name] for name, M in self.gained(self.given, 1).items()}
+    def known(self) -> Named:
+        return _divided(self.gained(self.given, 1), self._peaks) if self.given else {}
 
-    def gained(self, factors: dict[str, Array], power: int) -> dict[str, Array]:
+    def gained(self, factors: Named, power: int) -> Named:
         """The factors with the slices' gains put in, or with the power −1 taken out."""
         if self.gains is None:
             return factors
         gains = self.gains[:, None] ** (power / len(self.per_slice))
         return {name: M * gains if name in self.per_slice else M for name, M in factors.items()}
 
-    def _carried(self, factors: dict[str, Array], log_size: float) -> dict[str, Array]:
+    def _shares(self, peaks: dict[str, float]) -> dict[str, float]:
+        """What each carrier takes of the data's scale, beyond the given peaks."""
         free = ([name for name in group if name not in self.given] for group in self.carriers)
         names = next(group for group in free if group)
-        return factors | {name: factors[name] * 2.0 ** (log_size / len(names)) for name in names}
+        size = math.log2(self.scale) - sum(map(math.log2, peaks.values()))
+        return dict.fromkeys(names, 2.0 ** (size / len(names)))
 
-    def _log_size(self, peaks: dict[str, float]) -> float:
-        return math.log2(self.scale) - sum(map(math.log2, peaks.values()))
-
-    def outward(self, factors: dict[str, Array]) -> dict[str, Array]:
+    def outward(self, factors: Named) -> Named:
         """The factors of the user's data, with copies of the fixed ones."""
-        copies = {name: 1 * factor for name, factor in self.given.items()}
-        return self._carried(self.gained(factors, -1), self._log_size(self._peaks)) | copies
+        sizes = {name: 1 / share for name, share in self._shares(self._peaks).items()}
+        factors = self.gained(factors, -1) | self.given
+        return _divided(factors, dict.fromkeys(self.given, 1.0) | sizes)
 
-    def inward(self, factors: dict[str, Array]) -> dict[str, Array]:
+    def inward(self, factors: Named) -> Named:
         """The user's factors as the fit sees them."""
         factors = self.gained(factors | self.given, 1)
-        peaks = {name: peak(factor) for name, factor in factors.items()}
-        scaled = {name: factor / peaks[name] for name, factor in factors.items()}
-        return self._carried(scaled, -self._log_size(peaks))
+        peaks = _peaks(factors)
+        return _divided(factors, peaks | {n: peaks[n] * s for n, s in self._shares(peaks).items()})
+
+
+def _peaks(factors: Named) -> dict[str, float]:
+    found = xp.scalars(_largest(list(factors.values()))) if factors else []
+    return dict(zip(factors, map(power_of_two, found), strict=True))
+
+
+@xp.stage
+def _largest(factors: list[Array]) -> Array:
+    return tl.stack([abs(M).max() for M in factors])
+
+
+def _divided(factors: Named, sizes: dict[str, float]) -> Named:
+    found = _quotients([factors[name] for name in sizes], list(sizes.values()))
+    return factors | dict(zip(sizes, found, strict=True))
+
+
+@xp.stage
+def _quotients(factors: list[Array], sizes: list[float]) -> list[Array]:
+    return [M / size for M, size in zip(factors, sizes, strict=True)]

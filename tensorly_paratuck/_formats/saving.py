@@ -232,7 +232,8 @@ def _parafac2(arrays: dict[str, Array]) -> FittedParafac2Tensor:
 
 def _report(fields: dict[str, Any]) -> Report:
     """Those fields that version 1 lacks keep their defaults."""
-    report = Report(**{n: tuple(v) if isinstance(v, list) else v for n, v in fields.items()})
+    fields = {n: tuple(v) if isinstance(v, list) else v for n, v in fields.items()}
+    report = Report(**fields)
     for name, kind in typing.get_type_hints(Report).items():
         value, inner = getattr(report, name), typing.get_args(kind)
         items, kind = (value, inner[0]) if inner else ((value,), kind)

@@ -21,9 +21,9 @@ class Factors(NamedTuple):
     A: Array
     B: Array
     C: Array
-    P: tuple[Array | None, ...] = ()
+    P: tuple[Array, ...] = ()
 
-    def turned(self, turns: Array, buckets: tuple[Any, ...]) -> tuple[Array | None, ...]:
+    def turned(self, turns: Array, buckets: tuple[Any, ...]) -> tuple[Array, ...]:
         """Each slice's projection times its own matrix of ``turns`` (n, K, R, R)."""
         return self.P and each(lambda P, T: P @ T, self.P, tuple(by_bucket(turns, buckets)))
 

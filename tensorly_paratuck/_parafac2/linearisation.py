@@ -1,6 +1,7 @@
 """PARAFAC2 near its fit."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import tensorly as tl
@@ -23,8 +24,8 @@ def linearised(
 ) -> Linearisation:
     """``factors`` are in the user's units, but in the data's groups, with their projections."""
     signed, shapes = bool(factors.A.min() < 0), tuple(P[0] for P in factors.P)
-    options = {"constraints": constraints, "signed": signed, "upright": False}
-    base = canonical(factors, shapes, **options)
+    tidied = partial(canonical, constraints=constraints, signed=signed, upright=False)
+    base = tidied(factors, shapes)
     (A, B, C), R = (M[0] for M in base[:3]), base.A.shape[2]
     short = min(data.stack.heights) < R
     tall, identity = Tall.of(C, data.weighted), xp.eye(R, A)
@@ -66,7 +67,7 @@ def linearised(
             B + (parts["B"].reshape((-1, R, R)) if "B" in parts else zeros),
             tall.changed(parts["C"], rng) if "C" in parts else C + zeros,
         )
-        found = dict(zip("ABC", canonical(moved, shapes, **options), strict=False))
+        found = dict(zip("ABC", tidied(moved, shapes)[:3], strict=False))
         found["A"] = found["A"][:, xp.asarray(np.argsort(np.concatenate(data.groups)), A, "int64")]
         if normalised and free:
             found["A"] = found["A"] / (found["A"] ** 2).sum(1, keepdims=True) ** 0.5

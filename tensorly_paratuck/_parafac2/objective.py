@@ -9,7 +9,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import Bucket, Dense, by_bucket, entries, inner
+from .._data.buckets import Bucket, Dense, by_bucket, dense, entries, inner
 from .._fitting.batches import each
 from .._fitting.constraints import Constraints
 from .._fitting.loss import penalised
@@ -124,7 +124,10 @@ def evaluated(
     pulls = (residual.pulled * B[:, None]).sum(2), (residual.pulled * A[:, :, None]).sum(1), pull_c
     free = (None if name in constraints.fixed else g for name, g in zip("ABC", pulls, strict=True))
     return Point(
-        factors, residual.costs.sum(-1), Factors(*free, factors.P and tuple(pull_p)), residual
+        factors,
+        residual.costs.sum(-1),
+        Factors._make([*free, factors.P and tuple(pull_p)]),
+        residual,
     )
 
 
@@ -170,4 +173,6 @@ def refilled(buckets: tuple[Bucket, ...], factors: Factors) -> Factors:
         return xp.repeat(REFILLS, refit, P)
 
     parts = zip(buckets, by_bucket(M, buckets), factors.P, strict=True)
-    return factors._replace(P=tuple(P if P is None else refill(X, own, P) for X, own, P in parts))
+    return factors._replace(
+        P=tuple(P if P is None else refill(dense(X), own, P) for X, own, P in parts)
+    )

@@ -84,7 +84,7 @@ def blocks(
         found[name] = row_inverse(gram, free, ridge, shares.get(name))
     loose = not factors.P and not {"B", "C"} & (constraints.fixed | constraints.non_negative)
     coupling = factors.B, factors.C, grams["A"], grams["C"]
-    return Blocks(Factors(*map(found.get, "ABC"), tuple(held)), coupling if loose else None)
+    return Blocks(Factors._make([*map(found.get, "ABC"), tuple(held)]), coupling if loose else None)
 
 
 def _shares(buckets: tuple[Bucket, ...], A: Array) -> dict[str, Array]:
@@ -115,4 +115,4 @@ def apply(blocks: Blocks, pulls: Factors) -> Factors:
         pull_b = pulls.B - B @ (gram_a * turn.mT)
         link = gram_a * (inverses.B.times(pull_b).mT @ B)
         pulls = pulls._replace(B=pull_b, C=pulls.C - C @ link)
-    return Factors(*map(times, inverses[:3], pulls), tuple(map(times, inverses.P, pulls.P)))
+    return Factors._make([*map(times, inverses[:3], pulls), tuple(map(times, inverses.P, pulls.P))])

@@ -10,7 +10,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import Bucket, Dense, entries
+from .._data.buckets import Bucket, Dense, dense, entries
 from .._data.completion import Smoother, completed, shared_columns
 from .._data.compression import outside, total, width
 from .._data.in_memory import padded, sketched
@@ -24,9 +24,9 @@ from .._fitting.rounds import in_rounds
 from .._fitting.scaling import Scaling
 from .._fitting.stopping import BATCH_WORK, LARGE_RESIDUAL, UNRESOLVED, noise_bounds
 from .._formats.report import Report
-from .._linalg import energy, orthonormal, polar
+from .._linalg import orthonormal, polar
 from .._warnings import ConvergenceWarning, UniquenessWarning
-from . import analysis, profiles, projections
+from . import profiles, projections
 from .canonical import canonical, constrained
 from .compression import first_buckets, leading_columns, scores
 from .factors import Factors, cancellation, in_basis
@@ -96,16 +96,13 @@ class Problem:
     def starts(self, warm_up: WarmUp) -> Iterable[Start]:
         if self.options.warm:
             return [Start("init", lambda _: self._warm_start)]
-        known, rest = self._scaling.known, math.sqrt(self._rest)
-        data = self._scores, self._narrow, self.constraints, known, rest, self._clear
-        finish = partial(self._prepared, warm_up) if self._weighted else self._ready
-        return self.options.chosen(Starts(*data, self.options, warm_up, finish))
+        return self.options.chosen(self._starts(warm_up))
 
     def refine(self, factors: Factors, descend: Descend) -> Outcome | None:
         if any(self.shape):
             pairs = zip(self.data.groups, self.data.rows, strict=True)
             rows = [self.data.stack.real_rows(*pair)[..., None] for pair in pairs]
-            base = replace(self._full.objective, buckets=self.data.buckets)
+            base = self._objective(self.data.buckets)
             return profiles.refined(base, rows, self.shape, factors, descend)
         if not self._whole:
             return in_rounds(self._around, factors, descend)
@@ -123,8 +120,9 @@ class Problem:
         # With B fixed, C's signs go to A.
         signed, upright = self.suspect(factors) or "B" in self.fixed, self.shape.kind is not None
         plain = factors._replace(**self._scaling.gained({"A": factors.A}, -1))
-        options = {"constraints": self.constraints, "signed": signed, "upright": upright}
-        plain = canonical(plain, self._buckets, **options)
+        plain = canonical(
+            plain, self._buckets, constraints=self.constraints, signed=signed, upright=upright
+        )
         factors = plain._replace(**self._scaling.gained({"A": plain.A}, 1))
         if any(self.shape) or not signed or not self.suspect(factors):
             return factors
@@ -134,8 +132,8 @@ class Problem:
         given = self._scaling, self.normalise, self.shape.kind
         return decomposition(self.data, self._buckets, factors, *given)
 
-    def sides(self, result: Any) -> tuple[list[Array], Array]:
-        return analysis.sides(result, self.data)
+    def sides(self, factors: Factors) -> tuple[list[Array], Array]:
+        return projections.sides(self.data.buckets, factors)
 
     def low_rank(self, data: Slices) -> tuple[Smoother, Array]:
         return shared_columns, leading_columns(data.buckets, count=self.rank)
@@ -164,11 +162,12 @@ class Problem:
             return False
         level = self.coarse if self._whole else self._level(self._buckets)
         positive = replace(self.constraints, non_negative=self.constraints.non_negative | {"A"})
-        objective, factors = replace(level.objective, constraints=positive), level.reduce(factors)
+        objective: Any = level.objective
+        objective, factors = replace(objective, constraints=positive), level.reduce(factors)
         starts = [factors._replace(A=abs(factors.A))]
         if not self.options.warm:
-            data = self._scores, self._narrow, positive, {}, 1.0, False, self.options, warm_up
-            starts.append(level.reduce(Starts(*data, self._ready).rotation(1)))
+            fresh = replace(self._starts(warm_up), constraints=positive)
+            starts.append(level.reduce(fresh.rotation(1)))
         fits = [objective.settle(warm_up(objective, warm_up(objective, f)), False) for f in starts]
         ours = float(level.objective.evaluate(factors).cost[0]) + level.outside
         return min(float(fit.cost[0]) for fit in fits) + level.outside < LITTLE**2 * ours
@@ -180,7 +179,7 @@ class Problem:
     @cached_property
     def _complete(self) -> tuple[Bucket, ...]:
         if not self.data.weighted:
-            return tuple(b if b.weights is None else Dense(b.values) for b in self._buckets)
+            return tuple(b if b.weights is None else Dense(dense(b).values) for b in self._buckets)
         return completed(self.data, self.low_rank).buckets
 
     @cached_property
@@ -206,7 +205,7 @@ class Problem:
         """The share of the energy outside the R leading columns."""
         whole = total(self.data)
         if self.data.weighted:
-            whole = sum(float(energy(bucket.values, 3)) for bucket in self._complete)
+            whole = sum(float(bucket.energies().sum()) for bucket in self._complete)
         return outside(whole, self._scores) / whole
 
     @cached_property
@@ -227,14 +226,15 @@ class Problem:
     def _full(self) -> Level:
         return self._level(self._buckets)
 
-    def _level(self, buckets: tuple[Bucket, ...]) -> Level:
+    def _objective(self, buckets: tuple[Bucket, ...]) -> Objective:
         precise = self._weighted or self._rest < LARGE_RESIDUAL
-        objective = Objective(
-            buckets, self.rank, self.constraints, precise, self.options.loss.ridge
-        )
+        return Objective(buckets, self.rank, self.constraints, precise, self.options.loss.ridge)
+
+    def _level(self, buckets: tuple[Bucket, ...]) -> Level:
         if buckets is self._buckets and self.data.resident:
-            return Level(objective)
-        return Level(objective, outside(total(self.data), *(bucket.values for bucket in buckets)))
+            return Level(self._objective(buckets))
+        rest = outside(total(self.data), *(dense(bucket).values for bucket in buckets))
+        return Level(self._objective(buckets), rest)
 
     def _around(self, nearby: list[Factors]) -> Level:
         """The next sketch: it spans the given C, or at first the leading columns too."""
@@ -253,6 +253,12 @@ class Problem:
             return factors
         order = [k for group in self.data.groups for k in group]
         return factors | {"A": factors["A"][xp.asarray(order, factors["A"], "int64")]}
+
+    def _starts(self, warm_up: WarmUp) -> Starts:
+        known, rest = self._scaling.known, math.sqrt(self._rest)
+        data = self._scores, self._narrow, self.constraints, known, rest, self._clear
+        finish = partial(self._prepared, warm_up) if self._weighted else self._ready
+        return Starts(*data, self.options, warm_up, finish)
 
     def _ready(self, factors: Factors) -> Factors:
         """A start that meets the constraints."""

@@ -14,14 +14,14 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import by_bucket
+from .._data.buckets import by_bucket, dense
 from .._fitting.constraints import Constraints
 from .._fitting.model import Descend, Level, Outcome, Point, Size
 from .._linalg import TINY, unit
 from . import preconditioner
 from .factors import Factors, cores
 from .objective import Objective, tangent
-from .projections import closed_form
+from .projections import completed
 from .unimodal import Unimodal
 from .upright import upright
 
@@ -102,14 +102,14 @@ def refined(
     base: Objective, rows: list[Array], shape: Shape, factors: Factors, descend: Descend
 ) -> Outcome:
     """From a fit with free profiles to one with profiles of the given shape."""
-    held = factors.P or (None,) * len(rows)
-    pairs = zip(held, closed_form(base.buckets, factors), strict=True)
-    factors = factors._replace(P=tuple(free if P is None else P for P, free in pairs))
+    factors = completed(base.buckets, factors)
     smoothers = tuple(_smoother(shape.smoothness, own) for own in rows)
     objective = Penalised(base, tuple(rows), shape.smoothness, smoothers)
     if shape.kind is None:
         return descend(Level(objective), factors, None)
-    factors = upright(base.buckets, factors, objective.rows, constraints=base.constraints)
+    factors = upright(
+        tuple(map(dense, base.buckets)), factors, objective.rows, constraints=base.constraints
+    )
     objective = replace(objective, shifts=tuple(0 * P for P in factors.P))
     stiffness, distance, cost = FIRST_STIFFNESS, math.inf, math.inf
     objective = replace(objective, stiffness=_energies(factors, stiffness))
@@ -198,7 +198,8 @@ def _constrained(point: Point, excess: list[Array], stiffness: tuple[Array, ...]
 def _smoothed(point: Point, rows: tuple[Array, ...], smoothness: float) -> Point:
     """Add the energy of the components' second differences along the rows."""
     A, B, C, held = point.factors
-    sizes, rough, on_p, on_cores = smoothness * (C * C).sum(1), 0, [], []
+    sizes, on_p, on_cores = smoothness * (C * C).sum(1), [], []
+    rough: Array = 0
     for P, own, M in zip(held, rows, by_bucket(cores(point.factors), rows), strict=True):
         edge = xp.zeros((*P.shape[:2], 2, P.shape[3]), P)
         bends = _differences(P @ M) * own[:, 2:]

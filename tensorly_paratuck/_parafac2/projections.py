@@ -20,6 +20,21 @@ def closed_form(buckets: tuple[Bucket, ...], factors: Factors) -> list[Array]:
     return [polar(bucket.times(C) @ own.mT) for bucket, own in pairs]
 
 
+def completed(buckets: tuple[Bucket, ...], factors: Factors) -> Factors:
+    """The factors with a projection for every bucket."""
+    held = factors.P or (None,) * len(buckets)
+    if all(P is not None for P in held):
+        return factors
+    pairs = zip(held, closed_form(buckets, factors), strict=True)
+    return factors._replace(P=tuple(free if P is None else P for P, free in pairs))
+
+
+@xp.stage
+def sides(buckets: tuple[Bucket, ...], factors: Factors) -> tuple[list[Array], Array]:
+    turned = completed(buckets, factors).turned(cores(factors), buckets)
+    return [L[0] for L in turned], factors.C[0]
+
+
 @xp.stage
 def first(buckets: tuple[Bucket, ...], complete: tuple[Bucket, ...], factors: Factors) -> Factors:
     """The factors with projections from the completed slices, where they need any."""

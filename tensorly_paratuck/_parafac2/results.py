@@ -5,7 +5,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._data.arrays import peak
-from .._data.buckets import Bucket, by_bucket
+from .._data.buckets import Bucket, by_bucket, dense
 from .._data.slices import Slices, relative_error
 from .._data.stack import cropped
 from .._fitting.scaling import Scaling
@@ -76,6 +76,6 @@ def _projected(
         if bucket.weights is None:
             costs.append(rests[at][0] + energy(Y - P @ small))
         else:
-            costs.append(energy((bucket.values - P @ M @ C.mT) * (bucket.weights > 0)))
+            costs.append(energy((dense(bucket).values - P @ M @ C.mT) * (bucket.weights > 0)))
         found.append(rounded)
     return found, tl.concatenate(costs)

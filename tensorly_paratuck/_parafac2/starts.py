@@ -23,6 +23,7 @@ from . import guesses
 from .factors import Factors, in_basis
 from .objective import Objective
 
+QUIET = 0.02  # the relative noise up to which the algebraic start is the best one to try first
 CLEAR_SIGNS = 1e-3  # under more noise, the algebraic signs are less often right than positive ones
 CORRECTION_DAMPING = 1e-6  # only enough to pin the scales, since collinear factors need the rest
 
@@ -47,12 +48,15 @@ class Starts:
         affordable = self._route.affordable(
             slices, itemsize, limit, self.rest > NOISY, insist=False
         )
+        algebraic = [Start("algebraic", self.algebraic)] * (affordable and self.clear)
         if "C" in self.known:
             yield Start("closed form", partial(self._from_shared, None, True))
-        elif affordable and self.clear:
-            yield Start("algebraic", self.algebraic)
+        elif self.rest < QUIET:
+            yield from algebraic
         for kind in ["rotation", "diagonalisation", "svd"][:: 1 if self.clear else -1]:
             yield Start(kind, getattr(self, kind))
+        if "C" not in self.known and self.rest >= QUIET:
+            yield from algebraic
         kinds = ["random", "signed"]
         yield from (Start(kind, getattr(self, kind), True) for kind in itertools.cycle(kinds))
 

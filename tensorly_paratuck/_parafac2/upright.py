@@ -73,8 +73,10 @@ def _factorised(
         ]
         if "C" in constraints.fixed:
             return lefts, C
-        gram = sum(stack_rows(L).mT @ stack_rows(L) for L in lefts)
-        pull = sum(stack_rows(X).mT @ stack_rows(L) for X, L in zip(filled, lefts, strict=True))
+        gram: Array = sum(stack_rows(L).mT @ stack_rows(L) for L in lefts)
+        pull: Array = sum(
+            stack_rows(X).mT @ stack_rows(L) for X, L in zip(filled, lefts, strict=True)
+        )
         if "C" in constraints.non_negative:
             return lefts, _bounded(C, pull, gram, 1.0)
         return lefts, xp.solve(lifted(gram), pull.mT).mT

@@ -29,6 +29,7 @@ from .._probes import generic
 from .factors import Factors
 
 DETERMINED = 1e-8  # the least eigenvalue of the codes' Gram matrix, as a share of the largest
+STEADY = 0.6  # the highest ratio of successive gains that is trusted to hold
 GUESSES = 4  # that run side by side, if the regression is not determined
 SWEEPS, ROUNDS = 3, 15  # of alternating least squares between two looks at the gain, and at most
 
@@ -39,6 +40,7 @@ class State(NamedTuple):
     F: Array
     fits: Array  # the energy that each guess explains
     gains: Array  # of the last sweep
+    leap: Array  # of B, to where the sweeps are heading
 
 
 def start(slices: Array, known: dict[str, Array], tol: float) -> tuple[Factors, bool, bool]:
@@ -55,7 +57,8 @@ def start(slices: Array, known: dict[str, Array], tol: float) -> tuple[Factors, 
         if gain < max(tol * (whole - fit), RESOLVED * xp.epsilon(news) * whole):
             settled = gain < tol * (whole - fit) and whole - fit > LARGE_RESIDUAL * whole
             break
-    factors = Factors(*_best(state), known["G"][None], known["H"][None])
+    A, B, F = _best(state)
+    factors = Factors(A, B, F, known["G"][None], known["H"][None])
     return factors, share > DETERMINED or "F" in known, settled
 
 
@@ -88,7 +91,7 @@ def _first(terms: Array, known: dict[str, Array], *, determined: bool) -> State:
         along = (terms @ B[0].mT.conj()[..., None])[..., 0]
         F = xp.eigh(along @ adjoint(along))[1][..., -1]
     A, fits = known.get("A", xp.zeros((I, R), B)) + zeros, zeros[:, 0, 0].real
-    return State(A, B, F + zeros, fits, fits)
+    return State(A, B, F + zeros, fits, fits, 0 * B)
 
 
 @xp.stage
@@ -113,7 +116,7 @@ def _swept(
     constant = through(state.F[:1]) if "F" in held else None
 
     def sweep(state: State) -> State:
-        A, B, F, before, _ = state
+        A, B, F, before, gains, _ = state
         weighted, products = constant or through(F)
         A = A if "A" in held else solved(weighted, products, B)
         B = B if "B" in held else solved(weighted.mT, products.mT, A)
@@ -123,9 +126,11 @@ def _swept(
             F = xp.solve(metric, pull.conj()[..., None]).reshape(F.shape)
         # After any of these solves, the model's energy equals its product with the data.
         fits = finite_or((pull * flatten(F)).sum(-1).real, 0.0)
-        return State(A, B, F, fits, abs(fits - before))
+        rate = (abs(fits - before) / (gains + TINY)).clip(None, STEADY)[:, None, None] ** 0.5
+        return State(A, B, F, fits, abs(fits - before), (B - state.B) * (rate / (1 - rate)))
 
-    state = xp.repeat(SWEEPS, sweep, state)
+    # Aitken's extrapolation, since the sweeps converge linearly.
+    state = xp.repeat(SWEEPS, sweep, state._replace(B=state.B + state.leap))
     return state, tl.stack([state.fits, state.gains], axis=-1)
 
 

@@ -37,7 +37,8 @@ def blocks(
     A, B, F, G, H = factors
     gram_a = adjoint(A if rows is None else rows * A) @ A
     gram_b = adjoint(B if columns is None else columns * B) @ B
-    M, found = cores(factors), {}
+    M = cores(factors)
+    found: dict[str, Kronecker | RowInverse] = {}
     by_row = adjoint(stack_rows(M.mT)) @ stack_rows(times_right(M, gram_b.mT).mT)
     by_column = adjoint(stack_rows(M)) @ stack_rows(gram_a[:, None] @ M)
     grams = {"A": by_row + by_column if structure.tied_modes else by_row, "B": by_column}
@@ -54,7 +55,9 @@ def blocks(
             left, right = gram_a * (adjoint(G) @ G), gram_b * (adjoint(H) @ H)
             rough = outer(abs2(G).sum(1), abs2(H).sum(1))
             scales = tl.sqrt((rough + TINY) / (abs2(G).mT @ abs2(H) + TINY))
-            found[name] = Kronecker(*(block_inverse(M, True, ridge) for M in (left, right)), scales)
+            found[name] = Kronecker(
+                block_inverse(left, True, ridge), block_inverse(right, True, ridge), scales
+            )
     return Factors(*map(found.get, "ABFGH"))
 
 

@@ -24,7 +24,7 @@ from .._formats.report import Report
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
 from .._linalg import adjoint, orthonormal, stack_rows
 from .._warnings import ConvergenceWarning, UniquenessWarning
-from . import analysis, codes
+from . import codes
 from .canonical import canonical, made_non_negative
 from .factors import Factors, Structure, cancellation, cores
 from .objective import Objective
@@ -111,23 +111,20 @@ class Problem:
         )
 
     def result(self, factors: Factors) -> tuple[Any, float]:
-        parts = self._scaling.outward({name: M[0] for name, M in factors._asdict().items()})
-        A, B, F, G, H = (
-            xp.cast(xp.contiguous(M.mT) if name in "GH" else M, self.data.stack.dtype)
-            for name, M in parts.items()
-        )
-        model: Any = ParaTuck2Tensor((A, B, F, G, H))
-        if self.structure.tied_modes:
-            model = DedicomTensor((A, (F + F.mT) / 2 if self.structure.symmetric else F, G))
-        # The error is that of the factors as they are returned, rounding included.
-        rounded = (xp.asarray(M, factors.A) for M in model._five())
-        factors = self._inward(dict(zip("ABFGH", rounded, strict=True)))
-        costs = self.data.plain.summary(factors.A, cores(factors), factors.B).costs[0]
-        model.labels = self.data.stack.kept_labels
+        scaling, stack, structure = self._scaling, self.data.stack, self.structure
+        parts = Factors(**scaling.outward(factors._asdict()))
+        returned, rounded = _returned(parts, dtype=stack.dtype, symmetric=structure.symmetric)
+        A, _, F, G, _ = returned
+        model = DedicomTensor((A, F, G)) if structure.tied_modes else ParaTuck2Tensor(returned)
+        model.labels = stack.kept_labels
+        if stack.dtype != xp.dtype_name(stack.like):  # the error includes the rounding
+            inner = scaling.inward(rounded)
+            factors = Factors(**{name: M[None] for name, M in inner.items()})
+        costs = self.data.plain.summary(factors.A, cores(factors), factors.B).costs
         return model, relative_error(self.data, costs)
 
-    def sides(self, result: Any) -> tuple[list[Array], Array]:
-        return analysis.sides(result, self.data)
+    def sides(self, factors: Factors) -> tuple[list[Array], Array]:
+        return _sides(factors)
 
     def low_rank(self, data: Slices) -> tuple[Smoother, Any]:
         return both_modes(self.ranks, self._known, data)
@@ -148,7 +145,7 @@ class Problem:
         if self._coded:
             reason = coded_ambiguity(factors, self.structure)
         else:
-            reason = ambiguity(factors.F[0], self._narrow.core, self.structure, self.exact)
+            reason = ambiguity(factors.F, self._narrow.core, self.structure, self.exact)
         if reason:
             yield f"Other factors fit equally well: {reason}", UniquenessWarning
 
@@ -212,12 +209,12 @@ class Problem:
         if not LARGE_RESIDUAL < self._rest < WHITE:
             return self._rest < WHITE
         variance = self._rest * total(self._complete) / (K * max(1, I * J - R * S))
-        sides = [(core, R, I, core.shape[2]), (core.mT, S, J, core.shape[1])]
+        sides = [(1, R, I, core.shape[2]), (2, S, J, core.shape[1])]
         return all(
-            float(_spectrum(X)[-1 - rank])
+            float(_next_energy(core, mode=mode, rank=rank))
             < NOISE_EDGE * variance * (size**0.5 + (K * other) ** 0.5) ** 2
-            for X, rank, size, other in sides
-            if rank < X.shape[1]
+            for mode, rank, size, other in sides
+            if rank < core.shape[mode]
         )
 
     @cached_property
@@ -238,15 +235,17 @@ class Problem:
 
     @cached_property
     def _full(self) -> Level:
-        precise = self.data.weighted or (self._coded and self._small) or self._rest < LARGE_RESIDUAL
-        ridge = self.options.loss.ridge
-        return Level(Objective(self.data, self.ranks, self.structure, precise, ridge))
+        return Level(self._objective(self.data))
+
+    def _objective(self, data: Slices) -> Objective:
+        precise = data.weighted or (self._coded and self._small) or self._rest < LARGE_RESIDUAL
+        return Objective(data, self.ranks, self.structure, precise, self.options.loss.ridge)
 
     def _level(self, data: Compressed) -> Level:
         """The problem for A and B inside the bases of a core."""
         expand = partial(_rotated, data.left, data.right)
         reduce = partial(_rotated, adjoint(data.left), adjoint(data.right))
-        objective = replace(self._full.objective, data=InMemory.of(data.core))
+        objective = self._objective(InMemory.of(data.core))
         return Level(objective, outside(total(self.data), data.core), expand, reduce)
 
     def _around(self, nearby: list[Factors]) -> Level:
@@ -267,12 +266,10 @@ class Problem:
             self.data.scale, _by_slice(self.fixed), ("F", "GH", "AB"), self.data.gains, "GH"
         )
 
-    def _inward(self, factors: dict[str, Array]) -> Factors:
-        return Factors(**{n: M[None] for n, M in self._scaling.inward(_by_slice(factors)).items()})
-
     @cached_property
     def _warm_start(self) -> Factors:
-        factors, structure = self.structure.tied(self._inward(self.init)), self.structure
+        parts, structure = self._scaling.inward(_by_slice(self.init)), self.structure
+        factors = structure.tied(Factors(**{name: M[None] for name, M in parts.items()}))
         return (
             made_non_negative(factors, structure=structure) if structure.non_negative else factors
         )
@@ -283,9 +280,26 @@ def _by_slice(factors: dict[str, Array]) -> dict[str, Array]:
 
 
 @xp.stage
-def _spectrum(core: Array) -> Array:
-    rows = stack_rows(core.mT)
-    return xp.eigh(adjoint(rows) @ rows)[0]
+def _returned(
+    factors: Factors, *, dtype: str, symmetric: bool
+) -> tuple[list[Array], dict[str, Array]]:
+    """The factors as the user gets them, and with that rounding in the working precision."""
+    parts = {n: xp.cast(M if M.ndim == 2 else M[0], dtype) for n, M in factors._asdict().items()}
+    parts["F"] = (parts["F"] + parts["F"].mT) / 2 if symmetric else parts["F"]
+    returned = [xp.contiguous(M) for M in _by_slice(parts).values()]
+    return returned, {name: xp.asarray(M, factors.A) for name, M in parts.items()}
+
+
+@xp.stage
+def _next_energy(core: Array, *, mode: int, rank: int) -> Array:
+    """That of the strongest direction beyond the rank."""
+    rows = stack_rows(core.mT if mode == 1 else core)
+    return xp.eigh(adjoint(rows) @ rows)[0][-1 - rank]
+
+
+@xp.stage
+def _sides(factors: Factors) -> tuple[list[Array], Array]:
+    return [factors.A @ cores(factors)[0]], factors.B[0]
 
 
 @xp.stage

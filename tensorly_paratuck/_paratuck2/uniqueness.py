@@ -18,23 +18,23 @@ ABSENT = 1e-7  # of F's largest entry: what a fit leaves of a zero
 @xp.stage
 def _present(F: Array) -> Array:
     """1 where an entry of F is more than rounding."""
-    power = abs2(F)
+    power = abs2(F[0])
     return xp.asarray(power > ABSENT**2 * power.max(), power)
 
 
 @xp.stage
-def _squared_sines(F: Array) -> list[Array]:
-    """Between F's rows, and between its columns."""
-    even = phase(F) * tl.sqrt(balanced(abs2(F) * _present(F)))
-    return [1 - abs2(unit(M) @ adjoint(unit(M))) for M in (even, even.mT)]
+def _proportional(F: Array, sine: float, *, tied: bool) -> list[Array]:
+    """Which pairs of F's rows are, and which of its columns."""
+    even = phase(F[0]) * tl.sqrt(balanced(abs2(F[0]) * _present(F)))
+    near = [1 - abs2(unit(M) @ adjoint(unit(M))) < sine**2 for M in (even, even.mT)]
+    return [near[0] & near[1]] * 2 if tied else near
 
 
 def proportional_blocks(
     F: Array, tied: bool, exact: float
 ) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
-    """The groups of proportional rows of F, and of columns. Tied weights need both at once."""
-    near = [sines < max(PROPORTIONAL, 30 * exact) ** 2 for sines in _squared_sines(F)]
-    near = [near[0] & near[1]] * 2 if tied else near
+    """The groups of proportional rows of F (1, R, S), and of columns. Tied weights need both."""
+    near = _proportional(F, max(PROPORTIONAL, 30 * exact), tied=tied)
     first, second = ([g for g in _groups(links) if len(g) > 1] for links in near)
     return first, second
 
@@ -42,17 +42,28 @@ def proportional_blocks(
 def _groups(links: Array) -> list[tuple[int, ...]]:
     """The connected components of a graph."""
     size = len(links)
-    if bool(links.all()):
+    every, own = xp.scalars(_link_counts(links))
+    if every == size * size:
         return [tuple(range(size))]
-    if int(links.sum()) == int(diagonal(links).sum()):
+    if every == own:
         return [(node,) for node in range(size)]
     count, labels = connected_components(np.array(xp.scalars(links)), directed=False)
     return [tuple(np.flatnonzero(labels == label).tolist()) for label in range(count)]
 
 
+@xp.stage
+def _link_counts(links: Array) -> Array:
+    return tl.stack([links.sum(), diagonal(links).sum()])
+
+
+@xp.stage
+def _linked_rows(F: Array) -> Array:
+    return _present(F) @ _present(F).mT > 0
+
+
 def ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str | None:
     """Why other factors fit equally well, if any do. ``core`` is the data's."""
-    (K, *shape), (R, S) = core.shape, F.shape
+    (K, *shape), (_, R, S) = core.shape, F.shape
     sides = {"AG": "rows", "BH": "columns"}
     for (names, lines), spectrum in zip(
         sides.items(), _spectra(core, tied=structure.tied_modes), strict=True
@@ -75,8 +86,7 @@ def ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str 
         R * (R + 1) // 2 if structure.symmetric else shape[0] * shape[1]
     ):
         return f"{K} slices are too few for this rank. Lower the rank, or fix a factor."
-    present = _present(F)
-    if not structure.tied_weights and len(_groups(present @ present.mT > 0)) > 1:
+    if not structure.tied_weights and len(_groups(_linked_rows(F))) > 1:
         return "F splits into blocks, as in a CP model, so only products of G and H are determined."
     return None
 

@@ -25,7 +25,7 @@ from .._linalg import (
 from .factors import Factors, Structure, cores
 
 COLLINEAR = 1e-10  # the least share of A's or B's energy that a direction is credited with
-REFILLS = 12  # of the missing entries, for a fresh guess at a slice's weights
+CONJUGATE_STEPS = 9  # for the core of a slice with weighted entries; a guess needs no more
 
 
 class Target(NamedTuple):
@@ -79,7 +79,7 @@ def gram(factors: Factors, name: str, goal: Target, tied: bool) -> Array:
         gram_a, gram_b = goal.gram_a[:, None], goal.gram_b[:, None]
 
         def part(names: str) -> Array:
-            FH = None if names == "H" else F[:, None] * H[..., None, :]
+            FH: Array = None if names == "H" else F[:, None] * H[..., None, :]
             if names == "G":
                 return gram_a * (FH.conj() @ xp.contiguous(times_right(FH, goal.gram_b.mT).mT))
             FG = F.mT[:, None] * G[..., None, :]
@@ -124,7 +124,8 @@ def reweigh(factors: Factors, goal: Target, *, structure: Structure) -> Factors:
     tied = structure.tied_weights
     for name in [name for name in structure.moving if name in "GH"]:
         value, residual = getattr(factors, name), _residual(factors, cores(factors), goal)
-        through, pull = residual * factors.F.conj()[:, None], 0
+        through = residual * factors.F.conj()[:, None]
+        pull: Array = 0
         if name == "G":
             pull = through @ factors.H.conj()[..., None]
         if name == "H" or tied:
@@ -147,12 +148,19 @@ def closed_form(factors: Factors, goal: Target, *, structure: Structure) -> Fact
     def solved(residual: Array) -> Array:
         return times_right(left[:, None] @ residual, right.mT)
 
+    def conjugate_step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        core, residual, direction, size = state
+        pull = goal.core - _residual(factors, direction, goal)
+        length = (size / (inner(direction, pull) + TINY**2))[..., None, None]
+        residual = residual - length * pull
+        after = inner(residual, step := solved(residual))
+        turn = (after / (size + TINY**2))[..., None, None]
+        return core + length * direction, residual, step + turn * direction, after
+
     core = solved(goal.core)
     if goal.weights is not None:
-        share = 1 / (xp.largest(flatten(goal.weights))[..., None] + TINY)
-        core = xp.repeat(
-            REFILLS, lambda M: M + share * solved(_residual(factors, M, goal)), share * core
-        )
+        start = 0 * core, goal.core, core, inner(goal.core, core)
+        core = finite_or(xp.repeat(CONJUGATE_STEPS, conjugate_step, start)[0], 0.0)
     weights = slice_weights(core, factors.F, True, structure.tied_weights)
     fresh = {
         name: abs(value) if name in structure.non_negative else value

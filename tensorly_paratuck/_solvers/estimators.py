@@ -48,7 +48,8 @@ class _Estimator(DecompositionMixin):
         """Change options, as in scikit-learn."""
         if unknown := sorted(options.keys() - self.get_params().keys()):
             raise ValueError(f"{type(self).__name__} has no option {unknown[0]!r}.")
-        vars(self).update(options)
+        for name, value in options.items():
+            setattr(self, name, value)
         return self
 
 

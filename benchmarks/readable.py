@@ -1,0 +1,169 @@
+"""Ridge, constrained profiles, outliers and known noise; and how far the checks on a fit hold."""
+
+import functools
+
+import numpy as np
+import scipy.optimize
+from matcouply.decomposition import parafac2_aoadmm
+
+import tensorly_paratuck as tlp
+from tensorly_paratuck.metrics import sum_squared_sines
+
+from . import problems
+from .harness import table, timed
+
+KINDS = ("paratuck2", "directed", "parafac2")
+
+
+def run(settings):
+    _profiles(settings)
+    _noise(settings)
+    if settings.data:
+        _ridge(settings)
+
+
+def _match(truth, found):
+    """The mean over matched components of the product of the cosines in A, the profiles and C."""
+    cosines = 1
+    for a, b in zip(truth, found, strict=True):
+        a, b = (M / np.linalg.norm(M, axis=0) for M in map(np.vstack, (a, b)))
+        cosines = cosines * abs(a.T @ b)
+    return cosines[scipy.optimize.linear_sum_assignment(cosines, maximize=True)].mean()
+
+
+def _profiles(settings):
+    columns = "Data", "Our seconds", "MatCoupLy's seconds", "Ratio", "Ours", "MatCoupLy's"
+    row = table("Non-negative profiles: the match with the truth, or for gcms the error", *columns)
+    levels = [(20, 0)] if settings.quick else [(20, 0), (5, 0), (10, 1)]
+    cases = [
+        (
+            f"peaks, {level} dB, jitter {jitter}",
+            4,
+            [problems.peaks(s, level, jitter) for s in settings.draws(5)],
+        )
+        for level, jitter in levels
+    ]
+    if settings.data:
+        cases += [
+            (f"gcms, rank {rank}", rank, [(problems.gcms(settings.data), None)]) for rank in (3, 4)
+        ]
+    for name, rank, draws in cases:
+        runs, limit = [], {"n_iter_max": 3} if settings.quick else {}
+        for slices, truth in draws:
+            model, seconds = timed(
+                functools.partial(
+                    tlp.parafac2, slices, rank, nn_modes=[0, 2], profiles="non_negative"
+                )
+            )
+            peer, theirs = timed(
+                functools.partial(
+                    parafac2_aoadmm, slices, rank, non_negative=True, random_state=0, **limit
+                )
+            )
+            if truth is None:
+                miss = np.linalg.norm(np.array(slices) - peer.to_matrices()) / np.linalg.norm(
+                    slices
+                )
+                scores = model.report.relative_error, miss
+            else:
+                found = model.factors[0], model.profiles, model.factors[2]
+                scores = _match(truth, found), _match(truth, peer[1])
+            runs.append((seconds, theirs, theirs / seconds, *scores))
+        *times, ours, theirs = np.median(runs, axis=0)
+        row(name, *times, f"{ours:.4f}", f"{theirs:.4f}")
+
+
+def _planted(kind, seed, slices=100):
+    """A solver, its exact data, and its first shared factor."""
+    if kind == "parafac2":
+        data, C = problems.demo(seed)
+        return functools.partial(tlp.parafac2, rank=3), np.array(data), C
+    tensor, model = problems.planted(seed, shape=(10, 10, slices), kind=kind)
+    return functools.partial(problems.solver(kind), rank=(4, 4)), tensor, model.A
+
+
+def _factors(model):
+    return {
+        name: frame.to_numpy().T if name in "GH" else frame.to_numpy()
+        for name, frame in model.to_frames().items()
+    }
+
+
+def _noise(settings):
+    columns = "robust over masked, with outliers", "robust over plain, without", "plain over sigma"
+    row = table("Ratios of SSS: median (worst) of 10 draws", "Model", *columns)
+    for kind in KINDS:
+        ratios = []
+        for seed in settings.draws(10):
+            (solve, exact, truth), rng = _planted(kind, seed), np.random.default_rng([seed, 1])
+
+            def sines(data, solve=solve, truth=truth, kind=kind, **options):
+                return sum_squared_sines(
+                    truth, _factors(solve(data, **options))["C" if kind == "parafac2" else "A"]
+                )
+
+            clean, bad = problems.with_noise(exact, 40, rng), rng.random(exact.shape) < 0.02
+            spoiled = clean + bad * 10 * exact.std() * rng.choice([-1, 1], exact.shape)
+            sigma = 0.05 * exact.std() * 10 ** rng.uniform(-2, 0, exact.shape)
+            uneven = exact + sigma * rng.standard_normal(exact.shape)
+            ratios.append(
+                (
+                    sines(spoiled, robust=True) / sines(spoiled, mask=~bad),
+                    sines(clean, robust=True) / sines(clean),
+                    sines(uneven) / sines(uneven, sigma=sigma),
+                )
+            )
+        worst = (*np.max(ratios, axis=0)[:2], np.min(ratios, axis=0)[2])
+        row(
+            kind,
+            *(f"{a:.3g} ({b:.3g})" for a, b in zip(np.median(ratios, axis=0), worst, strict=True)),
+        )
+
+
+def _ridge(settings):
+    row = table(
+        "cells with ridge=1e-3",
+        "Rank",
+        "Converged",
+        "Energy ratio",
+        "Without",
+        "Error over that without",
+    )
+    for rank in (10, 20, 30):
+        fits = [tlp.parafac2(problems.cells(settings.data), rank, ridge=r) for r in (1e-3, 0)]
+        grams = [np.prod([M.T @ M for M in model.factors], axis=0) for model in fits]
+        ratio = fits[0].report.relative_error / fits[1].report.relative_error
+        row(rank, fits[0].report.converged, *(np.trace(G) / G.sum() for G in grams), f"{ratio:.4f}")
+
+
+def trust(settings):
+    columns = (
+        "Covered by 1.96 standard errors",
+        "Clean data names no slice",
+        "A bad slice is named alone",
+    )
+    row = table("Checks on a fit", "Model", *columns)
+    for kind in KINDS:
+        covered, silent, named = [], [], []
+        for seed in settings.draws(60):
+            (solve, exact, _), rng = _planted(kind, seed, 20), np.random.default_rng([seed, 1])
+            noisy, truth = (
+                problems.with_noise(exact, 60 if kind == "parafac2" else 35, rng),
+                solve(exact),
+            )
+            model = solve(noisy, init=truth)
+            errors, found, wanted = (
+                tlp.standard_errors(noisy, model),
+                _factors(model),
+                _factors(truth),
+            )
+            covered.append([np.mean(abs(found[n] - wanted[n]) <= 1.96 * errors[n]) for n in errors])
+            silent.append(not tlp.residuals(noisy, model).outliers.size)
+            bad = noisy[7] if kind == "parafac2" else noisy[:, :, 7]
+            bad[:] = exact.std() * rng.standard_normal(bad.shape)
+            named.append(tlp.residuals(noisy, solve(noisy, n_starts=6)).outliers.tolist() == [7])
+        shares = (
+            f"{name} {share:.3f}"
+            for name, share in zip(errors, np.mean(covered, axis=0), strict=True)
+        )
+        row(kind, ", ".join(shares), np.mean(silent), np.mean(named))
