@@ -33,12 +33,9 @@ class Descent:
     ) -> "Descent":
         """``after`` is the record of a descent on another level, which this one takes up."""
         point = objective.evaluate(factors)
-        near, seconds = after is not None, after.seconds if after else 0.0
-        costs = xp.scalars(point.cost)
-        histories = [
-            History((_cost(cost),), math.inf, near or not objective.size.restarts, seconds)
-            for cost in costs
-        ]
+        near, past = after is not None, after or History(())
+        fresh = past._replace(progress=math.inf, restarted=near or not objective.size.restarts)
+        histories = [fresh._replace(costs=(_cost(cost),)) for cost in xp.scalars(point.cost)]
         return cls(objective, point, budget, histories, near)
 
     @property

@@ -30,7 +30,8 @@ LONG_DESCENT = 0.2  # seconds after which a crawl whose last third gained too li
 NEGLIGIBLE = 3e-4  # that share of the cost, at the default tol; it shrinks with √tol
 DEFAULT_TOL = 1e-8
 DEAR_DESCENT = 0.5  # seconds after which it must gain ever more, or be given up
-WORTHWHILE = 0.02  # but a gain of this share of what could be gained at all always suffices
+DEAR_ITERATIONS = 90  # but not before so many iterations, which high ranks need to get anywhere
+WORTHWHILE = 0.02  # and a gain of this share of what could be gained at all always suffices
 
 BATCH = 4  # starts that run side by side, while that costs little more than one
 BATCH_WORK = 8e6  # of a gradient, from which a batch takes as long as its starts one by one
@@ -81,11 +82,14 @@ class History(NamedTuple):
     costs: tuple[float, ...]  # from iteration 0 on
     progress: float = math.inf  # the share of the cost that the last iteration removed or promised
     restarted: bool = False  # whether the slices were tried afresh since progress got slow
-    seconds: float = 0.0
+    seconds: float = 0.0  # on this level and those before
+    iterations: int = 0  # likewise
 
     def then(self, cost: float, progress: float, restart: bool, seconds: float) -> "History":
         restarted = progress < SLOW and (restart or self.restarted)
-        return History((*self.costs, cost), progress, restarted, self.seconds + seconds)
+        return History(
+            (*self.costs, cost), progress, restarted, self.seconds + seconds, self.iterations + 1
+        )
 
     def converged(self, tol: float, outside: float = 0.0, rounding: float = 0.0) -> bool:
         """``tol`` is a share of the whole cost, which includes what lies ``outside`` the level.
@@ -106,7 +110,7 @@ class History(NamedTuple):
         """Whether a crawl no longer repays its time. No cost can fall under ``least``."""
         whole, patience = self.costs[-1] + outside, (self.seconds / DEAR_DESCENT) ** 4
         bar = min(_negligible(tol) * patience * whole, WORTHWHILE * (whole - least))
-        return patience > 1 and self._crawl() < bar
+        return patience > 1 and self.iterations >= DEAR_ITERATIONS and self._crawl() < bar
 
     def hopeless(self, bar: float) -> bool:
         costs = self.costs
@@ -155,7 +159,7 @@ def enough_starts(trials: Sequence[Trial], bounds: Bounds, energy: float, suspec
     near = best + min(AGREEMENT * best, AGREEMENT**0.5 * abs(best - bounds.least))
     agreed = sum(trial.cost <= near for trial in trials) >= AGREEING_BATCHES
     if not bounds.white and bounds.least > (1 - PLANTED_ROOM) * best:
-        next_batch = spent / len(trials) * (BATCH / 2 if starts > len(trials) else 1)
+        next_batch = spent / starts * (BATCH if len(trials) > 2 else 1)  # the first come singly
         replicated = sum(trial.cost <= best * (1 + TIE) for trial in trials) > 1
         if bounds.rugged and spent < CHEAP_START * starts and not replicated:
             return spent > UNREPLICATED_SECONDS

@@ -160,7 +160,7 @@ def varimax(data: Compressed, draws: Factors, *, structure: Structure) -> Factor
             left, _, right = xp.svd(adjoint(basis) @ (loadings * abs2(loadings)))
             return left @ right
 
-        return xp.repeat(VARIMAX_SWEEPS, sharpen, orthonormal(draw)[:, : basis.shape[1]])
+        return xp.repeat(VARIMAX_SWEEPS, sharpen, orthonormal(draw))
 
     (_, R, S), G, H = draws.F.shape, 1 + EVEN * draws.G, 1 + EVEN * draws.H
     A = turned(data.left, draws.A)[..., :R]

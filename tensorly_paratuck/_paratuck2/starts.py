@@ -49,9 +49,8 @@ class Starts:
     def portfolio(self) -> Iterator[Start]:
         """The kinds of start for ``init="auto"``, in order. A new kind goes here."""
         if self._overcomplete:  # the other kinds invert A and B
-            yield Start("varimax", self.varimax)
-            kinds = ["level", "varimax"]
-            yield from (Start(kind, getattr(self, kind), True) for kind in itertools.cycle(kinds))
+            yield Start("level", self.level)
+            yield from itertools.repeat(Start("level", self.level, many=True))
         if {"A", "B"} <= self.structure.fixed:
             yield Start("closed form", self.svd)
         elif {"G", "H"} <= self.structure.fixed and self.structure.tied_modes:
@@ -78,7 +77,7 @@ class Starts:
                 yield Start(kind, getattr(self, kind), many=True)
 
     def svd_starts(self) -> list[Start]:
-        return [Start("svd", self.varimax if self._overcomplete else self.svd)]
+        return [Start("svd", self.level if self._overcomplete else self.svd)]
 
     @property
     def _overcomplete(self) -> bool:
@@ -158,7 +157,7 @@ class Starts:
             if spare
             else self.data
         )
-        turns = [(max(size, rank),) * 2 for size, rank in zip(ranks, (R, S), strict=True)]
+        turns = [(size, size) for size in ranks]
         draws = Factors(
             *(self._normal((count, *shape)) for shape in [*turns, (R, S), (K, R), (K, S)])
         )
