@@ -16,7 +16,9 @@ CLAIMS = {
     ),
     "plot_bikes": lambda v: v["errors"]["tensorly_paratuck"] <= v["errors"]["TensorLy"],
     "plot_flows": lambda v: v["comparison"].best == 3 and v["score"] > 0.95,
-    "plot_receiver": lambda v: v["mistakes"] == 0,
+    "plot_receiver": lambda v: v["rates"][-1, 0] == 0 < v["rates"][0, 0] <= 1.05 * v["rates"][0, 1],
+    "plot_network": lambda v: max(v["sines"]) < 1e-8,
+    "plot_peaks": lambda v: v["match"] > 0.98,
 }
 
 

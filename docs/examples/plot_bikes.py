@@ -8,6 +8,7 @@ cities share the hours but not the stations, which is the case that PARAFAC2 is 
 """
 
 import time
+import warnings
 
 import matplotlib.pyplot as plt
 import tensorly as tl
@@ -18,6 +19,9 @@ import tensorly_paratuck as tlp
 cities, data = ["oslo", "bergen", "trondheim"], get_bike_data()
 tables = [data[city] for city in cities]
 slices = [table.to_numpy(float) for table in tables]
+
+# Both solvers run unconstrained here. The advice to constrain A is taken below.
+warnings.filterwarnings("ignore", ".*nn_modes", tlp.ConvergenceWarning)
 
 figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
 errors = {}

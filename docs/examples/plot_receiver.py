@@ -2,9 +2,8 @@
 A semi-blind receiver
 =====================
 
-Four streams of 60 QPSK symbols are spread over three antennas in 12 blocks, and reach six receive
-antennas. Block k is ``channel @ diag(G[:, k]) @ F @ diag(H[:, k]) @ symbols.T``. The receiver
-knows the codes F, G and H, but neither the channel nor the symbols.
+A relay link sends 50 QPSK symbols on 4 streams, in 16 coded blocks. The receiver knows the codes
+G and H, but neither the channels A and F nor the symbols B.
 """
 
 import matplotlib.pyplot as plt
@@ -15,32 +14,47 @@ import tensorly_paratuck as tlp
 rng = np.random.default_rng(0)
 
 
-def gaussian(*shape):
-    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+def normal(*shape):
+    return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
 
 
-shapes = {"F": (3, 4), "G": (3, 12), "H": (4, 12)}
-codes = {name: np.exp(2j * np.pi * rng.random(shape)) for name, shape in shapes.items()}
-channel, symbols = gaussian(6, 3), 1j ** rng.integers(4, size=(60, 4))
-clean = tlp.paratuck2_to_tensor((channel, symbols, *codes.values()))
-received = clean + clean.std() * gaussian(*clean.shape)  # as much noise as signal
+def solve(design, data):
+    return np.linalg.lstsq(design.reshape(-1, design.shape[-1]), data, rcond=None)[0]
 
-model = tlp.paratuck2(received, fixed=codes)
 
-# %%
-# With the codes fixed, one complex gain is all that stays ambiguous. A single pilot symbol per
-# stream settles it.
+def detect(Y, A, F, G, H):
+    """The symbols, given the channels."""
+    return solve(np.einsum("ir,rk,rs,sk->iks", A, G, F, H), Y.swapaxes(1, 2).reshape(-1, 50)).T
 
-gain = np.vdot(symbols[0], model.B[0]) / 4
-estimates = model.B / gain
-decided = 1j ** np.round(np.angle(estimates) / (np.pi / 2))
-mistakes = int((abs(decided - symbols) > 0.5).sum())
-print(f"{mistakes} of {symbols.size} symbols are wrong")
 
-figure, axes = plt.subplots(1, 2, figsize=(8, 4), layout="constrained")
-for ax, points, title in zip(
-    axes, [received[0], estimates], ["Antenna 0", "Estimated symbols"], strict=True
-):
-    ax.plot(points.real.ravel(), points.imag.ravel(), ".", markersize=4)
-    ax.set(title=title, xlabel="in phase", ylabel="quadrature")
-    ax.axis("equal")
+def als(Y, G, H):
+    A, F = normal(4, 4), normal(4, 4)
+    for _ in range(30):
+        B = detect(Y, A, F, G, H)
+        A = solve(np.einsum("rk,rs,sk,js->jkr", G, F, H, B), Y.reshape(4, -1).T).T
+        design = np.einsum("ir,rk,sk,js->ijkrs", A, G, H, B).reshape(-1, 16)
+        F = solve(design, Y.ravel()).reshape(4, 4)
+    return B
+
+
+def error_rate(B, symbols):
+    """After the best gain for each stream, which pilots would give."""
+    return np.mean(abs(np.angle(B * np.vecdot(B, symbols, axis=0) / symbols)) > np.pi / 4)
+
+
+levels, frames = [-14, -11, -8, -5, 5], 10
+rates = np.zeros((len(levels), 3))
+for row, decibels in enumerate(levels):
+    for _ in range(frames):
+        A, F, symbols = normal(4, 4), normal(4, 4), 1j ** rng.integers(4, size=(50, 4))
+        G, H = np.exp(2j * np.pi * rng.random((2, 4, 16)))
+        Y, noise = tlp.paratuck2_to_tensor((A, symbols, F, G, H)), normal(4, 50, 16)
+        Y = Y + noise * np.linalg.norm(Y) / np.linalg.norm(noise) * 10 ** (-decibels / 20)
+        model = tlp.paratuck2(Y, 4, fixed={"G": G, "H": H})
+        found = model.B, als(Y, G, H), detect(Y, A, F, G, H)
+        rates[row] += [error_rate(B, symbols) / frames for B in found]
+
+figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+ax.plot(levels, rates, "o-", label=["tensorly_paratuck", "ALS, 30 sweeps", "known channel"])
+ax.set(xlabel="signal to noise, dB", ylabel="symbol error rate")
+legend = ax.legend()

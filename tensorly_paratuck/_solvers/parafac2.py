@@ -48,7 +48,8 @@ def parafac2(
     Parameters
     ----------
     tensor_slices : list of K matrices, or K×I×J array
-        Real matrices with equal numbers of columns and any numbers of rows.
+        Real matrices with equal numbers of columns and any numbers of rows. Trailing rows of NaN
+        are padding.
     rank : int
         At most the number of columns.
     init : {"auto", "algebraic", "svd", "random"}, Parafac2Tensor or CPTensor
@@ -59,12 +60,19 @@ def parafac2(
         not ``P_k B``, and warns of that.
     fixed : dict, optional
         Known factors, by the names ``"A"``, ``"B"`` and ``"C"``.
+    profiles : {None, "non_negative", "unimodal"}
+        A constraint on the columns of every ``P_k B``. Read them from the result's ``profiles``.
+    smoothness : float
+        Penalise the profiles' roughness along the rows.
+    center : bool
+        Subtract each column's mean over all slices, and keep it in the result's ``means``.
+        Sparse slices stay sparse.
     svd, n_iter_parafac, linesearch
         They tune TensorLy's alternating least squares, and have no effect here.
 
     Returns
     -------
-    Parafac2Tensor
+    FittedParafac2Tensor
         In canonical form, with the input's backend, device and dtype, and with a ``report``.
     list of float
         Only with ``return_errors``.

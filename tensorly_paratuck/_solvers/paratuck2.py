@@ -37,12 +37,13 @@ def paratuck2(
 
     Parameters
     ----------
-    tensor : I×J×K array, or list of K matrices
+    tensor : I×J×K array, or iterable or mapping of K matrices
         Real or complex. Its type picks the backend. Memory maps, h5py, Zarr and Dask arrays and
-        lists of sparse matrices are read in pieces.
+        lists of sparse matrices are read in pieces. NaN is missing, and labels are kept.
     rank : (R, S), int or None
         One integer stands for both. ``None`` takes the ranks from ``init`` or ``fixed``, or
-        else estimates them as :func:`estimate_rank` does.
+        else estimates them as :func:`estimate_rank` does. A rank may exceed the slices' size,
+        while the data outnumbers the unknowns.
     shared_weights : bool
         Make H equal to G, which needs R = S.
     init : {"auto", "algebraic", "svd", "random"} or ParaTuck2Tensor
@@ -55,7 +56,7 @@ def paratuck2(
         Stop when an iteration lowers the squared error by less than this share.
     n_starts : int or None
         How many starts to try; only an exact fit ends the search sooner. ``None`` also stops
-        when only noise is left or several starts agree, and after 20 to 80 starts by size.
+        when only noise is left or several starts agree, and when more starts stop paying.
     mask : array or list of matrices, optional
         1 for observed and 0 for missing entries. Whatever lies under a 0 is ignored.
     fixed : dict, optional
@@ -72,8 +73,14 @@ def paratuck2(
     return_errors : bool
         Also return ``report.errors`` as a list.
     memory_limit : float
-        The bytes that the algebraic method may use. Beyond it ``init="algebraic"`` is refused
-        and ``init="auto"`` does without.
+        The bytes that the fit may use. A rank that cannot fit is refused at once. A lifting that
+        cannot fit is refused under ``init="algebraic"``, and skipped under ``init="auto"``.
+    ridge : float
+        Penalise the factors' size, which stops components from growing and cancelling. Try 1e-3.
+    sigma : array, optional
+        The noise's standard deviation, for each slice or each entry.
+    robust : bool
+        Give grossly wrong entries little weight.
 
     Returns
     -------
@@ -85,7 +92,7 @@ def paratuck2(
     Warns
     -----
     ConvergenceWarning
-        If the fit did not converge, or is degenerate.
+        If the fit did not converge, is degenerate, or leaves gross outliers.
     UniquenessWarning
         If other factors evidently fit as well. :func:`diagnose` looks more closely.
 
