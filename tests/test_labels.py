@@ -48,6 +48,10 @@ CONTAINERS = {
     "cell row": lambda slices: cells(slices, (1, -1)),
     "cell column": lambda slices: cells(slices, (-1, 1)),
     "groupby": lambda slices: long_table(slices).groupby("run"),
+    "groupby Series": lambda slices: (table := long_table(slices)).groupby(table["run"]),
+    "groupby array": lambda slices: (
+        (table := long_table(slices)).drop(columns="run").groupby(table["run"].to_numpy())
+    ),
     "groupby level": lambda slices: pd.concat(
         map(pd.DataFrame, slices), keys=range(len(slices))
     ).groupby(level=0),

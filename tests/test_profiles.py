@@ -73,10 +73,12 @@ def test_new_slices_can_be_constrained_too():
 
 
 @pytest.mark.filterwarnings("ignore:The fit is degenerate")
-def test_negative_weights_that_buy_little_are_named():
-    slices, _ = peaks(1, decibels=10, rank=4, heights=(45,) * 15, jitter=1.0)
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_negative_weights_that_buy_little_are_named(seed):
+    slices, _ = peaks(seed, decibels=10, rank=4, heights=(45,) * 15, jitter=1.0)
     with pytest.warns(tlp.ConvergenceWarning, match=r"nn_modes=\[0\]"):
         free = tlp.parafac2(slices, 4)
+    assert (free.factors[0] < 0).mean() > 0.2
     bound = tlp.parafac2(slices, 4, nn_modes=[0])
     assert bound.report.relative_error < 1.05 * free.report.relative_error
 

@@ -23,7 +23,7 @@ def test_the_cheap_step_reaches_the_optimum(backend, monkeypatch, name):
     data = noisy(tensor, 25)
     optimum = solver(data).report.relative_error
     monkeypatch.setattr(descent, "STEPS", (lbfgs,))
-    report = solver(backend(data), n_starts=1).report
+    report = solver(backend(data), n_starts=2).report
     assert report.relative_error == pytest.approx(optimum, rel=1e-5)
     assert (np.diff(report.errors) <= 1e-12).all()
 

@@ -6,12 +6,16 @@ A relay link sends 50 QPSK symbols on 4 streams, in 16 coded blocks. The receive
 G and H, but neither the channels A and F nor the symbols B.
 """
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 
 import tensorly_paratuck as tlp
 
 rng = np.random.default_rng(0)
+# In the loudest noise the channel is poorly determined, but only the symbols matter here.
+warnings.simplefilter("ignore", tlp.ConvergenceWarning)
 
 
 def normal(*shape):

@@ -53,8 +53,9 @@ def _is_pair(item: Any) -> bool:
 
 def _groups(groups: Any) -> Listed:
     """The groups of pandas, polars or xarray, without the columns that only say which is which."""
-    by = getattr(groups, "by", None) or vars(groups).get("keys") or vars(groups).get("level")
-    names = [name for name in _flat(by) if isinstance(name, str | int)]
+    by = [vars(groups).get(attribute) for attribute in ("by", "keys", "level")]
+    by += vars(groups).get("exclusions", ())  # pandas' key columns, even if given as Series
+    names = list(dict.fromkeys(name for name in _flat(by) if isinstance(name, str | int)))
     keys, slices = [], []
     for key, table in groups:
         keys.append(key[0] if isinstance(key, tuple) and len(key) == 1 else key)

@@ -1,7 +1,7 @@
 """The loss, for every model: least squares with weights on the entries, and a ridge.
 
 A new loss goes here. One that depends on the size of each residual is a new ``_trust``, which
-reweighted least squares then minimises. One that depends on the factors goes in ``penalised``.
+reweighted least squares then minimises. ``penalised`` adds the ridge, from each model's terms.
 Known noise needs nothing here, since the data carries it as weights.
 """
 
