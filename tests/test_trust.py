@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from tensorly.parafac2_tensor import Parafac2Tensor
 
 import tensorly_paratuck as tlp
 
@@ -109,3 +110,11 @@ def test_what_is_not_determined_gets_infinity():
     with pytest.warns(tlp.UniquenessWarning):
         model = tlp.parafac2(slices, 3)
     assert all(np.isinf(values).all() for values in tlp.standard_errors(slices, model).values())
+
+
+def test_the_peak_of_an_undetermined_unit_column_gets_infinity():
+    _, (A, _, C) = parafac2_slices(heights=(12, 12))
+    P = [np.eye(12, 3)] * 2
+    slices = noisy([P[0] * weights @ C.T for weights in A], 40)
+    errors = tlp.standard_errors(slices, Parafac2Tensor((None, (A, np.eye(3), C), P)))
+    assert np.isinf(errors["B"]).all()

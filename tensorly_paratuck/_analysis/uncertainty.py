@@ -78,7 +78,7 @@ def standard_errors(
         spreads, sizes = _spreads(linear, noise, DRAWS, rng), _sizes(linear, rng)
         loose = _spreads(linear, null, NULL_DRAWS, rng)
         reach = LOOSE * _reach(linear, null, rng)
-        loose = {name: reach * sizes[name] < S for name, S in loose.items()}
+        loose = {n: _undetermined(reach * sizes[n] < S, spreads[n]) for n, S in loose.items()}
         if held:  # a fit leaves the scale of its fixed factors with one of the others
             own = {n: float(abs2(M).mean()) ** 0.5 for n, M in family.named(model).items()}
             spreads = {name: S * own[name] / sizes[name] for name, S in spreads.items()}
@@ -87,6 +87,12 @@ def standard_errors(
             name: xp.cast(tl.where(loose[name], math.inf, tl.where(S > 0, level * S, 0.0)), real)
             for name, S in spreads.items()
         }
+
+
+def _undetermined(loose: Array, spread: Array) -> Array:
+    """Also the peak of a unit column that is free to turn, which moves only at second order."""
+    still = spread < LOOSE * spread.mean(0)
+    return loose | (still & loose.any(0))
 
 
 class Sampler(NamedTuple):
