@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, Protocol
 
 from tensorly.parafac2_tensor import Parafac2Tensor
@@ -91,6 +90,5 @@ def slices_for(
                 f"The model has {len(shapes)} slices, the first of shape {shapes[0]}, but the data "
                 f"has {len(given)}, the first of shape {given[0]}. All must match."
             )
-        if (means := getattr(model, "means", None)) is not None:
-            stack = replace(stack, centre=True, means=means)
-        yield open_slices(stack, layout.ragged * (model.rank if layout.ragged and full_rank else 1))
+        least_rows = (model.rank if full_rank else 1) if layout.ragged else 0
+        yield open_slices(stack.less_means_of(model), least_rows)

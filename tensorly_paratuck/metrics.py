@@ -18,7 +18,7 @@ from ._data.labels import Labelled, order_of, taken
 from ._data.reading import opened
 from ._data.stack import LAST, Stack
 from ._families import family_of, slices_for
-from ._formats.labels import Labels
+from ._formats.labels import labels_of
 from ._formats.tensors import Model
 from ._linalg import abs2, adjoint, energy, unit
 
@@ -92,9 +92,8 @@ def factor_match_score(first: Model, second: Model) -> float:
     terms best matched, the score is ``Σ |cos| (smaller norm) / Σ (larger norm)``.
     """
     family = family_of(first)
-    if family is not family_of(second) or sorted(family.shapes(first)) != sorted(
-        family.shapes(second)
-    ):
+    alike = family is family_of(second)
+    if not alike or sorted(family.shapes(first)) != sorted(family.shapes(second)):
         raise ValueError(
             f"Expected two models of one kind and shape, but got {first} and {second}."
         )
@@ -115,12 +114,10 @@ def factor_match_score(first: Model, second: Model) -> float:
 
 def _aligned(first: Any, second: Any, axis: str, vectors: Array) -> Array:
     """The second model's vectors along an axis, in the order of the first one's labels."""
-    ours, theirs = (getattr(model, "labels", None) or Labels() for model in (first, second))
+    ours, theirs = labels_of(first), labels_of(second)
     if axis == "profiles":  # which lie slice after slice
-        order, starts = (
-            order_of(theirs.slices, ours.slices, "the slices"),
-            np.cumsum([0, *map(len, second.projections)]),
-        )
+        order = order_of(theirs.slices, ours.slices, "the slices")
+        starts = np.cumsum([0, *map(len, second.projections)])
         order = order and [row for k in order for row in range(starts[k], starts[k + 1])]
     else:
         order = order_of(theirs[axis], ours[axis], f"the {axis}")

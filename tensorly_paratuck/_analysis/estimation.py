@@ -38,9 +38,8 @@ def estimate_rank(tensor: Any, *, mask: Any = None) -> tuple[int, int]:
     (4, 2)
     """
     tensor = collected(tensor)
-    with opened(
-        tensor, RAGGED if isinstance(tensor, Listed) and _is_ragged(tensor) else LAST, mask
-    ) as stack:
+    layout = RAGGED if isinstance(tensor, Listed) and _is_ragged(tensor) else LAST
+    with opened(tensor, layout, mask) as stack:
         if not stack.layout.ragged:
             return mode_ranks(open_slices(stack))
         _, S = mode_ranks(open_slices(_one_row_each(stack)))

@@ -14,9 +14,9 @@ from .._formats.labels import Labels
 from .._formats.tensors import Model
 from .._linalg import abs2
 
-DEVIATIONS = (
-    3.5  # robust standard deviations of the slices' log errors, as Iglewicz and Hoaglin advise
-)
+# An outlier's log error exceeds the median by so many robust standard deviations, as Iglewicz and
+# Hoaglin advise.
+DEVIATIONS = 3.5
 LEAST_RATIO = 2.0  # and this many times the median's squared error, however alike the others are
 # A bad slice bends the model, and so spreads the errors of the good ones. One whose squared error
 # is this many times theirs is an outlier whatever their spread, and clears them of suspicion.
@@ -121,8 +121,7 @@ def _outliers(variances: np.ndarray, errors: np.ndarray, leverage: np.ndarray) -
     logs = np.log(variances) - np.median(np.log(variances))
     deviation = 1.4826 * np.median(abs(logs))  # as the standard deviation of normal values
     second = np.sort(logs)[-min(2, len(logs))]
-    far = logs > min(
-        max(DEVIATIONS * deviation, math.log(LEAST_RATIO)), second + math.log(DOMINANT)
-    )
+    unusual = max(DEVIATIONS * deviation, math.log(LEAST_RATIO))
+    far = logs > min(unusual, second + math.log(DOMINANT))
     misfit = far & (errors > np.median(errors)) & (logs > logs.max() - math.log(DOMINANT))
     return np.flatnonzero(misfit | (leverage > max(ABSORBED, 3 * leverage.mean())))

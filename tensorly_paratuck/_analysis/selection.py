@@ -21,7 +21,6 @@ from .._data.stack import Stack, matrices
 from .._families import family_of, layout_of, slices_for
 from .._fitting.memory import COPIES
 from .._fitting.options import MEMORY_LIMIT
-from .._formats.labels import Labels
 from .._formats.tensors import Model
 from .._linalg import abs2, adjoint, times_right, unit
 from .._solvers.paratuck2 import paratuck2
@@ -186,8 +185,7 @@ class Trial:
     def losses(self, solve: Callable[..., Any], rank: Any) -> Array:
         """The weighted squared error at each hidden entry, as a share of those entries' energy."""
         model = solve(self.training, rank)
-        means = getattr(model, "means", None)
-        data = InMemory.load(replace(self.test, centre=means is not None, means=means), 1)
+        data = InMemory.load(self.test.less_means_of(model), 1)
         lefts, right = family_of(model).sides(model, data)
         parts = zip(data.buckets, lefts, data.observed, strict=True)
         squares = [(W * abs2(X - times_right(L, right.mT)))[seen > 0] for (X, W), L, seen in parts]
@@ -210,15 +208,9 @@ def _some(stack: Stack, chosen: np.ndarray) -> Stack:
         raise ValueError("There are no slices.")
     slices, gains = matrices(stack), None if stack.gains is None else stack.gains[chosen]
     mask, sigma = (part and _some(part, chosen) for part in (stack.mask, stack.sigma))
-    labels = Labels(
-        {axis: stack.labels[axis] for axis in ["columns"] + ["rows"] * (not stack.layout.ragged)}
-    )
-    parts: dict[str, Any] = {
-        "parts": [slices[k] for k in chosen],
-        "axis": None,
-        "padded_heights": None,
-    }
-    return replace(stack, **parts, mask=mask, sigma=sigma, gains=gains, labels=labels)
+    stack = replace(stack, parts=[slices[k] for k in chosen], axis=None, padded_heights=None)
+    labels = stack.layout.shared(stack.labels)
+    return replace(stack, mask=mask, sigma=sigma, gains=gains, labels=labels)
 
 
 def _hide(

@@ -13,6 +13,7 @@ from .._families import family_of, fixed_names, slices_for
 from .._fitting.linearisation import AT_ONCE, Group, Linearisation
 from .._formats.tensors import Model
 from .._linalg import TINY, abs2, adjoint, block_matrix, diagonal, flatten, outer
+from .._probes import normal
 
 NULL = 1e-11  # an eigenvalue of the scaled Gauss-Newton matrix under this is rounding
 DRAWS, NULL_DRAWS = 1000, 4  # a thousand give each standard error to about 2%
@@ -104,10 +105,7 @@ class Sampler(NamedTuple):
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         def white(*shape: int) -> Array:
-            values: Any = rng.standard_normal(shape)
-            if xp.is_complex(self.shared):
-                values = (values + 1j * rng.standard_normal(shape)) / 2**0.5
-            return xp.asarray(values, self.shared)
+            return normal(rng, shape, self.shared) / (1 + xp.is_complex(self.shared)) ** 0.5
 
         shared = self.shared @ white(len(self.shared), count)
         own = self.own @ white(*self.own.shape[:2], count) - self.following @ shared

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
@@ -196,5 +197,15 @@ def power_of_two(size: float) -> float:
     return 2.0 ** (math.frexp(size)[1] - 1)
 
 
+def largest(arrays: list[Array]) -> list[float]:
+    """The greatest magnitude in each."""
+    return xp.scalars(_largest(arrays)) if arrays else []
+
+
+@xp.stage
+def _largest(arrays: list[Array]) -> Array:
+    return tl.stack([abs(array).max() for array in arrays])
+
+
 def peak(array: Array) -> float:
-    return power_of_two(float(abs(array).max()))
+    return power_of_two(*largest([array]))

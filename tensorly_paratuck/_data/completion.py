@@ -46,9 +46,8 @@ def _holding(data: InMemory, values: list[Array]) -> InMemory:
 @xp.stage
 def _slice_means(data: Dense) -> Array:
     weights = 0 * data.values.real + 1 if data.weights is None else data.weights
-    return (flatten(data.values * weights).sum(-1) / (flatten(weights).sum(-1) + TINY))[
-        :, None, None
-    ]
+    means = flatten(data.values * weights).sum(-1) / (flatten(weights).sum(-1) + TINY)
+    return means[:, None, None]
 
 
 @xp.stage

@@ -1,5 +1,6 @@
 """Missing entries: those under a mask, in a masked array, and NaN."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -14,16 +15,14 @@ from .stack import Stack, cropped, matrices
 def with_gaps(stack: Stack, mask: Stack | None) -> Stack:
     """The stack with one mask for all that is missing, and without PARAFAC2's NaN padding."""
     masked = [isinstance(part, np.ma.MaskedArray) for part in stack.parts]
-    if any(
-        hides and np.ma.is_masked(part) for hides, part in zip(masked, stack.parts, strict=True)
-    ):
+    if any(np.ma.is_masked(part) for part in itertools.compress(stack.parts, masked)):
         visible = [~np.ma.getmaskarray(part) for part in stack.needing_memory("mask").parts]
-        mask = both(replace(stack, parts=visible), mask)
+        mask = _both(replace(stack, parts=visible), mask)
     if any(masked):
         stack = replace(stack, parts=[np.ma.getdata(part) for part in stack.parts])
     if not stack.storage and _has_nan(stack):
         numbers = replace(stack, parts=_numbers(stack.parts))
-        mask = both(numbers, mask)
+        mask = _both(numbers, mask)
         if stack.layout.ragged:
             stack, mask = _unpadded(stack, mask, numbers)
         mask = None if not replace(stack, mask=mask).missing else mask
@@ -47,14 +46,13 @@ def _numbers(parts: list[Array]) -> list[Array]:
     return [part == part for part in parts]
 
 
-def both(first: Stack, second: Stack | None) -> Stack:
+def _both(first: Stack, second: Stack | None) -> Stack:
     if second is None:
         return first
     if first.axis != second.axis:
         first, second = (replace(s, parts=matrices(s), axis=None) for s in (first, second))
-    like = (
-        xp.asarray([], first.parts[0], "float32") if xp.backend_of(first.parts[0]) else first.like
-    )
+    part = first.parts[0]
+    like = xp.asarray([], part, "float32") if xp.backend_of(part) else first.like
     return replace(first, parts=_and(first.parts, second.parts, like))
 
 

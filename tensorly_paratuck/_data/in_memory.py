@@ -18,6 +18,7 @@ from .arrays import (
     converted,
     first_zero,
     in_memory,
+    largest,
     not_finite,
     power_of_two,
 )
@@ -70,10 +71,8 @@ class InMemory:
         return [bucket.shape[1] for bucket in self.buckets]
 
     def _centred(self) -> "InMemory":
-        given = self.stack.means
-        given = (
-            None if given is None else converted(given, self.stack.like, "the model") / self.scale
-        )
+        if (given := self.stack.means) is not None:
+            given = converted(given, self.stack.like, "the model") / self.scale
         buckets, means = _centred(self.buckets, self.observed, given)
         data = replace(self, buckets=buckets, means=means * self.scale)
         if not float(data.energies.sum()) > xp.epsilon(means) ** 1.75 * float(self.energies.sum()):
@@ -82,11 +81,8 @@ class InMemory:
 
     def _evened(self) -> "InMemory":
         """Slices scaled to one level of noise. What varies within them goes into the weights."""
-        stack, weights, like = (
-            self.stack,
-            [bucket.weights for bucket in self.buckets],
-            self.stack.like.real,
-        )
+        stack, like = self.stack, self.stack.like.real
+        weights = [bucket.weights for bucket in self.buckets]
         if stack.sigma is None:
             assert stack.gains is not None
             gains = xp.asarray(stack.gains[np.concatenate(self.groups)], like)
@@ -240,13 +236,8 @@ def _joined(parts: list[Array], like: Array, *, rows: int, fill: int, axis: int 
     return xp.contiguous(tl.concatenate(parts).reshape((count, rows, columns)))
 
 
-@xp.stage
-def _peak(values: Array) -> Array:
-    return abs(values).max()
-
-
 def _scale(stack: Stack, buckets: list[Dense], groups: Sequence[Sequence[int]]) -> float:
-    peaks = [float(_peak(bucket.values)) for bucket in buckets]
+    peaks = largest([bucket.values for bucket in buckets])
     for peak, bucket, group in zip(peaks, buckets, groups, strict=True):
         if not math.isfinite(peak):
             sound = xp.isfinite(bucket.values).all(1)

@@ -11,7 +11,7 @@ from .._formats.labels import AXES
 from .arrays import in_memory, is_a
 from .containers import collected
 from .labels import Labelled, order_of, same
-from .stack import Stack
+from .stack import Stack, along
 
 
 def with_sigma(stack: Stack, parts: list[Any]) -> Stack:
@@ -45,20 +45,15 @@ def sigma_parts(sigma: Any, stack: Stack) -> list[Any]:
         own = Labelled.of(sigma, "sigma")
         named = [a for a in ("slices", "columns") if labels[a] and same(own.ticks[0], labels[a])]
         sigma = own.aligned(0, labels[named[0]], "sigma").array if named else own.array
-        sigma = (
-            list(sigma) if named[:1] == ["slices"] else sigma[:, None] if named and axis else sigma
-        )
+        if named[:1] == ["slices"]:
+            sigma = list(sigma)
+        elif named and axis:
+            sigma = sigma[:, None]
     sigma = collected(sigma, "sigma")
-    order = (
-        order_of(getattr(sigma, "keys", None), labels.slices, "sigma")
-        if isinstance(sigma, list)
-        else None
-    )
-    if (
-        isinstance(sigma, list)
-        and len(sigma) == K
-        and not (axis and _depth(sigma) == 3 and type(sigma) is list)
-    ):
+    listed = isinstance(sigma, list)
+    order = order_of(getattr(sigma, "keys", None), labels.slices, "sigma") if listed else None
+    nested = axis and _depth(sigma) == 3 and type(sigma) is list  # which is I×J×K, like the data
+    if listed and len(sigma) == K and not nested:
         parts = [_aligned(sigma[at], stack, AXES[:2], k) for k, at in enumerate(order or range(K))]
         found = f"items of shapes {sorted({tuple(part.shape) for part in parts})}"
     else:
@@ -68,10 +63,7 @@ def sigma_parts(sigma: Any, stack: Stack) -> list[Any]:
             shape = (K, 1, 1)  # nothing else could be meant
         parts = []
         if array.ndim <= 3 and shape[axis] in (1, K):
-            array = array.reshape(shape)
-            parts = list(array.swapaxes(1, 2).swapaxes(0, 1) if axis else array) * (
-                K // shape[axis]
-            )
+            parts = along(array.reshape(shape), axis) * (K // shape[axis])
     if not parts or not all(map(_fits, parts, stack.shapes)):
         raise ValueError(
             f"sigma must broadcast against the data, {stack.description}, or be a list with one "

@@ -74,13 +74,10 @@ class Pieces:
             whole = array.rechunk({array.ndim - 1: -1}) if self.by_rows else array
             # Cutting a chunk that is computed, not just read, would compute it once for each piece.
             computed = len(array.dask.layers) > 2
-            steps, limit = (
-                list(whole.chunksize),
-                max(self.size, computed * math.prod(array.chunksize)),
-            )
-            if (
-                self.by_rows and array.ndim == 3 and steps[0] > 1
-            ):  # or cross-products outgrow the data
+            steps = list(whole.chunksize)
+            limit = max(self.size, computed * math.prod(array.chunksize))
+            # A piece of many slices needs rows enough, or its cross-products outgrow the data.
+            if self.by_rows and array.ndim == 3 and steps[0] > 1:
                 steps[1] = max(steps[1], min(array.shape[1], FAN_IN * steps[2]))
             if math.prod(steps) <= 2 * limit and tuple(steps) == whole.chunksize:
                 starts = [list(itertools.accumulate(sizes, initial=0)) for sizes in whole.chunks]

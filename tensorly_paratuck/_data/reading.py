@@ -12,7 +12,7 @@ from .. import _backend as xp
 from .._formats.labels import AXES, Labels
 from .arrays import in_memory, is_a, result_dtype
 from .containers import Listed, collected, sparse_slices
-from .gaps import both, with_gaps
+from .gaps import with_gaps
 from .labels import Labelled, order_of, same, ticks_of
 from .noise import sigma_parts, with_sigma
 from .stack import Layout, Stack
@@ -23,14 +23,9 @@ def opened(
     data: Any, layout: Layout, mask: Any = None, sigma: Any = None, wanted: Labels | None = None
 ) -> Iterator[Stack]:
     """The data with its backend active, aligned with the ``wanted`` labels of a model."""
-    if isinstance(data, Stack):  # read already, by a function that passes it on to a solver
+    if isinstance(data, Stack):  # read already, by a function that passes it on, mask and all
         with xp.using(data.backend):
-            data = data if sigma is None else with_sigma(data, sigma_parts(sigma, data))
-            yield (
-                data
-                if mask is None
-                else with_gaps(data, both(_mask(collected(mask), data), data.mask))
-            )
+            yield data
         return
     data = collected(data)
     with xp.using_backend_for(data):
@@ -43,12 +38,8 @@ def opened(
 def _stack(data: Any, layout: Layout, wanted: Labels, what: str) -> Stack:
     if isinstance(found := sparse_slices(data, layout.axis), list) and found is not data:
         data = Listed(found)
-    if (
-        layout.ragged
-        and _rows_differ(wanted)
-        and is_a(data, "xarray", "DataArray")
-        and data.ndim == 3
-    ):
+    cube = is_a(data, "xarray", "DataArray") and data.ndim == 3
+    if cube and layout.ragged and _rows_differ(wanted):
         dim = wanted.names["slices"] if wanted.names.get("slices") in data.dims else data.dims[0]
         data = Listed(data.transpose(dim, ...), ticks_of(data.indexes.get(dim)), dim)
     plain = isinstance(data, list) and not any(hasattr(item, "shape") for item in data)

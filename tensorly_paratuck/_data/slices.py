@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import numpy as np
+
 from .. import _backend as xp
 from .._backend import Array
 from .buckets import Bucket, Summary
@@ -83,6 +85,16 @@ class Slices(Protocol):
 
     def squares(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
         """The weighted squares of X_k − L_k Rᵀ, summed in each group's rows and each column."""
+
+
+def in_groups(data: Slices, values: Array) -> Array:
+    """From the user's order of the slices to that of the groups, along the first axis."""
+    return values[xp.asarray(np.concatenate(data.groups), values, "int64")]
+
+
+def places(data: Slices) -> list[int]:
+    """Where each of the user's slices stands in the groups."""
+    return np.argsort(np.concatenate(data.groups)).tolist()
 
 
 def relative_error(data: Slices, costs: Array) -> float:

@@ -31,6 +31,11 @@ class Layout(NamedTuple):
     def axes(self) -> tuple[str, ...]:
         return AXES if self.axis else (AXES[2], *AXES[:2])
 
+    def shared(self, labels: Labels) -> Labels:
+        """Those labels that other slices of the same source would have too."""
+        axes = ["columns"] if self.ragged else ["columns", "rows"]
+        return Labels({axis: labels[axis] for axis in axes}, labels.names)
+
 
 LAST, SQUARE, RAGGED = Layout(2), Layout(2, square=True), Layout(0, ragged=True)
 
@@ -116,7 +121,7 @@ class Stack:
             first = xp.prototype(self.backend, "float32")
         return xp.asarray([], first, working_dtype(self.stored, first))
 
-    @property
+    @cached_property
     def missing(self) -> float:
         """The share of the entries that are not observed."""
         if self.mask is None:
@@ -151,15 +156,19 @@ class Stack:
     def place(self, axis: str, index: int) -> str:
         """A slice, row or column, for a message."""
         ticks = None if axis == "rows" and self.layout.ragged else self.labels.get(axis)
-        return f"{axis[:-1]} {index}" + (
-            "" if ticks is None or is_default(ticks) else f" ({ticks[index]!r})"
-        )
+        label = "" if ticks is None or is_default(ticks) else f" ({ticks[index]!r})"
+        return f"{axis[:-1]} {index}{label}"
 
     def needing_memory(self, option: str) -> "Stack":
         """The stack for an option that needs every entry at hand."""
         if self.storage:
             raise self.refuse(option)
         return replace(self, whole=True)
+
+    def less_means_of(self, model: Any) -> "Stack":
+        """The stack, to be centred as the model's data was."""
+        means = getattr(model, "means", None)
+        return replace(self, centre=means is not None, means=means)
 
     def real_rows(self, group: list[int], rows: int) -> Array:
         """For a group of slices padded to so many rows: 1 for their own rows, and 0 for padding."""
@@ -178,14 +187,13 @@ def _count(masks: list[Array]) -> Array:
     return sum(mask.sum() for mask in masks)
 
 
-def slices_first(stack: Stack) -> Array:
-    """The three-way array of a stack, as a view with its slices on axis 0."""
-    whole = stack.parts[0]
-    return whole if stack.axis == 0 else whole.swapaxes(1, 2).swapaxes(0, 1)
+def along(whole: Array, axis: int) -> list[Array]:
+    """The slices of a three-way array along its first or its last axis, as views."""
+    return list(whole.swapaxes(1, 2).swapaxes(0, 1) if axis else whole)
 
 
 def matrices(stack: Stack) -> list[Array]:
-    return stack.parts if stack.axis is None else list(slices_first(stack))
+    return stack.parts if stack.axis is None else along(stack.parts[0], stack.axis)
 
 
 @xp.stage

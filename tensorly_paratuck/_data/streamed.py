@@ -36,7 +36,7 @@ class Streamed:
     def __init__(self, stack: Stack, least_rows: int, on_pass: Callable[[], None]) -> None:
         self.stack, self.least_rows, self.on_pass = stack, least_rows, on_pass
         self.groups = height_groups(stack.heights, least_rows)
-        self.rows = list(map(self._rows, self.groups))
+        self.rows = [max(least_rows, *(stack.heights[k] for k in group)) for group in self.groups]
         self.resident = stack.storage == "sparse"
         self.pieces = Pieces(stack, by_rows=least_rows > 0)
         self._norms: Array = None  # of the slices before they are divided by the scale, squared
@@ -82,20 +82,17 @@ class Streamed:
 
     @cached_property
     def buckets(self) -> tuple[Bucket, ...]:
-        def sparse(group: list[int]) -> Sparse:
-            parts, rows = [self.stack.parts[k] for k in group], self._rows(group)
+        def sparse(group: list[int], rows: int) -> Sparse:
+            parts = [self.stack.parts[k] for k in group]
             whole = Sparse(sparse_rows(parts, rows, self.pieces.dtype), len(group))
             return self._prepared(whole, group)
 
         return self._by_group(sparse)
 
-    def _rows(self, group: list[int]) -> int:
-        return max(self.least_rows, *(self.stack.heights[k] for k in group))
-
-    def _by_group(self, make: Callable[[list[int]], Bucket]) -> tuple[Bucket, ...]:
+    def _by_group(self, make: Callable[[list[int], int], Bucket]) -> tuple[Bucket, ...]:
         short = self.stack.heights[self.groups[-1][0]] < self.least_rows
         tall = self.groups[:-1] if short else self.groups
-        return (*map(make, tall), *[self._short for _ in range(short)])
+        return (*map(make, tall, self.rows), *[self._short for _ in range(short)])
 
     @cached_property
     def _short(self) -> Dense:
@@ -129,7 +126,7 @@ class Streamed:
             return sketched(self.buckets, basis)
         cross = self._pass(partial(_cross_products, basis), cross=self.stack.shape[0])["cross"]
         cross /= self.scale**2
-        return self._by_group(lambda group: Dense(_roots(cross[group], basis, self._rows(group))))
+        return self._by_group(lambda group, rows: Dense(_roots(cross[group], basis, rows)))
 
     def shortened(self) -> tuple[Bucket, ...] | None:
         K, _, J = self.stack.shape
@@ -154,7 +151,7 @@ class Streamed:
     @cached_property
     def _starts(self) -> dict[int, int]:
         """Each slice's first row when the padded groups lie under one another, and K their end."""
-        sizes = [rows for group in self.groups for rows in [self._rows(group)] * len(group)]
+        sizes = [rows for group, rows in zip(self.groups, self.rows, strict=True) for _ in group]
         order = [*itertools.chain(*self.groups), len(sizes)]
         return dict(zip(order, itertools.accumulate(sizes, initial=0), strict=True))
 

@@ -4,10 +4,11 @@ import datetime
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .._formats.labels import AXES, Labels
+from .._formats.labels import AXES, labels_of
 from .arrays import is_a
 from .containers import Listed, collected
 from .labels import Labelled, same
+from .stack import LAST, RAGGED
 
 
 class Axis(NamedTuple):
@@ -17,8 +18,7 @@ class Axis(NamedTuple):
 
 def axes_of(model: Any, source: Any, ragged: bool) -> list[Axis]:
     """The rows, the columns and the slices."""
-    own = getattr(model, "labels", None)
-    own = Labels() if own is None else own
+    own = labels_of(model)
     ticks, names = dict(own), dict(own.names)
     if ragged and (rows := ticks.pop("rows", None)) and all(part == rows[0] for part in rows):
         ticks["rows"] = rows[0]
@@ -31,7 +31,7 @@ def axes_of(model: Any, source: Any, ragged: bool) -> list[Axis]:
 
 def _given(source: Any, ragged: bool) -> dict[str, tuple[Any, Any, bool]]:
     """By axis: the labels, their name, and whether they are from the data."""
-    order: tuple[str, ...] = (AXES[2], *AXES[:2]) if ragged else AXES
+    order = (RAGGED if ragged else LAST).axes
     if source is None:
         return {}
     if isinstance(source, Mapping) and source.keys() <= set(AXES):

@@ -17,7 +17,7 @@ def within_memory(
     itemsize = stack.like.itemsize
     room = max(limit, ALLOWANCE) / itemsize
     stack = replace(stack, room=max(0.0, room - numbers(stack)) / COPIES)
-    check(numbers(stack) * itemsize, limit)
+    check(numbers(stack) * itemsize, limit)  # anew, since data read in pieces needs other arrays
     return stack, Budget(room - (0 if stack.streamed else COPIES * stack.entries))
 
 

@@ -4,11 +4,9 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import tensorly as tl
-
 from .. import _backend as xp
 from .._backend import Array
-from .._data.arrays import power_of_two
+from .._data.arrays import largest, power_of_two
 
 Named = dict[str, Array]
 
@@ -59,13 +57,7 @@ class Scaling:
 
 
 def _peaks(factors: Named) -> dict[str, float]:
-    found = xp.scalars(_largest(list(factors.values()))) if factors else []
-    return dict(zip(factors, map(power_of_two, found), strict=True))
-
-
-@xp.stage
-def _largest(factors: list[Array]) -> Array:
-    return tl.stack([abs(M).max() for M in factors])
+    return dict(zip(factors, map(power_of_two, largest(list(factors.values()))), strict=True))
 
 
 def _divided(factors: Named, sizes: dict[str, float]) -> Named:

@@ -12,7 +12,7 @@ from .descent import Descent
 from .model import Factors, Level, Objective, Outcome, Problem, Start
 from .options import Options
 from .progress import Progress
-from .stopping import AGREEMENT, FINISH_SECONDS, Budget, History, Limits, Trial
+from .stopping import AGREEMENT, FINISH_SECONDS, TIE, Budget, History, Limits, Trial
 
 
 @dataclass(eq=False)
@@ -24,7 +24,6 @@ class Run:
     descent: Descent | None = None  # on the coarse level, while the start may still win
     factors: Factors = None  # in the data's coordinates, once finished
     converged: bool = False
-
     cancellation: float | None = None
     history: History | None = None  # of its last descent
 
@@ -78,7 +77,7 @@ class Search:
             best = self._winner(done)
             if self.halted or (not self.limits.n_starts and price * len(done) > FINISH_SECONDS):
                 break
-            tie = 0.0 if self._readable(best) or self._degenerate(run) else self._tie(best.cost)
+            tie = 0.0 if self._readable(best) or self._degenerate(run) else TIE * best.cost
             if run.cost - 2 * abs(gain) < best.cost + tie:
                 done.append(self._finish(run))
         return self._winner(done)
@@ -161,11 +160,8 @@ class Search:
         best = min(done, key=lambda run: run.cost)
         if len(done) == 1:
             return best
-        tied = [run for run in done if run.cost <= best.cost + self._tie(best.cost)]
+        tied = [run for run in done if run.cost <= best.cost + TIE * best.cost]
         return min(tied, key=lambda run: (self._degenerate(run), not run.converged, run.cost))
-
-    def _tie(self, cost: float) -> float:
-        return stopping.TIE * cost
 
     def _degenerate(self, run: Run) -> bool:
         if run.cancellation is None:

@@ -32,6 +32,12 @@ class Labels(dict[str, list[Any]]):
         return self.get(axis)
 
 
+def labels_of(model: Any) -> Labels:
+    """A model's labels, which are empty if it has none, as TensorLy's own classes do not."""
+    labels = getattr(model, "labels", None)
+    return Labels() if labels is None else labels
+
+
 def frame(matrix: np.ndarray, labels: Labels | None, axis: str | None) -> Any:
     """A DataFrame with a column for each component, and rows along an axis or by component."""
     try:
@@ -41,11 +47,8 @@ def frame(matrix: np.ndarray, labels: Labels | None, axis: str | None) -> Any:
     ticks = labels.get(axis) if labels and axis else None
     index = pd.RangeIndex(len(matrix)) if ticks is None else pd.Index(ticks)
     name = "component" if axis is None else getattr(labels, "names", {}).get(axis)
-    index = (
-        index.set_names(name)
-        if index.nlevels == (len(name) if isinstance(name, tuple) else 1)
-        else index
-    )
+    if index.nlevels == (len(name) if isinstance(name, tuple) else 1):
+        index = index.set_names(name)
     return pd.DataFrame(matrix, index, pd.RangeIndex(matrix.shape[1], name="component"), copy=True)
 
 

@@ -50,9 +50,7 @@ class _Result:
 
     @classmethod
     def _unflattened(cls, extras: "_Extras", arrays: Iterable[Any]) -> Any:
-        model = object.__new__(
-            cls
-        )  # JAX also passes things that are no arrays, so nothing is checked
+        model = object.__new__(cls)  # unchecked, since JAX also passes things that are no arrays
         vars(model).update(zip(extras.names, arrays, strict=True), **extras.static)
         return model
 

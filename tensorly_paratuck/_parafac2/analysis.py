@@ -11,7 +11,7 @@ from .._backend import Array
 from .._data.arrays import converted, peak
 from .._data.compression import mode_spectra, width
 from .._data.in_memory import padded
-from .._data.slices import Slices
+from .._data.slices import Slices, in_groups
 from .._data.stack import RAGGED, Stack, cropped
 from .._fitting.constraints import Constraints
 from .._fitting.linearisation import Linearisation
@@ -21,7 +21,7 @@ from .._paratuck2 import factors as dedicom
 from .._paratuck2.analysis import Case
 from . import linearisation
 from .compression import first_buckets, leading_columns, scores
-from .factors import Factors, cores
+from .factors import Factors, projected_sides
 
 LAYOUTS = {"parafac2": RAGGED}
 TERM_AXES: tuple[str, ...] = ("profiles", "columns")
@@ -58,10 +58,8 @@ def _grouped(parts: dict[str, Array], model: Any, data: Slices) -> Factors:
     P = (
         padded(given, *pair, like, "the model") for pair in zip(data.groups, data.rows, strict=True)
     )
-    order = xp.asarray([k for group in data.groups for k in group], like, "int64")
-    return Factors(
-        parts["A"][order][None], parts["B"][None], parts["C"][None], tuple(M[None] for M in P)
-    )
+    A = in_groups(data, parts["A"])
+    return Factors(A[None], parts["B"][None], parts["C"][None], tuple(M[None] for M in P))
 
 
 def _scaled(model: Any, data: Slices) -> Factors:
@@ -71,9 +69,7 @@ def _scaled(model: Any, data: Slices) -> Factors:
 
 
 def sides(model: Any, data: Slices) -> tuple[list[Array], Array]:
-    factors = _scaled(model, data)
-    turned = factors.turned(cores(factors), tuple(P[0] for P in factors.P))
-    return [L[0] for L in turned], factors.C[0]
+    return projected_sides(_scaled(model, data))
 
 
 def weights(model: Any, like: Array) -> Array:
@@ -82,11 +78,9 @@ def weights(model: Any, like: Array) -> Array:
 
 
 def linearised(model: Any, data: Slices, fixed: frozenset[str]) -> Linearisation:
-    factors, normalised = (
-        _grouped(_parts(model, data.stack.like), model, data),
-        (model.weights != 1).any(),
-    )
-    return linearisation.linearised(factors, data, Constraints(fixed), bool(normalised))
+    factors = _grouped(_parts(model, data.stack.like), model, data)
+    normalised = bool((model.weights != 1).any())
+    return linearisation.linearised(factors, data, Constraints(fixed), normalised)
 
 
 def repeats(model: Any, data: Slices) -> int:

@@ -33,6 +33,12 @@ def cores(factors: Factors) -> Array:
     return factors.B[:, None] * factors.A[:, :, None]
 
 
+def projected_sides(factors: Factors) -> tuple[list[Array], Array]:
+    """P_k B diag(a_k) for each bucket, and C, of the first model. It must hold all projections."""
+    turned = factors.turned(cores(factors), tuple(P[0] for P in factors.P))
+    return [L[0] for L in turned], factors.C[0]
+
+
 @xp.stage
 def in_basis(basis: Array, factors: Factors) -> Factors:
     """The factors with C in other coordinates, where their projections no longer hold."""

@@ -9,7 +9,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._data.buckets import by_bucket
-from .._data.slices import Slices
+from .._data.slices import Slices, places
 from .._fitting.constraints import Constraints
 from .._fitting.linearisation import Group, Linearisation, Tall, few_at_once, in_parts, typical
 from .._linalg import flatten, polar
@@ -32,9 +32,8 @@ def linearised(
     sizes = {"C": len(tall.small) * R, "B": R * R}
     shared = {name: size for name, size in sizes.items() if name not in constraints.fixed}
     free = "A" not in constraints.fixed
-    gains = (0 * A[:, 0] + 1 if data.gains is None else data.gains)[
-        None, :, None, None
-    ] / data.scale
+    gains = 0 * A[:, 0] + 1 if data.gains is None else data.gains
+    gains = gains[None, :, None, None] / data.scale
 
     def groups() -> Iterator[Group]:
         parts = zip(base.P, by_bucket(base.A, shapes), by_bucket(gains, shapes), strict=True)
@@ -52,13 +51,10 @@ def linearised(
                 else:  # only its turns matter, since the noise outside its span is independent
                     P, turns = identity + 0 * scale, xp.asarray(rotations(R), A)
                 M, profiles = scale * B * a[:, None], scale * P @ B
-                by_b = flatten(
-                    (scale * P)[:, :, None, :, None] * (identity * a[:, None])[:, None, :, None]
-                )
-                own = [profiles[..., None] * identity] * free + [
-                    tl.moveaxis(turns @ M[:, None], 1, -1)
-                ]
-                yield Group(P @ M, [by_b] * ("B" in shared), own, entries)
+                by_b = (scale * P)[:, :, None, :, None] * (identity * a[:, None])[:, None, :, None]
+                by_turn = tl.moveaxis(turns @ M[:, None], 1, -1)
+                own = [profiles[..., None] * identity] * free + [by_turn]
+                yield Group(P @ M, [flatten(by_b)] * ("B" in shared), own, entries)
 
     def changed(change: Array, weights: Array, rng: np.random.Generator) -> dict[str, Array]:
         zeros, parts = xp.zeros((len(change), 1, 1), A), in_parts(change, shared)
@@ -68,7 +64,7 @@ def linearised(
             tall.changed(parts["C"], rng) if "C" in parts else C + zeros,
         )
         found = dict(zip("ABC", tidied(moved, shapes)[:3], strict=False))
-        found["A"] = found["A"][:, xp.asarray(np.argsort(np.concatenate(data.groups)), A, "int64")]
+        found["A"] = found["A"][:, xp.asarray(places(data), A, "int64")]
         if normalised and free:
             found["A"] = found["A"] / (found["A"] ** 2).sum(1, keepdims=True) ** 0.5
         return found

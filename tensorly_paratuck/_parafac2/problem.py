@@ -15,7 +15,7 @@ from .._data.completion import Smoother, completed, shared_columns
 from .._data.compression import outside, total, width
 from .._data.in_memory import padded, sketched
 from .._data.ranks import rank_deficit
-from .._data.slices import Slices
+from .._data.slices import Slices, in_groups
 from .._data.stack import Stack
 from .._fitting.constraints import Constraints
 from .._fitting.model import Bounds, Descend, Doubt, Level, Outcome, Start, WarmUp
@@ -249,10 +249,7 @@ class Problem:
         )
 
     def _by_group(self, factors: dict[str, Array]) -> dict[str, Array]:
-        if "A" not in factors:
-            return factors
-        order = [k for group in self.data.groups for k in group]
-        return factors | {"A": factors["A"][xp.asarray(order, factors["A"], "int64")]}
+        return {name: in_groups(self.data, M) if name == "A" else M for name, M in factors.items()}
 
     def _starts(self, warm_up: WarmUp) -> Starts:
         known, rest = self._scaling.known, math.sqrt(self._rest)

@@ -8,7 +8,7 @@ from .._data.buckets import Bucket, by_bucket
 from .._fitting.constraints import Constraints
 from .._linalg import TIE, finite_or, polar
 from .._probes import generic
-from .factors import Factors, cores
+from .factors import Factors, cores, projected_sides
 from .objective import evaluated, refilled
 
 NUDGE = 0.05  # moves the projections of wholly missing rows off zero, which is a saddle point
@@ -31,8 +31,7 @@ def completed(buckets: tuple[Bucket, ...], factors: Factors) -> Factors:
 
 @xp.stage
 def sides(buckets: tuple[Bucket, ...], factors: Factors) -> tuple[list[Array], Array]:
-    turned = completed(buckets, factors).turned(cores(factors), buckets)
-    return [L[0] for L in turned], factors.C[0]
+    return projected_sides(completed(buckets, factors))
 
 
 @xp.stage

@@ -81,10 +81,8 @@ def checked_request(
     _check_data(stack, rank)
     if options.algebraic:
         Route("symmetric", rank, rank).check(K, like.itemsize, options.memory_limit, noisy=False)
-    given, init = (
-        named_factors(fixed, AXES, stack),
-        _init(options.init, stack) if options.warm else {},
-    )
+    given = named_factors(fixed, AXES, stack)
+    init = _init(options.init, stack) if options.warm else {}
     shapes = {"A": (K, rank), "B": (rank, rank), "C": (J, rank)}
     check_shapes(given, shapes, "fixed")
     check_shapes(init, shapes, "init")
@@ -122,13 +120,8 @@ def _check_data(stack: Stack, rank: int) -> None:
 
 def _constrained(nn_modes: Any) -> frozenset[str]:
     modes = [0, 1, 2] if isinstance(nn_modes, str) and nn_modes == "all" else nn_modes
-    modes = (
-        []
-        if modes is None or modes is False
-        else list(modes)
-        if isinstance(modes, Iterable)
-        else [modes]
-    )
+    modes = [] if modes is None or modes is False else modes
+    modes = list(modes) if isinstance(modes, Iterable) else [modes]
     if not all(not isinstance(mode, bool | np.bool) and mode in (0, 1, 2) for mode in modes):
         raise ValueError(f'nn_modes must be None, "all" or a list of 0, 1 and 2, not {nn_modes!r}.')
     if 1 in modes:
@@ -143,10 +136,8 @@ def _constrained(nn_modes: Any) -> frozenset[str]:
 def _projections(init: Any, stack: Stack, rank: int) -> Stack | None:
     """The projections of ``init``, if it has any that suit these slices."""
     parts = [] if len(init) < 3 or init[2] is None else [in_memory(P, "init") for P in init[2]]
-    heights = [len(P) for P in parts]
-    if heights not in (stack.heights, stack.padded_heights) or {P.shape[1] for P in parts} != {
-        rank
-    }:
+    fitting = [len(P) for P in parts] in (stack.heights, stack.padded_heights)
+    if not fitting or any(P.shape[1] != rank for P in parts):
         return None
     if getattr(init, "labels", None) not in (None, stack.kept_labels):  # the rows may have moved
         return None

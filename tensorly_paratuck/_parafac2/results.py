@@ -6,7 +6,7 @@ from .. import _backend as xp
 from .._backend import Array
 from .._data.arrays import peak
 from .._data.buckets import Bucket, by_bucket, dense
-from .._data.slices import Slices, relative_error
+from .._data.slices import Slices, places, relative_error
 from .._data.stack import cropped
 from .._fitting.scaling import Scaling
 from .._formats.tensors import FittedParafac2Tensor
@@ -37,19 +37,19 @@ def decomposition(
         parts["A"] = parts["A"] * xp.asarray(weights, like)
         inner = Scaling(data.scale, {}, ("A",), data.gains, "A").inward(parts)
         factors = factors._replace(**{name: M[None] for name, M in inner.items()})
-    basis, order = orthonormal(factors.C[0]), [k for group in data.groups for k in group]
-    heights = tuple((data.stack.padded_heights or data.stack.heights)[k] for k in order)
+    basis, given = orthonormal(factors.C[0]), data.stack.padded_heights or data.stack.heights
+    heights, order = tuple(given[k] for group in data.groups for k in group), places(data)
+
+    def by_slice(groups: list[Array]) -> list[Array]:
+        own = cropped(groups, heights=heights)
+        return [own[at] for at in order]
+
     found, costs = _projected(buckets, *data.split(basis), basis, factors, dtype=dtype)
-    places = sorted(range(len(order)), key=order.__getitem__)
-    A = A[xp.asarray(places, like, "int64")] if len(data.groups) > 1 else A
-    own = cropped(found, heights=heights)
-    model = FittedParafac2Tensor(weights, [A, B, C], [own[at] for at in places], None)
+    A = A[xp.asarray(order, like, "int64")] if len(data.groups) > 1 else A
+    model = FittedParafac2Tensor(weights, [A, B, C], by_slice(found), None)
     if kind is not None:
-        shaped = [
-            xp.cast(allowed(xp.asarray(P, like) @ xp.asarray(B, like), kind), dtype) for P in found
-        ]
-        own = cropped(shaped, heights=heights)
-        model._profiles = [own[at] for at in places]
+        profiles = (xp.asarray(P, like) @ xp.asarray(B, like) for P in found)
+        model._profiles = by_slice([xp.cast(allowed(N, kind), dtype) for N in profiles])
     model.labels = data.stack.kept_labels
     model.means = None if data.means is None else xp.cast(data.means, dtype)
     return model, relative_error(data, costs)

@@ -19,6 +19,7 @@ from .._fitting.constraints import Constraints
 from .._fitting.model import Start, WarmUp
 from .._fitting.options import Options
 from .._linalg import orthonormal
+from .._probes import normal
 from . import guesses
 from .factors import Factors, in_basis
 from .objective import Objective
@@ -110,7 +111,7 @@ class Starts:
 
     def random(self, count: int, signed: bool = False) -> Factors:
         R = self.basis.shape[1]
-        draws = xp.asarray(self.options.rng.normal(size=(count, R, R)), self.basis)
+        draws = normal(self.options.rng, (count, R, R), self.basis)
         return self._warmed(orthonormal(draws), signed)
 
     def signed(self, count: int) -> Factors:

@@ -81,9 +81,8 @@ def _first(terms: Array, known: dict[str, Array], *, determined: bool) -> State:
     if J < R * I:
         B = xp.eigh(by_column.mT @ by_column.conj())[1][..., -1].mT[None]
     else:
-        B = (adjoint(xp.eigh(by_column @ adjoint(by_column))[1][..., -1:]) @ by_column)[:, 0].mT[
-            None
-        ]
+        leading = xp.eigh(by_column @ adjoint(by_column))[1][..., -1:]
+        B = (adjoint(leading) @ by_column)[:, 0].mT[None]
     B = B if determined else tl.concatenate([B, generic((GUESSES - 1, J, S), B)])
     zeros = xp.zeros((len(B), 1, 1), B)
     B, F = known["B"] + zeros if "B" in known else unit(B, -2), known.get("F")

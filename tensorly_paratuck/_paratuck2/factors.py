@@ -77,6 +77,12 @@ def cores(factors: Factors) -> Array:
     return outer(factors.G, factors.H) * factors.F[:, None]
 
 
+@xp.stage
+def sides(factors: Factors) -> tuple[list[Array], Array]:
+    """L_k and R of the first model, whose slice k is L_k Rᵀ."""
+    return [factors.A @ cores(factors)[0]], factors.B[0]
+
+
 def term_energies(factors: Factors) -> Array:
     """The squared norm of each term (r, s) of the model, as (n, R, S)."""
     A, B, F, G, H = (abs2(factor) for factor in factors)

@@ -4,6 +4,8 @@ The unknowns are Aᴴ ΔA, Bᴴ ΔB, ΔF and each slice's weights. With weighted
 exact, and the matrix gives each row and column its average weight.
 """
 
+from typing import NamedTuple
+
 import tensorly as tl
 
 from .. import _backend as xp
@@ -11,26 +13,41 @@ from .._backend import Array
 from .._fitting.model import Point
 from .._fitting.steps import normal_equations as system
 from .._linalg import adjoint, flatten, kron, outer, stack_rows, times_right
-from .factors import Factors, Structure
+from .factors import Factors, Structure, cores
 from .weights import bending, tangents
+
+
+class Grams(NamedTuple):
+    """The products that the system shares with the preconditioner, which is its diagonal."""
+
+    a: Array  # AᴴA, with the rows weighted
+    b: Array
+    M: Array  # the cores
+    aM: Array
+    Mb: Array
+    rows: dict[str, Array]  # the Gauss-Newton matrix of one row of A, and of B
+
+
+def grams_of(factors: Factors, shares: tuple[Array, Array] | None, tied: bool) -> Grams:
+    A, B, M, (rows, columns) = factors.A, factors.B, cores(factors), shares or (None, None)
+    a = adjoint(A if rows is None else rows * A) @ A
+    b = adjoint(B if columns is None else columns * B) @ B
+    aM, Mb = a[:, None] @ M, times_right(M, b.mT)
+    by_row = adjoint(stack_rows(M.mT)) @ stack_rows(Mb.mT)
+    by_column = adjoint(stack_rows(M)) @ stack_rows(aM)
+    return Grams(a, b, M, aM, Mb, {"A": by_row + by_column if tied else by_row, "B": by_column})
 
 
 @xp.stage
 def step(
     point: Point, damping: Array, shares: tuple[Array, Array] | None, *, structure: Structure
 ) -> tuple[Factors, Array]:
-    (A, B, F, G, H), downhill = point.factors, point.downhill._asdict()
+    (_, _, F, G, H), downhill = point.factors, point.downhill._asdict()
     (_, R, S), (rows, columns) = F.shape, shares or (None, None)
-    gram_a = adjoint(A if rows is None else rows * A) @ A
-    gram_b = adjoint(B if columns is None else columns * B) @ B
+    gram_a, gram_b, M, aM, Mb, grams = grams_of(point.factors, shares, structure.tied_modes)
     metric, gh = kron(gram_a, gram_b), outer(G, H)
-    M = gh * F[:, None]
-    aM, Mb = gram_a[:, None] @ M, times_right(M, gram_b.mT)
-    grams = {"A": adjoint(stack_rows(M.mT)) @ stack_rows(Mb.mT)}
-    grams["B"] = adjoint(stack_rows(M)) @ stack_rows(aM)
     parts = _between_shared(M, aM, Mb, gh)
     if structure.tied_modes:
-        grams["A"] = grams["A"] + grams["B"]
         parts = {"AA": parts["AB"] + adjoint(parts["AB"]), "AF": parts["AF"] + parts["BF"]}
 
     shared, blocks = [name for name in structure.moving if name in "ABF"], []

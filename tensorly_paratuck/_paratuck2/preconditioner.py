@@ -8,9 +8,10 @@ from .. import _backend as xp
 from .._backend import Array
 from .._fitting.model import Point
 from .._fitting.steps.blocks import RowInverse, block_inverse, row_inverse
-from .._linalg import TINY, abs2, adjoint, outer, stack_rows, times_right
+from .._linalg import TINY, abs2, adjoint, outer
 from . import weights
-from .factors import Factors, Structure, cores
+from .factors import Factors, Structure
+from .gauss_newton import grams_of
 
 
 class Kronecker(NamedTuple):
@@ -34,14 +35,9 @@ def blocks(
     structure: Structure,
 ) -> Factors:
     factors, (rows, columns) = point.factors, shares or (None, None)
-    A, B, F, G, H = factors
-    gram_a = adjoint(A if rows is None else rows * A) @ A
-    gram_b = adjoint(B if columns is None else columns * B) @ B
-    M = cores(factors)
+    _, _, F, G, H = factors
+    gram_a, gram_b, *_, grams = grams_of(factors, shares, structure.tied_modes)
     found: dict[str, Kronecker | RowInverse] = {}
-    by_row = adjoint(stack_rows(M.mT)) @ stack_rows(times_right(M, gram_b.mT).mT)
-    by_column = adjoint(stack_rows(M)) @ stack_rows(gram_a[:, None] @ M)
-    grams = {"A": by_row + by_column if structure.tied_modes else by_row, "B": by_column}
     for name in structure.moving:
         free = structure.free(name, getattr(factors, name), getattr(point.downhill, name))
         if name in "AB":
@@ -62,6 +58,5 @@ def blocks(
 
 
 def apply(blocks: Factors, pulls: Factors) -> Factors:
-    return Factors(
-        *(block and block.times(pull) for block, pull in zip(blocks, pulls, strict=True))
-    )
+    pairs = zip(blocks, pulls, strict=True)
+    return Factors(*(block and block.times(pull) for block, pull in pairs))

@@ -26,7 +26,7 @@ from .._linalg import adjoint, orthonormal, stack_rows
 from .._warnings import ConvergenceWarning, UniquenessWarning
 from . import codes
 from .canonical import canonical, made_non_negative
-from .factors import Factors, Structure, cancellation, cores
+from .factors import Factors, Structure, cancellation, cores, sides
 from .objective import Objective
 from .starts import Starts
 from .uniqueness import ambiguity, coded_ambiguity
@@ -106,9 +106,8 @@ class Problem:
 
     def canonical(self, factors: Factors) -> Factors:
         plain = Factors(**self._scaling.gained(factors._asdict(), -1))
-        return Factors(
-            **self._scaling.gained(canonical(plain, structure=self.structure)._asdict(), 1)
-        )
+        plain = canonical(plain, structure=self.structure)
+        return Factors(**self._scaling.gained(plain._asdict(), 1))
 
     def result(self, factors: Factors) -> tuple[Any, float]:
         scaling, stack, structure = self._scaling, self.data.stack, self.structure
@@ -124,7 +123,7 @@ class Problem:
         return model, relative_error(self.data, costs)
 
     def sides(self, factors: Factors) -> tuple[list[Array], Array]:
-        return _sides(factors)
+        return sides(factors)
 
     def low_rank(self, data: Slices) -> tuple[Smoother, Any]:
         return both_modes(self.ranks, self._known, data)
@@ -156,11 +155,8 @@ class Problem:
 
     def _from_codes(self) -> Start:
         (core, U, V), known = self._wide, self._scaling.known
-        inside = {
-            n: adjoint(basis) @ known[n]
-            for n, basis in zip("AB", (U, V), strict=True)
-            if n in known
-        }
+        bases = {"A": U, "B": V}
+        inside = {name: adjoint(bases[name]) @ known[name] for name in "AB" if name in known}
         factors, conclusive, settled = codes.start(core, known | inside, self.options.limits.tol)
         factors = _rotated(U, V, factors)._replace(**{name: known[name][None] for name in inside})
         if self.structure.non_negative:
@@ -171,9 +167,7 @@ class Problem:
 
     @property
     def _small(self) -> bool:
-        return (
-            self.data.resident and not self.data.stack.streamed and self.data.stack.entries <= SMALL
-        )
+        return not self.data.stack.streamed and self.data.stack.entries <= SMALL
 
     @cached_property
     def _known(self) -> Known:
@@ -295,11 +289,6 @@ def _next_energy(core: Array, *, mode: int, rank: int) -> Array:
     """That of the strongest direction beyond the rank."""
     rows = stack_rows(core.mT if mode == 1 else core)
     return xp.eigh(adjoint(rows) @ rows)[0][-1 - rank]
-
-
-@xp.stage
-def _sides(factors: Factors) -> tuple[list[Array], Array]:
-    return [factors.A @ cores(factors)[0]], factors.B[0]
 
 
 @xp.stage

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import tensorly as tl
 
@@ -18,6 +17,7 @@ from .._fitting.model import Start, WarmUp
 from .._fitting.options import Options
 from .._fitting.stopping import TRIAL
 from .._linalg import adjoint, energy, pseudo_inverse
+from .._probes import normal
 from . import codes, guesses
 from .canonical import made_non_negative
 from .factors import Factors, Structure
@@ -56,9 +56,8 @@ class Starts:
         elif {"G", "H"} <= self.structure.fixed and self.structure.tied_modes:
             yield Start("regression", self.regression)
         one_signed = self.structure.non_negative or float(_mean_share(self.data.core)) > ONE_SIGNED
-        algebraic = [Start("algebraic", self.algebraic)] * self._affordable(
-            self.rest > NOISY, False
-        )
+        affordable = self._affordable(self.rest > NOISY, insist=False)
+        algebraic = [Start("algebraic", self.algebraic)] * affordable
         if self.white:
             yield from algebraic
         if self.white and not one_signed:
@@ -194,10 +193,7 @@ class Starts:
         return self._placed(_unwhitened(factors, white, lengths), rough=True)
 
     def _normal(self, shape: tuple[int, ...]) -> Array:
-        values: Any = self.options.rng.standard_normal(shape)
-        if xp.is_complex(self.data.core):
-            values = values + 1j * self.options.rng.standard_normal(shape)
-        return xp.asarray(values, self.data.core)
+        return normal(self.options.rng, shape, self.data.core)
 
     def _modes(self, white: Whitened | None, count: int) -> dict[str, Array]:
         """Those of A and B that are fixed, in the core's coordinates or in whitened ones."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._data.reading import opened
 from .._families import family_of, layout_of
-from .._formats.labels import Labels
+from .._formats.labels import Labels, labels_of
 from .._formats.tensors import Model
 from .dedicom import dedicom
 from .parafac2 import parafac2
@@ -53,20 +53,14 @@ def project(model: Model, new_slices: Any, *, mask: Any = None, **options: Any) 
     layout, sigma = layout_of(family.solver(model)), options.pop("sigma", None)
     if _is_matrix(new_slices):
         new_slices, mask, sigma = ([x] if x is not None else x for x in (new_slices, mask, sigma))
-    labels = getattr(model, "labels", None) or Labels(
-        names=getattr(getattr(model, "labels", None), "names", None)
-    )
-    shared = Labels(
-        {a: labels.get(a) for a in ["columns"] + ["rows"] * (not layout.ragged)}, labels.names
-    )
+    shared = layout.shared(labels_of(model))
     with opened(new_slices, layout, mask, sigma, shared) as stack:
         shape, expected = stack.shapes[0], family.shapes(model)[0]
         expected = (shape[0], expected[1]) if layout.ragged else expected
         if shape != expected:
             raise ValueError(f"The new slices are {shape}, but the model's are {expected}.")
-        means = getattr(model, "means", None)
-        inherited = Labels(stack.labels | shared, labels.names | stack.labels.names)
-        stack = replace(stack, centre=means is not None, means=means, labels=inherited)
+        inherited = Labels(stack.labels | shared, shared.names | stack.labels.names)
+        stack = replace(stack.less_means_of(model), labels=inherited)
         # Complete slices have a closed form, which leaves little for further starts to find.
         plain = not (stack.mask or stack.sigma or options.get("robust")) and all(
             len(M) >= M.shape[1] for M in family.shared(model)
