@@ -136,34 +136,29 @@ def _ridge(settings):
         row(rank, fits[0].report.converged, *(np.trace(G) / G.sum() for G in grams), f"{ratio:.4f}")
 
 
+def _same_order_and_signs(found, wanted):
+    """A tie in the canonical form can fall either way, which no standard error describes."""
+    units = ([M / np.linalg.norm(M, axis=0) for M in (found[n], wanted[n])] for n in wanted)
+    return all(((a.T @ b).argmax(1) == range(a.shape[1])).all() for a, b in units)
+
+
 def trust(settings):
-    columns = (
-        "Covered by 1.96 standard errors",
-        "Clean data names no slice",
-        "A bad slice is named alone",
-    )
-    row = table("Checks on a fit", "Model", *columns)
+    columns = "Same order and signs", "Covered", "Clean data names none", "A bad slice is named"
+    row = table("Checks on fits of 20 slices at 35 dB", "Model", *columns)
     for kind in KINDS:
         covered, silent, named = [], [], []
-        for seed in settings.draws(60):
+        for seed in settings.draws(100):
             (solve, exact, _), rng = _planted(kind, seed, 20), np.random.default_rng([seed, 1])
-            noisy, truth = (
-                problems.with_noise(exact, 60 if kind == "parafac2" else 35, rng),
-                solve(exact),
-            )
-            model = solve(noisy, init=truth)
-            errors, found, wanted = (
-                tlp.standard_errors(noisy, model),
-                _factors(model),
-                _factors(truth),
-            )
-            covered.append([np.mean(abs(found[n] - wanted[n]) <= 1.96 * errors[n]) for n in errors])
+            noisy = problems.with_noise(exact, 35, rng)
+            model = solve(noisy)
+            errors = tlp.standard_errors(noisy, model)
+            found, wanted = _factors(model), _factors(solve(exact))
+            if _same_order_and_signs(found, wanted):
+                inside = (abs(found[n] - wanted[n]) <= 1.96 * errors[n] for n in errors)
+                covered.append(list(map(np.mean, inside)))
             silent.append(not tlp.residuals(noisy, model).outliers.size)
             bad = noisy[7] if kind == "parafac2" else noisy[:, :, 7]
             bad[:] = exact.std() * rng.standard_normal(bad.shape)
-            named.append(tlp.residuals(noisy, solve(noisy, n_starts=6)).outliers.tolist() == [7])
-        shares = (
-            f"{name} {share:.3f}"
-            for name, share in zip(errors, np.mean(covered, axis=0), strict=True)
-        )
-        row(kind, ", ".join(shares), np.mean(silent), np.mean(named))
+            named.append(tlp.residuals(noisy, solve(noisy)).outliers.tolist() == [7])
+        shares = map("{} {:.3f}".format, errors, np.mean(covered or [[np.nan]], axis=0))
+        row(kind, len(covered) / len(named), ", ".join(shares), np.mean(silent), np.mean(named))

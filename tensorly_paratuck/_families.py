@@ -44,7 +44,10 @@ class Family(Protocol):
 
     def case(self, model: Any, data: Slices, fixed: frozenset[str]) -> paratuck2.Case: ...
 
-    def linearised(self, model: Any, data: Slices, fixed: frozenset[str]) -> Linearisation: ...
+    def linearised(
+        self, model: Any, data: Slices, fixed: frozenset[str], variance: float
+    ) -> Linearisation:
+        """``variance`` is roughly that of the noise."""
 
     def repeats(self, model: Any, data: Slices) -> int:
         """How often the data holds each of its values: twice if its slices are symmetric."""

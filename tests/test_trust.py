@@ -87,6 +87,20 @@ def test_standard_errors_match_the_spread_over_repeated_noise(name, case):
             assert 0.8 < np.median(errors / spread) < 1.25
 
 
+@pytest.mark.parametrize("masked", [False, True])
+def test_parafac2_standard_errors_include_the_bias_of_collinear_components(masked):
+    rng = np.random.default_rng(0)
+    A, B, C = rng.uniform(0.2, 1, (30, 2)) * [1.5, 1], rng.random((150, 2)), 1 + rng.random((9, 2))
+    exact = np.array([np.roll(B, k, 0) * a @ C.T for k, a in enumerate(A)])
+    truth, mask = tlp.parafac2(exact, 2), rng.random(exact.shape) > 0.1 if masked else None
+    noise = 0.1 * exact.std() * rng.normal(size=exact.shape)
+    # Opposite noise cancels the scatter, and leaves the bias.
+    fits = [tlp.parafac2(exact + E, 2, init=truth, mask=mask) for E in (noise, -noise)]
+    bias = np.mean([fit.factors[1][0, 1] for fit in fits]) - truth.factors[1][0, 1]
+    error = tlp.standard_errors(exact + noise, fits[0], mask=mask)["B"][0, 1]
+    assert 0.7 < error / abs(bias) < 1.3
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_standard_errors_agree_between_backends(backend, name):
     solver, tensor, _ = planted(name)

@@ -1,8 +1,8 @@
 """Standard errors of a fitted model's factors."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import tensorly as tl
@@ -21,6 +21,8 @@ STEP = 1e-7  # of the factors' size: the canonical form is linear over it, and r
 LOOSE = 1e-4  # an entry that follows a change which leaves the model as it is by this share
 MOST_UNKNOWNS = 6000  # in one dense matrix, whose eigenvectors then take about a minute
 
+Change: TypeAlias = tuple[Array, Array]  # of the shared unknowns (n, N) and the weights (n, K, m)
+
 
 def standard_errors(
     data: Any,
@@ -36,7 +38,11 @@ def standard_errors(
     independent and small enough for the model to be linear over it. The noise's level comes from
     the residuals; ``sigma`` gives only its pattern, as by default in SciPy's ``curve_fit``. A ridge
     and the constraints on signs and profiles are not taken into account. The covariance is exact,
-    and is carried to the canonical form by seeded draws that are good to about 2%.
+    and is carried to the canonical form by seeded draws that are good to about 2%. A tie in that
+    form's order or signs can fall either way, which is not counted.
+
+    PARAFAC2's projections follow the noise, and so bias its factors. Its errors are therefore root
+    mean squares, which include that bias.
 
     Parameters
     ----------
@@ -66,23 +72,28 @@ def standard_errors(
     """
     family = family_of(model)
     with slices_for(model, data, mask, sigma, full_rank=True) as slices:
-        linear = family.linearised(model, slices, held := fixed_names(model, fixed))
-        noise, null, rank = _covariances(linear)
-        stack = slices.stack
-        freedom = round(stack.entries * (1 - stack.missing)) - rank - linear.spare
+        stack, held = slices.stack, fixed_names(model, fixed)
+        observed = round(stack.entries * (1 - stack.missing))
         cost = float(slices.squares(*family.sides(model, slices))[1].sum())
+        linear = family.linearised(model, slices, held, cost / observed)
+        noise, null, drift, rank = _covariances(linear)
         # Symmetric data has each of its noise's values twice, which the counts above miss.
         repeats = family.repeats(model, slices)
-        freedom = freedom - (repeats - 1) * (rank + linear.spare)
+        freedom = observed - repeats * (rank + linear.spare)
         level = math.sqrt(repeats * cost / freedom) if freedom > 0 else math.inf
         rng = np.random.default_rng(0)
-        spreads, sizes = _spreads(linear, noise, DRAWS, rng), _sizes(linear, rng)
-        loose = _spreads(linear, null, NULL_DRAWS, rng)
-        reach = LOOSE * _reach(linear, null, rng)
-        loose = {n: _undetermined(reach * sizes[n] < S, spreads[n]) for n, S in loose.items()}
+        base = _unchanged(linear, rng)
+        sizes = {name: _size(M) + TINY for name, M in base.items()}
+        spreads, _ = _spreads(linear, base, noise.draw, DRAWS, rng)
+        loose, reach = _spreads(linear, base, null.draw, NULL_DRAWS, rng)
+        least = LOOSE * reach
+        loose = {n: _undetermined(least * sizes[n] < S, spreads[n]) for n, S in loose.items()}
+        if level < math.inf:
+            biases, _ = _spreads(linear, base, lambda *_: drift, 1, rng)
+            spreads = {n: (S**2 + (level * biases[n]) ** 2) ** 0.5 for n, S in spreads.items()}
         if held:  # a fit leaves the scale of its fixed factors with one of the others
-            own = {n: float(abs2(M).mean()) ** 0.5 for n, M in family.named(model).items()}
-            spreads = {name: S * own[name] / sizes[name] for name, S in spreads.items()}
+            own = family.named(model)
+            spreads = {name: S * _size(own[name]) / sizes[name] for name, S in spreads.items()}
         real = stack.dtype.replace("complex128", "float64").replace("complex64", "float32")
         return {
             name: xp.cast(tl.where(loose[name], math.inf, tl.where(S > 0, level * S, 0.0)), real)
@@ -103,7 +114,7 @@ class Sampler(NamedTuple):
     own: Array  # (K, m, m)
     following: Array  # (K, m, N): how each slice's weights follow the shared unknowns
 
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def draw(self, count: int, rng: np.random.Generator) -> Change:
         def white(*shape: int) -> Array:
             return normal(rng, shape, self.shared) / (1 + xp.is_complex(self.shared)) ** 0.5
 
@@ -112,30 +123,30 @@ class Sampler(NamedTuple):
         return shared.mT, tl.moveaxis(own, -1, 0)
 
 
-def _covariances(linear: Linearisation) -> tuple[Sampler, Sampler, int]:
-    """Samplers of the error under unit noise and of what is undetermined, and the rank."""
-    reduced = sizes = rank = 0
-    parts, m = [], linear.weights
+def _covariances(linear: Linearisation) -> tuple[Sampler, Sampler, Change, int]:
+    """Samplers of the error under unit noise and of what is undetermined, the bias and the rank."""
+    reduced: Array = 0
+    parts, m, sizes, rank = [], linear.weights, 0, 0
     for group in linear.groups:
         matrix, N = _normal_matrix(group, linear.right, linear.right_is)
-        inverse, null, count = _inverted(matrix[:, N:, N:], diagonal(matrix[:, N:, N:]).real)
-        following = inverse @ matrix[:, N:, :N]
-        reduced = reduced + (matrix[:, :N, :N] - matrix[:, :N, N:] @ following).sum(0)
-        sizes, rank = sizes + diagonal(matrix[:, :N, :N]).real.sum(0), rank + count
+        own, shared = matrix[:, N + 1 :], matrix[:, :N]
+        inverse, null, count = _inverted(own[..., N + 1 :], diagonal(own[..., N + 1 :]).real)
+        following = inverse @ own[..., : N + 1]
+        reduced = reduced + (shared[..., : N + 1] - shared[..., N + 1 :] @ following).sum(0)
+        sizes, rank = sizes + diagonal(shared[..., :N]).real.sum(0), rank + count
         parts.append((_root(inverse[:, :m, :m]), _root(null[:, :m, :m]), following[:, :m]))
     own, own_null, following = (tl.concatenate(part) for part in zip(*parts, strict=True))
-    inverse, null, count = _inverted(reduced, sizes)
-    return (
-        Sampler(_root(inverse), own, following),
-        Sampler(_root(null), own_null, following),
-        rank + count,
-    )
+    inverse, null, count = _inverted(reduced[:, :N], sizes)
+    links, drift = following[..., :N], inverse @ reduced[:, N]
+    bias = drift[None], (following[..., N] - links @ drift)[None]
+    noise, null = Sampler(_root(inverse), own, links), Sampler(_root(null), own_null, links)
+    return noise, null, bias, rank + count
 
 
 def _normal_matrix(group: Group, right: Array, right_is: str) -> tuple[Array, int]:
-    """Each slice's Gauss-Newton matrix, and how many of its unknowns are shared."""
+    """Each slice's Gauss-Newton matrix over N shared unknowns, the drift and its own; and N."""
     L, (J, S) = group.left, right.shape
-    D = tl.concatenate([L[..., None][..., :0], *group.shared, *group.own], axis=-1)
+    D = tl.concatenate([*group.shared, group.drift[..., None], *group.own], axis=-1)
     (k, I, _, p), N = D.shape, sum(part.shape[-1] for part in group.shared)
     if p + J * S > MOST_UNKNOWNS:
         raise ValueError(
@@ -190,25 +201,27 @@ def _unchanged(linear: Linearisation, rng: np.random.Generator) -> dict[str, Arr
     return linear.changed(shared, own, rng)
 
 
-def _sizes(linear: Linearisation, rng: np.random.Generator) -> dict[str, float]:
-    return {n: float(abs2(M).mean()) ** 0.5 + TINY for n, M in _unchanged(linear, rng).items()}
-
-
-def _reach(linear: Linearisation, sampler: Sampler, rng: np.random.Generator) -> float:
-    """How far a draw moves the unknowns at most, as a share of their factor's size."""
-    pairs = zip(sampler.draw(NULL_DRAWS, rng), linear.sizes, strict=True)
-    return max(float(abs(part / size).max()) for part, size in pairs if len(size)) + TINY
+def _size(factor: Array) -> float:
+    return float(abs2(factor).mean()) ** 0.5
 
 
 def _spreads(
-    linear: Linearisation, sampler: Sampler, draws: int, rng: np.random.Generator
-) -> dict[str, Array]:
-    """The root mean square of each entry's change in the canonical form."""
-    base, step = _unchanged(linear, rng), STEP / _reach(linear, sampler, rng)
+    linear: Linearisation,
+    base: dict[str, Array],
+    draw: Callable[[int, np.random.Generator], Change],
+    draws: int,
+    rng: np.random.Generator,
+) -> tuple[dict[str, Array], float]:
+    """The root mean square of each entry's change in the canonical form.
+
+    Also returns how far a draw moves the unknowns at most, as a share of their factor's size.
+    """
+    pairs = zip(draw(NULL_DRAWS, rng), linear.sizes, strict=True)
+    reach = max(float(abs(part / size).max()) for part, size in pairs if len(size)) + TINY
     count = max(1, min(draws, AT_ONCE // sum(math.prod(M.shape) for M in base.values())))
     sums: dict[str, Any] = dict.fromkeys(base, 0.0)
     for _ in range(rounds := math.ceil(draws / count)):
-        shared, own = sampler.draw(count, rng)
-        moved = linear.changed(step * shared, step * own, rng)
+        shared, own = (STEP / reach * part for part in draw(count, rng))
+        moved = linear.changed(shared, own, rng)
         sums = {name: sums[name] + abs2(M - base[name]).mean(0) for name, M in moved.items()}
-    return {name: (S / rounds) ** 0.5 / step for name, S in sums.items()}
+    return {name: (S / rounds) ** 0.5 * reach / STEP for name, S in sums.items()}, reach

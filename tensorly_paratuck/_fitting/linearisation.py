@@ -20,6 +20,7 @@ class Group(NamedTuple):
     shared: list[Array]  # by each free shared factor, as (k, I, S, its unknowns)
     own: list[Array]  # by the slice's own unknowns, its weights first
     weights: Array | None  # (k, I, J)
+    drift: Array  # the mean change of L that noise of unit variance feigns, which biases a fit
 
 
 class Linearisation(NamedTuple):

@@ -77,10 +77,10 @@ def weights(model: Any, like: Array) -> Array:
     return A / peak(A)
 
 
-def linearised(model: Any, data: Slices, fixed: frozenset[str]) -> Linearisation:
+def linearised(model: Any, data: Slices, fixed: frozenset[str], variance: float) -> Linearisation:
     factors = _grouped(_parts(model, data.stack.like), model, data)
     normalised = bool((model.weights != 1).any())
-    return linearisation.linearised(factors, data, Constraints(fixed), normalised)
+    return linearisation.linearised(factors, data, Constraints(fixed), normalised, variance)
 
 
 def repeats(model: Any, data: Slices) -> int:

@@ -12,7 +12,7 @@ from .._data.buckets import by_bucket
 from .._data.slices import Slices, places
 from .._fitting.constraints import Constraints
 from .._fitting.linearisation import Group, Linearisation, Tall, few_at_once, in_parts, typical
-from .._linalg import flatten, polar
+from .._linalg import TINY, flatten, polar
 from .canonical import canonical
 from .factors import Factors
 from .gauss_newton import rotations
@@ -20,7 +20,7 @@ from .objective import tangent
 
 
 def linearised(
-    factors: Factors, data: Slices, constraints: Constraints, normalised: bool
+    factors: Factors, data: Slices, constraints: Constraints, normalised: bool, variance: float
 ) -> Linearisation:
     """``factors`` are in the user's units, but in the data's groups, with their projections."""
     signed, shapes = bool(factors.A.min() < 0), tuple(P[0] for P in factors.P)
@@ -40,6 +40,7 @@ def linearised(
         for number, (held, weights, gain) in enumerate(parts):
             whole = data.weighted or (short and number == len(shapes) - 1)
             rows = held.shape[2] if whole else R
+            beyond = data.stack.real_rows(data.groups[number], held.shape[2])[:, R:].sum(1)
             for at in few_at_once(held.shape[1], (sum(sizes.values()) + rows * R) ** 2):
                 a, scale, entries = weights[0, at], gain[0, at], None
                 if whole:  # each entry of a projection is an unknown
@@ -54,7 +55,8 @@ def linearised(
                 by_b = (scale * P)[:, :, None, :, None] * (identity * a[:, None])[:, None, :, None]
                 by_turn = tl.moveaxis(turns @ M[:, None], 1, -1)
                 own = [profiles[..., None] * identity] * free + [by_turn]
-                yield Group(P @ M, [flatten(by_b)] * ("B" in shared), own, entries)
+                drift = _drift(M, tall.small, entries, beyond[at, None], variance)
+                yield Group(P @ M, [flatten(by_b)] * ("B" in shared), own, entries, P @ drift)
 
     def changed(change: Array, weights: Array, rng: np.random.Generator) -> dict[str, Array]:
         zeros, parts = xp.zeros((len(change), 1, 1), A), in_parts(change, shared)
@@ -76,3 +78,16 @@ def linearised(
     return Linearisation(
         groups(), tall.small, "free" if "C" in shared else "fixed", R * free, spare, values, changed
     )
+
+
+def _drift(M: Array, C: Array, weights: Array | None, rows: Array, variance: float) -> Array:
+    """How the cores M seem to grow, since each projection bends towards its slice's noise.
+
+    The ``rows`` beyond the rank add their noise to each squared singular value of M Cᵀ. More slices
+    do not average this out, so it can outweigh the scatter where the components are collinear.
+    """
+    columns = C if weights is None else weights.mean(1)[..., None] * C
+    squares, U = xp.eigh(M @ (C.mT @ columns) @ M.mT)
+    values = abs(squares) ** 0.5
+    growth = rows / (values * (values + (values**2 + rows * variance) ** 0.5) + TINY)
+    return U * growth[:, None] @ (U.mT @ M)

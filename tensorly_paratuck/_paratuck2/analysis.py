@@ -83,7 +83,7 @@ def weights(model: Any, like: Array) -> Array:
     return G[0] if structure_of(model).tied_weights else tl.concatenate([G[0], H[0]], axis=1)
 
 
-def linearised(model: Any, data: Slices, fixed: frozenset[str]) -> Linearisation:
+def linearised(model: Any, data: Slices, fixed: frozenset[str], variance: float) -> Linearisation:
     return linearisation.linearised(model, data, structure_of(model, data.stack.exact, fixed))
 
 

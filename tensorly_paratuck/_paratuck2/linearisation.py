@@ -41,7 +41,8 @@ def linearised(model: Any, data: Slices, structure: Structure) -> Linearisation:
             weights = {"G": by_g + by_h if structure.tied_weights else by_g, "H": by_h}
             entries = data.buckets[0].weights[at] if data.weighted else None
             derivatives = [by[name] for name in shared if name != "B"]
-            yield Group(rows @ (gh * F), derivatives, [weights[name] for name in own], entries)
+            left = rows @ (gh * F)
+            yield Group(left, derivatives, [weights[name] for name in own], entries, 0 * left)
 
     def changed(change: Array, weights: Array, rng: np.random.Generator) -> dict[str, Array]:
         zeros = xp.zeros((len(change), 1, 1), F)
