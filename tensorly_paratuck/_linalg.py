@@ -151,6 +151,20 @@ def _cholesky_root(slices: Array) -> tuple[Array, Array]:
     return xp.contiguous(lower.mT), (pivots >= FULL_RANK * trace).all()
 
 
+def leading_phase(rows: Array) -> Array:
+    """The sign or phase of each row's largest entry."""
+    return phase((rows * strongest(abs2(rows))).sum(-1))
+
+
+def signed_columns(basis: Array) -> Array:
+    """With each column's largest entry positive.
+
+    Rounding picks the signs of eigenvectors. A random start in their basis would then differ
+    between dense and sparse data, or between backends.
+    """
+    return basis / leading_phase(basis.mT)[..., None, :]
+
+
 def leading_eigenvectors(gram: Array, count: int) -> Array:
     return tl.flip(xp.eigh(gram)[1], axis=-1)[..., :count]
 

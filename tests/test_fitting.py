@@ -175,8 +175,10 @@ def test_non_negative_factors(names):
     assert error(tensor, model) < 0.01
 
 
-def test_a_cp_tensor_is_fitted_and_its_ambiguity_named():
+@pytest.mark.parametrize("turn", range(4))
+def test_a_cp_tensor_is_fitted_and_its_ambiguity_named(turn):
     A, B, _, G, H = square("paratuck2")
+    A = np.roll(A, turn, 0)  # which leads to other exact fits
     tensor = build(A, B, np.eye(3), G, H)
     with pytest.warns(tlp.UniquenessWarning, match="CP model"):
         assert error(tensor, tlp.paratuck2(tensor, 3)) < 1e-10

@@ -42,7 +42,7 @@ def test_ridge_cures_a_degenerate_fit_and_is_advised_only_until_it_is_set():
     tensor = noisy(cases.build(A, B, F, G, H), 60)
     with pytest.warns(tlp.ConvergenceWarning, match="degenerate.*ridge=1e-3"):
         tlp.paratuck2(tensor, init=(A, B, F, G, H))
-    with pytest.warns(tlp.ConvergenceWarning, match=r"Lower the rank, or set non_negative\.$"):
+    with pytest.warns(tlp.ConvergenceWarning, match=r"Lower the rank, or set non_negative=True\.$"):
         tlp.paratuck2(tensor, init=(A, B, F, G, H), ridge=1e-15)
     assert component_energy(tlp.paratuck2(tensor, 2, ridge=1e-2)) < 20 * (tensor**2).sum()
 

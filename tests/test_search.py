@@ -59,6 +59,26 @@ def test_a_high_rank_is_fitted_within_the_memory_limit():
     assert len(model.report.starts) == 1
 
 
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
+def test_data_that_is_too_large_to_copy_is_refined_within_the_memory_limit():
+    tensor = noisy(tlp.random_dedicom((150, 150, 40), 16, full=True, random_state=0), 10)
+    tracemalloc.start()
+    tlp.dedicom(tensor, 16, memory_limit=1.5e7, n_starts=1, tol=1e-3)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5e7
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
+@pytest.mark.parametrize("name", MODELS)
+def test_rounding_does_not_change_the_random_starts(name):
+    solver, tensor, _ = planted(name)
+    data, options = noisy(tensor, 10), {"init": "random", "n_starts": 4, "n_iter_max": 0}
+    first = solver(data, **options).report.start_errors
+    for scale in (1 + 1e-15, 3, 0.7):
+        assert solver(scale * data, **options).report.start_errors == pytest.approx(first)
+
+
 @pytest.mark.parametrize("solver", [tlp.paratuck2, tlp.dedicom, tlp.parafac2])
 def test_a_rank_over_the_memory_limit_is_refused_before_the_data_is_read(solver):
     unreadable = np.broadcast_to(np.inf, (120, 120, 120))

@@ -6,7 +6,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import TIE, TINY, adjoint, energy, flatten, stack_rows
+from .._linalg import TIE, TINY, adjoint, energy, flatten, signed_columns, stack_rows
 
 
 class Whitened(NamedTuple):
@@ -17,12 +17,17 @@ class Whitened(NamedTuple):
     right: Array
 
 
+def _principal(rows: Array) -> tuple[Array, Array]:
+    values, vectors = xp.eigh(adjoint(rows) @ rows)
+    return values, signed_columns(vectors)
+
+
 def whitener(rows: Array, floor: float | None = None) -> tuple[Array, Array]:
     """W such that ``rows @ W`` has orthonormal columns, and the inverse of Wᵀ.
 
     Directions whose share of the energy is under ``floor`` are not stretched further.
     """
-    values, vectors = xp.eigh(adjoint(rows) @ rows)
+    values, vectors = _principal(rows)
     floor = 100 * xp.epsilon(rows) if floor is None else floor
     scales = tl.sqrt(abs(values) + floor * values[-1] + TINY)
     return vectors / scales, vectors.conj() * scales
@@ -43,7 +48,7 @@ def whiten_modes(core: Array, *, tied: bool = False) -> Whitened:
         slices, left, _ = state
         # Both sides shrink at once, so each takes half of the correction.
         rows = stack_rows(tl.concatenate([slices, slices.mT]))
-        values, vectors = xp.eigh(adjoint(rows) @ rows)
+        values, vectors = _principal(rows)
         scales = (abs(values) + 100 * xp.epsilon(rows) * values[-1] + TINY) ** 0.25
         forward, left = vectors / scales, left @ (vectors.conj() * scales)
         return Whitened(forward.mT @ slices @ forward, left, left)

@@ -4,18 +4,13 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import abs2, leading_eigenvectors, phase, strongest
+from .._linalg import abs2, leading_eigenvectors, phase
 
 
 def length(rows: Array) -> Array:
     """The norm of each row, and 1 for a zero row."""
     squares = abs2(rows).sum(-1)
     return tl.sqrt(squares + (squares == 0))
-
-
-def leading_phase(rows: Array) -> Array:
-    """The sign or phase of each row's largest entry."""
-    return phase((rows * strongest(abs2(rows))).sum(-1))
 
 
 def descending(sizes: Array) -> Array:

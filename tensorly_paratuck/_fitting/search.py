@@ -59,7 +59,8 @@ class Search:
                 self._try(start, runs)
             except xp.numerical_errors() as error:
                 failure = error
-            trials.append(Trial(min(run.cost for run in runs), len(self.runs), self.budget.spent))
+            best = min(runs, key=lambda run: run.cost)
+            trials.append(Trial(best.cost, len(best.costs) - 1, len(self.runs), self.budget.spent))
             if (start.conclusive and wanted is None and failure is None) or self._enough(trials):
                 break
         if not (finalists := self._finalists()):

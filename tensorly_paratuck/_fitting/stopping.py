@@ -21,6 +21,7 @@ SLOW = 1e-3  # an iteration that removes a smaller share of the cost has nearly 
 FAST = 0.1  # the ratio of successive gains under which the next one can be foretold
 HORIZON = 8  # a start is dropped if so many times its last four gains would not make it the best
 UNRESOLVED = 2e-7  # a relative error so small that no noise floor can be measured under it
+HALVING = 3  # iterations within which a descent that races to zero halves its cost
 LARGE_RESIDUAL = 1e-5  # the share of the energy from which a cost found by subtraction meets tol
 
 # Where no best fit exists, gains shrink ever more slowly and tol is never met. A descent crawls if
@@ -101,7 +102,7 @@ class History(NamedTuple):
             return True
         if self.restarted and self._next_gain() < tol * whole:
             return True
-        if whole < rounding and len(self.costs) > 3 and cost > self.costs[-4] / 2:
+        if whole < rounding and len(self.costs) > HALVING and cost > self.costs[-1 - HALVING] / 2:
             return True
         long = self.seconds > LONG_DESCENT
         return long and self._crawl() < _negligible(tol) * whole
@@ -144,16 +145,19 @@ class Trial(NamedTuple):
     """The best cost of one batch of starts."""
 
     cost: float
+    iterations: int  # that it took
     starts: int  # tried so far
     spent: float  # so far
 
 
 def enough_starts(trials: Sequence[Trial], bounds: Bounds, energy: float, suspect: bool) -> bool:
     """Whether more starts are unlikely to pay. ``suspect`` speaks of the best one's factors."""
-    best, (_, starts, spent) = min(trial.cost for trial in trials), trials[-1]
-    if best < UNRESOLVED**2 * energy or (
-        bounds.noise[0] <= best <= bounds.noise[1] and not suspect
-    ):
+    best, (*_, starts, spent) = min(trial.cost for trial in trials), trials[-1]
+    # Near zero, a crawl may have stalled short of an exact fit. A quick descent has met the noise.
+    tiny = [trial for trial in trials if trial.cost < UNRESOLVED**2 * energy]
+    if len(tiny) >= AGREEING_BATCHES or any(trial.iterations <= TRIAL[0] for trial in tiny):
+        return True
+    if bounds.noise[0] <= best <= bounds.noise[1] and not suspect:
         return True
     # Starts of one batch are too much alike for their agreement to count.
     near = best + min(AGREEMENT * best, AGREEMENT**0.5 * abs(best - bounds.least))

@@ -9,8 +9,8 @@ from .._algebraic.splitting import balanced, matching
 from .._backend import Array
 from .._fitting.batches import each
 from .._fitting.constraints import Constraints
-from .._fitting.normalising import common_signs, descending, leading_phase, length
-from .._linalg import abs2, leading_eigenvectors, phase, polar, unit
+from .._fitting.normalising import common_signs, descending, length
+from .._linalg import abs2, leading_eigenvectors, leading_phase, phase, polar, unit
 from .factors import Factors
 
 

@@ -6,7 +6,7 @@ from .. import _backend as xp
 from .._backend import Array
 from .._data.buckets import Bucket
 from .._data.slices import Slices
-from .._linalg import leading_eigenvectors, orthonormal, square_root
+from .._linalg import leading_eigenvectors, orthonormal, signed_columns, square_root
 from .._probes import generic
 
 WIDE = 320  # columns from which their Gram matrix costs more than a subspace iteration
@@ -29,14 +29,14 @@ def leading_columns(buckets: tuple[Bucket, ...], *, count: int) -> Array:
     """The leading right singular vectors (J, count) of all the slices together."""
     columns, like = buckets[0].shape[2], buckets[0].like
     if columns <= max(WIDE, count):
-        return leading_eigenvectors(sum(bucket.gram() for bucket in buckets), count)
+        return signed_columns(leading_eigenvectors(sum(X.gram() for X in buckets), count))
 
     def times_gram(basis: Array) -> Array:
         return sum(bucket.pulled(bucket.times(basis[None]))[0] for bucket in buckets)
 
     basis = generic((columns, min(count + SPARE, columns)), like)
     basis = xp.repeat(POWER_STEPS, lambda basis: orthonormal(times_gram(basis)), basis)
-    return basis @ leading_eigenvectors(basis.mT @ times_gram(basis), count)
+    return signed_columns(basis @ leading_eigenvectors(basis.mT @ times_gram(basis), count))
 
 
 def scores(buckets: tuple[Bucket, ...], basis: Array) -> Array:

@@ -47,7 +47,7 @@ class Request:
 
     @property
     def remedies(self) -> list[str]:
-        return [] if self.constraints.non_negative else ["nn_modes"]
+        return [] if self.constraints.non_negative else ["nn_modes=[0]"]
 
     def numbers(self, stack: Stack) -> float:
         (K, I, J), R, rows = stack.shape, self.rank, sum(stack.heights)
@@ -77,7 +77,7 @@ def checked_request(
         raise ValueError(f"profiles must be None or one of {KINDS}, not {shape.kind!r}.")
     if any(shape):
         stack = stack.needing_memory("profiles" if shape.kind else "smoothness")
-    non_negative, (K, _, J), like = _constrained(nn_modes), stack.shape, stack.like
+    non_negative, (K, _, J), like = _constrained(nn_modes, shape), stack.shape, stack.like
     _check_data(stack, rank)
     if options.algebraic:
         Route("symmetric", rank, rank).check(K, like.itemsize, options.memory_limit, noisy=False)
@@ -118,16 +118,17 @@ def _check_data(stack: Stack, rank: int) -> None:
         raise ValueError(f"rank {rank} exceeds the {columns} columns of a slice. Lower it.")
 
 
-def _constrained(nn_modes: Any) -> frozenset[str]:
+def _constrained(nn_modes: Any, shape: Shape) -> frozenset[str]:
     modes = [0, 1, 2] if isinstance(nn_modes, str) and nn_modes == "all" else nn_modes
     modes = [] if modes is None or modes is False else modes
     modes = list(modes) if isinstance(modes, Iterable) else [modes]
     if not all(not isinstance(mode, bool | np.bool) and mode in (0, 1, 2) for mode in modes):
         raise ValueError(f'nn_modes must be None, "all" or a list of 0, 1 and 2, not {nn_modes!r}.')
-    if 1 in modes:
+    if 1 in modes and shape.kind is None:
         warn(
             "Mode `1` of PARAFAC2 cannot be constrained to be truly non-negative: B will be, but "
-            "the profiles P_k B may have negative entries.",
+            "the profiles P_k B may have negative entries. To constrain those, set "
+            'profiles="non_negative".',
             UserWarning,
         )
     return frozenset("ABC"[int(mode)] for mode in modes)

@@ -4,8 +4,8 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.normalising import common_signs, descending, leading_phase, length
-from .._linalg import TINY, abs2, diagonal, flatten, phase, strongest
+from .._fitting.normalising import common_signs, descending, length
+from .._linalg import TINY, abs2, diagonal, flatten, leading_phase, phase, strongest
 from .factors import Factors, Structure, term_energies
 
 # A component's scale can move between the three factors on its side of F.

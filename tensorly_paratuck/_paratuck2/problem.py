@@ -18,7 +18,6 @@ from .._fitting.model import Bounds, Descend, Doubt, Level, Outcome, Start, Warm
 from .._fitting.options import Options
 from .._fitting.rounds import in_rounds
 from .._fitting.scaling import Scaling
-from .._fitting.steps.gauss_newton import NEAR_DAMPING
 from .._fitting.stopping import LARGE_RESIDUAL, noise_bounds
 from .._formats.report import Report
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
@@ -144,7 +143,7 @@ class Problem:
         if self._coded:
             reason = coded_ambiguity(factors, self.structure)
         else:
-            reason = ambiguity(factors.F, self._narrow.core, self.structure, self.exact)
+            reason = ambiguity(factors, self._narrow.core, self.structure, self.exact)
         if reason:
             yield f"Other factors fit equally well: {reason}", UniquenessWarning
 
@@ -243,10 +242,8 @@ class Problem:
         return Level(objective, outside(total(self.data), data.core), expand, reduce)
 
     def _around(self, nearby: list[Factors]) -> Level:
-        """A level that spans the given A and B, and where a step on the data would take them."""
-        objective = self._full.objective
-        point = objective.evaluate(nearby[0])
-        nearby = [*nearby, objective.gauss_newton(point, 0 * point.cost + NEAR_DAMPING)[0]]
+        """A level that spans the given A and B, and the pull of the data on them."""
+        nearby = [*nearby, self._full.objective.evaluate(nearby[0]).downhill]
         bases = {}
         for name in "AB":
             parts = [M[0] for factors in nearby if (M := getattr(factors, name)) is not None]

@@ -39,7 +39,7 @@ class Request:
 
     @property
     def remedies(self) -> list[str]:
-        return [] if self.structure.non_negative else ["non_negative"]
+        return [] if self.structure.non_negative else ["non_negative=True"]
 
     def numbers(self, stack: Stack) -> float:
         R, S = self.ranks or (rank or 1 for rank in self._implied_ranks)

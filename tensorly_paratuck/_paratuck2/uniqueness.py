@@ -26,15 +26,23 @@ def _present(F: Array) -> Array:
 def _proportional(F: Array, sine: float, *, tied: bool) -> list[Array]:
     """Which pairs of F's rows are, and which of its columns."""
     even = phase(F[0]) * tl.sqrt(balanced(abs2(F[0]) * _present(F)))
-    near = [1 - abs2(unit(M) @ adjoint(unit(M))) < sine**2 for M in (even, even.mT)]
+    near = [_parallel(M, sine) for M in (even, even.mT)]
     return [near[0] & near[1]] * 2 if tied else near
+
+
+def _parallel(rows: Array, sine: float) -> Array:
+    return 1 - abs2(unit(rows) @ adjoint(unit(rows))) < sine**2
+
+
+def _sine(exact: float) -> float:
+    return max(PROPORTIONAL, 30 * exact)
 
 
 def proportional_blocks(
     F: Array, tied: bool, exact: float
 ) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
     """The groups of proportional rows of F (1, R, S), and of columns. Tied weights need both."""
-    near = _proportional(F, max(PROPORTIONAL, 30 * exact), tied=tied)
+    near = _proportional(F, _sine(exact), tied=tied)
     first, second = ([g for g in _groups(links) if len(g) > 1] for links in near)
     return first, second
 
@@ -61,8 +69,14 @@ def _linked_rows(F: Array) -> Array:
     return _present(F) @ _present(F).mT > 0
 
 
-def ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str | None:
+@xp.stage
+def _parallel_weights(factors: Factors, sine: float) -> list[Array]:
+    return [_parallel(M[0].mT, sine) for M in (factors.G, factors.H)]
+
+
+def ambiguity(factors: Factors, core: Array, structure: Structure, exact: float) -> str | None:
     """Why other factors fit equally well, if any do. ``core`` is the data's."""
+    F, sine = factors.F, _sine(exact)
     (K, *shape), (_, R, S) = core.shape, F.shape
     sides = {"AG": "rows", "BH": "columns"}
     for (names, lines), spectrum in zip(
@@ -88,6 +102,12 @@ def ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str 
         return f"{K} slices are too few for this rank. Lower the rank, or fix a factor."
     if not structure.tied_weights and len(_groups(_linked_rows(F))) > 1:
         return "F splits into blocks, as in a CP model, so only products of G and H are determined."
+    for mode, name, near in zip("AB", "GH", _parallel_weights(factors, sine), strict=True):
+        if len(group := max(_groups(near), key=len)) > 1:
+            return (
+                f"the rows {group} of {name} are proportional, as they can be for a CP model, so "
+                f"only the span of those columns of {mode} is determined."
+            )
     return None
 
 
