@@ -16,12 +16,12 @@ def descend(tensor, rank, seed, tied=False, iterations=1500):
         A, F, G = (parts[name] for name in "AFG")
         B, H = parts.get("B", A), parts.get("H", G)
         weights = G[:, :, None] * H[:, None]
-        M, TB = weights * F, (T.reshape(-1, J) @ B).reshape(K, I, rank)
+        M, TB = weights * F, T @ B
         core, left, right = A.T @ TB, A.T @ A @ M, M @ (B.T @ B)
         excess = left @ (B.T @ B) - core
         slopes = {
             "A": A @ (right @ M.mT).sum(0) - (TB @ M.mT).sum(0),
-            "B": B @ (M.mT @ left).sum(0) - T.reshape(-1, J).T @ (A @ M).reshape(-1, rank),
+            "B": B @ (M.mT @ left).sum(0) - ((A @ M).mT @ T).sum(0).T,
             "F": (excess * weights).sum(0),
             "G": ((excess * F) @ H[..., None])[..., 0],
             "H": (G[:, None] @ (excess * F))[:, 0],

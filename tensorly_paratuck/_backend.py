@@ -26,6 +26,7 @@ _CALLERS_X64: ContextVar[bool | None] = ContextVar("callers_x64", default=None)
 _LOADING = threading.Lock()
 _PYTREES: set[type] = set()
 _NUMPY = (np.ndarray, np.generic)
+_TINY_SLICE, _UNCOPIED = 2**10, 10**6  # entries; multiplications that OpenBLAS does in place
 BACKENDS = ("numpy", "pytorch", "jax")
 INEXACT = ("float", "bfloat", "complex", "longdouble", "clongdouble")  # prefixes of dtype names
 
@@ -286,6 +287,16 @@ def scalars(array: Array) -> Any:
 def is_free_to_read(array: Array) -> bool:
     """Whether Python can branch on the values with no wait for a device and no compilation."""
     return isinstance(array, np.ndarray)
+
+
+def is_quicker_by_slice(slices: Array, width: int) -> bool:
+    """Whether products with a matrix so wide are quicker slice by slice than as one large one.
+
+    OpenBLAS copies the operands of a large product first, which takes longer than a thin product
+    itself. Tiny slices do not repay their calls.
+    """
+    entries = slices.shape[-2] * slices.shape[-1]
+    return isinstance(slices, np.ndarray) and _TINY_SLICE <= entries <= _UNCOPIED / max(width, 1)
 
 
 def zeros(shape: tuple[int, ...], like: Array) -> Array:

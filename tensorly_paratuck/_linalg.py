@@ -45,7 +45,9 @@ def stack_rows(slices: Array) -> Array:
 
 
 def times_right(slices: Array, matrix: Array) -> Array:
-    """Slices (..., K, I, J) times a matrix (..., J, S), as one large product."""
+    """Slices (..., K, I, J) times a matrix (..., J, S)."""
+    if xp.is_quicker_by_slice(slices, matrix.shape[-1]):
+        return slices @ matrix[..., None, :, :]
     product = stack_rows(slices) @ matrix
     return product.reshape((*product.shape[:-2], *slices.shape[-3:-1], matrix.shape[-1]))
 
