@@ -28,10 +28,12 @@ from .upright import upright
 KINDS = ("non_negative", "unimodal")
 MET = 5e-4  # the relative distance of a slice's profiles from allowed ones, at which they count
 SETTLED = 1e-5  # the change of the cost in a round, as a share, under which the rounds end
-ROUND = 2  # iterations; the multipliers need no exact minimum
 ROUNDS = 300
+# A round that finds its minimum raises the cost. While all have, only the multipliers lag, and the
+# second figure of each pair below applies.
+ROUND = 2, 1  # iterations; the multipliers need no exact minimum
 FIRST_STIFFNESS, STIFFENING, MOST_STIFFNESS = 0.05, 1.5, 1e3  # against the component's own energy
-PROGRESS = 0.8  # a round that shrinks the distance less than this makes the penalty stiffer
+PROGRESS = 0.8, 0.5  # a round that shrinks the distance less than this makes the penalty stiffer
 FAINT = 0.02  # of the mean energy: added to each component's, so that faint ones comply too
 SMOOTHED_ROWS = 512  # up to which the preconditioner inverts the roughness, a dense matrix
 
@@ -111,20 +113,22 @@ def refined(
         tuple(map(dense, base.buckets)), factors, objective.rows, constraints=base.constraints
     )
     objective = replace(objective, shifts=tuple(0 * P for P in factors.P))
-    stiffness, distance, cost = FIRST_STIFFNESS, math.inf, math.inf
+    stiffness, distance, cost, rising = FIRST_STIFFNESS, math.inf, math.inf, True
     objective = replace(objective, stiffness=_energies(factors, stiffness))
-    for _ in range(ROUNDS):
+    for number in range(ROUNDS):
         if shape.kind == "unimodal":
             shifted = _shifted(factors, objective.rows, objective.shifts)
             objective = replace(objective, peaks=tuple(map(Unimodal.of, shifted)))
         level = Level(objective, -float(_penalty(objective.shifts, objective.stiffness)[0]))
-        outcome = descend(level, factors, ROUND)
+        easy = rising and number > 1
+        outcome = descend(level, factors, ROUND[easy])
         factors, excess = outcome.factors, objective.excess(outcome.factors)
         before, distance = distance, float(_distance(excess, objective.shifts))
+        rising = rising and (not number or outcome.cost > cost)
         settled, cost = abs(outcome.cost - cost) <= SETTLED * outcome.cost, outcome.cost
         if outcome.exhausted or (distance < MET and (settled or outcome.converged)):
             return outcome._replace(converged=distance < MET)
-        stiffer = distance > max(PROGRESS * before, MET) and stiffness < MOST_STIFFNESS
+        stiffer = distance > max(PROGRESS[easy] * before, MET) and stiffness < MOST_STIFFNESS
         stiffness *= STIFFENING if stiffer else 1.0
         new = _energies(factors, stiffness)
         parts = zip(excess, objective.stiffness, new, strict=True)
