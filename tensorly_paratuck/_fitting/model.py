@@ -80,6 +80,7 @@ class Start(NamedTuple):
     many: bool = False  # whether to draw a batch at once
     conclusive: bool = False  # whether it leaves other starts nothing to find
     converged: bool = False  # whether it is a minimum of the coarse level already
+    near: bool = False  # whether it is close enough to one for bold steps
 
 
 class Bounds(NamedTuple):

@@ -110,6 +110,7 @@ class Search:
     def _try(self, start: Start, runs: list[Run]) -> None:
         level, bar = self.problem.coarse, min(run.cost for run in self.runs)
         descent = Descent.at(level.objective, level.reduce(start.draw(len(runs))), self.budget)
+        descent.near = start.near
         if start.converged:
             descent.histories = [
                 h._replace(progress=0.0, restarted=True) for h in descent.histories

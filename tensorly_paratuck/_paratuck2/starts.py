@@ -57,7 +57,7 @@ class Starts:
             yield Start("regression", self.regression)
         one_signed = self.structure.non_negative or float(_mean_share(self.data.core)) > ONE_SIGNED
         affordable = self._affordable(self.rest > NOISY, insist=False)
-        algebraic = [Start("algebraic", self.algebraic)] * affordable
+        algebraic = [Start("algebraic", self.algebraic, near=self.white)] * affordable
         if self.white:
             yield from algebraic
         if self.white and not one_signed:
