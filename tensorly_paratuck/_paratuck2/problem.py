@@ -143,7 +143,7 @@ class Problem:
         if self._coded:
             reason = coded_ambiguity(factors, self.structure)
         else:
-            reason = ambiguity(factors, self._narrow.core, self.structure, self.exact)
+            reason = ambiguity(factors.F, self._narrow.core, self.structure, self.exact)
         if reason:
             yield f"Other factors fit equally well: {reason}", UniquenessWarning
 

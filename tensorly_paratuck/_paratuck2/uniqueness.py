@@ -8,7 +8,8 @@ from .. import _backend as xp
 from .._algebraic.splitting import balanced
 from .._backend import Array
 from .._data.ranks import rank_deficit
-from .._linalg import abs2, adjoint, diagonal, energy, phase, stack_rows, unit
+from .._linalg import abs2, adjoint, diagonal, energy, flatten, phase, stack_rows, unit
+from .._probes import generic
 from .factors import Factors, Structure, cores
 
 PROPORTIONAL = 1e-5  # the sine under which two rows or columns of F count as proportional
@@ -26,23 +27,15 @@ def _present(F: Array) -> Array:
 def _proportional(F: Array, sine: float, *, tied: bool) -> list[Array]:
     """Which pairs of F's rows are, and which of its columns."""
     even = phase(F[0]) * tl.sqrt(balanced(abs2(F[0]) * _present(F)))
-    near = [_parallel(M, sine) for M in (even, even.mT)]
+    near = [1 - abs2(unit(M) @ adjoint(unit(M))) < sine**2 for M in (even, even.mT)]
     return [near[0] & near[1]] * 2 if tied else near
-
-
-def _parallel(rows: Array, sine: float) -> Array:
-    return 1 - abs2(unit(rows) @ adjoint(unit(rows))) < sine**2
-
-
-def _sine(exact: float) -> float:
-    return max(PROPORTIONAL, 30 * exact)
 
 
 def proportional_blocks(
     F: Array, tied: bool, exact: float
 ) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
     """The groups of proportional rows of F (1, R, S), and of columns. Tied weights need both."""
-    near = _proportional(F, _sine(exact), tied=tied)
+    near = _proportional(F, max(PROPORTIONAL, 30 * exact), tied=tied)
     first, second = ([g for g in _groups(links) if len(g) > 1] for links in near)
     return first, second
 
@@ -69,14 +62,8 @@ def _linked_rows(F: Array) -> Array:
     return _present(F) @ _present(F).mT > 0
 
 
-@xp.stage
-def _parallel_weights(factors: Factors, sine: float) -> list[Array]:
-    return [_parallel(M[0].mT, sine) for M in (factors.G, factors.H)]
-
-
-def ambiguity(factors: Factors, core: Array, structure: Structure, exact: float) -> str | None:
+def ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str | None:
     """Why other factors fit equally well, if any do. ``core`` is the data's."""
-    F, sine = factors.F, _sine(exact)
     (K, *shape), (_, R, S) = core.shape, F.shape
     sides = {"AG": "rows", "BH": "columns"}
     for (names, lines), spectrum in zip(
@@ -102,13 +89,19 @@ def ambiguity(factors: Factors, core: Array, structure: Structure, exact: float)
         return f"{K} slices are too few for this rank. Lower the rank, or fix a factor."
     if not structure.tied_weights and len(_groups(_linked_rows(F))) > 1:
         return "F splits into blocks, as in a CP model, so only products of G and H are determined."
-    for mode, name, near in zip("AB", "GH", _parallel_weights(factors, sine), strict=True):
-        if len(group := max(_groups(near), key=len)) > 1:
-            return (
-                f"the rows {group} of {name} are proportional, as they can be for a CP model, so "
-                f"only the span of those columns of {mode} is determined."
-            )
+    # Such data has exact fits with a full F too.
+    open_span = not structure.tied_weights and min(shape) > 1 and max(shape) < K
+    if open_span and float(_beyond(core, size=max(shape))) < 10 * exact:
+        return f"the slices span at most {max(shape)} dimensions, as those of a CP model do."
     return None
+
+
+@xp.stage
+def _beyond(core: Array, *, size: int) -> Array:
+    """A share of the slices that is zero if they span no more than ``size`` dimensions."""
+    rows = flatten(core)
+    values = xp.svd(rows @ generic((rows.shape[1], size + 1), rows))[1]
+    return values[-1] / values[0]
 
 
 def coded_ambiguity(factors: Factors, structure: Structure) -> str | None:

@@ -61,11 +61,11 @@ def project(model: Model, new_slices: Any, *, mask: Any = None, **options: Any) 
             raise ValueError(f"The new slices are {shape}, but the model's are {expected}.")
         inherited = Labels(stack.labels | shared, shared.names | stack.labels.names)
         stack = replace(stack.less_means_of(model), labels=inherited)
-        # Complete slices have a closed form, which leaves little for further starts to find.
+        # Complete slices have a closed form. Under large residuals a second start still gains.
         plain = not (stack.mask or stack.sigma or options.get("robust")) and all(
             len(M) >= M.shape[1] for M in family.shared(model)
         )
-        options = {"n_starts": 1 if plain else None} | options
+        options = {"n_starts": 2 if plain else None} | options
         new = family.project(model, lambda name, **held: SOLVERS[name](stack, **held, **options))
     return (new, list(new.report.errors)) if return_errors else new
 
