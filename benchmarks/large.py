@@ -113,7 +113,7 @@ def _chunkings(settings):
     shape = (20, 120, 80) if settings.quick else (200, 1200, 80)
     row = table(f"PARAFAC2 on {shape} in h5py", "Chunks", "Through", "Seconds", "Peak MB")
     tensor = np.array(problems.demo(100, 40, shape=shape)[0])
-    for chunks in [(1, *shape[1:]), (*shape[:2], 1), (shape[0], 10, 80), shape]:
+    for chunks in [(1, *shape[1:]), (*shape[:2], 1), (shape[0], 1, 80), shape]:
         with tempfile.TemporaryDirectory() as folder, h5py.File(Path(folder, "x.h5"), "w") as file:
             stored = file.create_dataset("tensor", data=tensor, chunks=chunks)
             for name, data in [("h5py", stored), ("Dask", da.from_array(stored, chunks))][

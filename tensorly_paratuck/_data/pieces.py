@@ -19,6 +19,7 @@ PIECE = 2**20  # entries read at once
 SMALLEST_PIECE = 2**14  # whatever the memory limit, since each piece has its overhead
 SPARSE_ROWS = 2**15  # rows of sparse slices that are stacked into one piece
 FAN_IN = 8  # results that one Dask task adds up
+TALL = 4  # rows per column in a Dask piece; more cut its chunks so often that the graph grows large
 
 # Work on a piece gives patches: (output, first index) → values to add there along axis 0.
 Patches: TypeAlias = dict[tuple[str, int], np.ndarray]
@@ -78,7 +79,7 @@ class Pieces:
             limit = max(self.size, computed * math.prod(array.chunksize))
             # A piece of many slices needs rows enough, or its cross-products outgrow the data.
             if self.by_rows and array.ndim == 3 and steps[0] > 1:
-                steps[1] = max(steps[1], min(array.shape[1], FAN_IN * steps[2]))
+                steps[1] = max(steps[1], min(array.shape[1], TALL * steps[2]))
             if math.prod(steps) <= 2 * limit and tuple(steps) == whole.chunksize:
                 starts = [list(itertools.accumulate(sizes, initial=0)) for sizes in whole.chunks]
                 chunks = np.ndenumerate(whole.to_delayed())
