@@ -24,7 +24,7 @@ from .._fitting.rounds import in_rounds
 from .._fitting.scaling import Scaling
 from .._fitting.stopping import BATCH_WORK, LARGE_RESIDUAL, UNRESOLVED, noise_bounds
 from .._formats.report import Report
-from .._linalg import orthonormal, polar
+from .._linalg import TINY, orthonormal, polar
 from .._warnings import ConvergenceWarning, UniquenessWarning
 from . import profiles, projections
 from .canonical import canonical, constrained
@@ -38,6 +38,7 @@ SMALL = 2**15  # entries under which compressing the columns saves no time
 SKETCHED_EXACT = 1e-10  # the relative error that a square root of cross-products may cause
 NOISE_BIAS = 0.25  # by which the count of the noise's degrees of freedom may be off
 CLEAR = 5  # times the next direction's energy, from which the R-th stands clear of the noise
+CLEAR_OF_PLATEAU, PLATEAU = 2, 1.5  # the same, if the spare ones are as level as white noise's
 # Negative weights buy little if this share of them is negative, yet positive ones give an error
 # under LITTLE times as large.
 NEGATIVE, LITTLE = 0.15, 1.05
@@ -91,7 +92,7 @@ class Problem:
         # Unless the components stand clear, local minima lie too close for the floor to tell.
         noise = bounds.noise if self._clear and not self._weighted else (0.0, 0.0)
         # Constrained profiles start afresh from the fit, so a long search for it would be wasted.
-        return Bounds(bounds.least, noise, white=self._clear and self.shape.kind is None)
+        return Bounds(bounds.least, noise, white=self._gaps[0] > CLEAR and self.shape.kind is None)
 
     def starts(self, warm_up: WarmUp) -> Iterable[Start]:
         if self.options.warm:
@@ -209,12 +210,18 @@ class Problem:
         return outside(whole, self._scores) / whole
 
     @cached_property
-    def _clear(self) -> bool:
+    def _gaps(self) -> tuple[float, float]:
+        """The energy's ratio from the R-th direction to the next, and on to the last spare one."""
         if self._rest < UNRESOLVED**2 or self._width == self.rank:
-            return True
-        R = self.rank
-        weakest, following = xp.scalars(_energies(self._complete, self._basis[:, R - 1 : R + 1]))
-        return weakest > CLEAR * following
+            return math.inf, 1.0
+        columns = xp.asarray([self.rank - 1, self.rank, self._width - 1], self._basis, "int64")
+        weakest, following, last = xp.scalars(_energies(self._complete, self._basis, columns))
+        return weakest / (following + TINY), following / (last + TINY)
+
+    @property
+    def _clear(self) -> bool:
+        gap, slope = self._gaps
+        return gap > CLEAR or (gap > CLEAR_OF_PLATEAU and slope < PLATEAU)
 
     @property
     def _compresses(self) -> bool:
@@ -294,8 +301,8 @@ class Problem:
 
 
 @xp.stage
-def _energies(buckets: tuple[Bucket, ...], basis: Array) -> Array:
-    return sum((bucket.times(basis[None])[0] ** 2).sum((0, 1)) for bucket in buckets)
+def _energies(buckets: tuple[Bucket, ...], basis: Array, columns: Array) -> Array:
+    return sum((bucket.times(basis[None][..., columns])[0] ** 2).sum((0, 1)) for bucket in buckets)
 
 
 @xp.stage
