@@ -48,9 +48,9 @@ def paratuck2_sweep(T, Tt, A, B, F, G, H):
     A = _solve(*_mode_system(T, M, B))
     B = _solve(*_mode_system(Tt, M.mT, A))
     core, gram_a, gram_b = A.T @ T @ B, A.T @ A, B.T @ B
+    F = _interaction(core, gram_a, gram_b, G, H)
     G = _weights(core, gram_a, gram_b, F, H)
-    H = _weights(core.mT, gram_b, gram_a, F.T, G)
-    return A, B, _interaction(core, gram_a, gram_b, G, H), G, H
+    return A, B, F, G, _weights(core.mT, gram_b, gram_a, F.T, G)
 
 
 def dedicom_sweep(T, Tt, A, _, F, G, __):
