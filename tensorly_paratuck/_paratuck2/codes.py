@@ -11,6 +11,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
+from .._data.buckets import inner
 from .._data.compression import RESOLVED
 from .._fitting.stopping import LARGE_RESIDUAL
 from .._linalg import (
@@ -39,7 +40,6 @@ class State(NamedTuple):
     B: Array
     F: Array
     fits: Array  # the energy that each guess explains
-    gains: Array  # of the last sweep
     leap: Array  # of B, to where the sweeps are heading
 
 
@@ -90,7 +90,7 @@ def _first(terms: Array, known: dict[str, Array], *, determined: bool) -> State:
         along = (terms @ B[0].mT.conj()[..., None])[..., 0]
         F = xp.eigh(along @ adjoint(along))[1][..., -1]
     A, fits = known.get("A", xp.zeros((I, R), B)) + zeros, zeros[:, 0, 0].real
-    return State(A, B, F + zeros, fits, fits, 0 * B)
+    return State(A, B, F + zeros, fits, 0 * B)
 
 
 @xp.stage
@@ -106,31 +106,41 @@ def _swept(
         products = (conjugate * F[..., None, None]).swapaxes(2, 3)
         return weighted.reshape((-1, R * R, S * S)), products.reshape((-1, R * I, S * J))
 
-    def solved(weighted: Array, products: Array, other: Array) -> Array:
+    def solved(matrix: Array, pull: Array) -> tuple[Array, Array]:
+        """Also the model's energy, which after any solve equals its product with the data."""
+        found = xp.solve(matrix, pull := pull.conj())
+        return found, inner(pull, found)
+
+    def side(weighted: Array, products: Array, other: Array) -> tuple[Array, Array]:
         n, size = len(other), math.isqrt(weighted.shape[1])
         matrix = weighted @ (adjoint(other) @ other).reshape((n, -1, 1))
         pull = (products @ other.mT.reshape((n, -1, 1))).reshape((n, size, -1))
-        return xp.solve(matrix.reshape((n, size, size)), pull.conj()).mT
+        found, fits = solved(matrix.reshape((n, size, size)), pull)
+        return found.mT, fits
 
     constant = through(state.F[:1]) if "F" in held else None
 
-    def sweep(state: State) -> State:
-        A, B, F, before, gains, _ = state
+    def sweep(trail: tuple[Array, ...]) -> tuple[Array, ...]:
+        """The factors, then the B before, and the last three fits."""
+        A, B, F, _, _, *fits = trail
         weighted, products = constant or through(F)
-        A = A if "A" in held else solved(weighted, products, B)
-        B = B if "B" in held else solved(weighted.mT, products.mT, A)
-        pull = flatten(((A.mT[:, :, None, None] @ conjugate)[..., 0, :] * B.mT[:, None]).sum(-1))
+        if "A" not in held:
+            A, fit = side(weighted, products, B)
+        if "B" not in held:
+            B, fit = side(weighted.mT, products.mT, A)
         if "F" not in held:
-            metric = gram * kron(adjoint(A) @ A, adjoint(B) @ B)
-            F = xp.solve(metric, pull.conj()[..., None]).reshape(F.shape)
-        # After any of these solves, the model's energy equals its product with the data.
-        fits = finite_or((pull * flatten(F)).sum(-1).real, 0.0)
-        rate = (abs(fits - before) / (gains + TINY)).clip(None, STEADY)[:, None, None] ** 0.5
-        return State(A, B, F, fits, abs(fits - before), (B - state.B) * (rate / (1 - rate)))
+            pull = ((A.mT[:, :, None, None] @ conjugate)[..., 0, :] * B.mT[:, None]).sum(-1)
+            F, fit = solved(gram * kron(adjoint(A) @ A, adjoint(B) @ B), flatten(pull)[..., None])
+        return A, B, F.reshape((-1, R, S)), trail[1], *fits, fit
 
     # Aitken's extrapolation, since the sweeps converge linearly.
-    state = xp.repeat(SWEEPS, sweep, state._replace(B=state.B + state.leap))
-    return state, tl.stack([state.fits, state.gains], axis=-1)
+    first = state.A, state.B + state.leap, state.F, state.B, *[state.fits] * 3
+    A, B, F, before, *last = xp.repeat(SWEEPS, sweep, first)
+    fits = finite_or(tl.stack(last), 0.0)
+    gains = abs(fits[1:] - fits[:-1])
+    rate = (gains[1] / (gains[0] + TINY)).clip(None, STEADY)[:, None, None] ** 0.5
+    state = State(A, B, F, fits[2], (B - before) * (rate / (1 - rate)))
+    return state, tl.stack([fits[2], gains[1]], axis=-1)
 
 
 @xp.stage
