@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
@@ -167,6 +167,11 @@ def _traced() -> TypeError:
     )
 
 
+def without_autograd() -> AbstractContextManager[Any]:
+    """Spare PyTorch its bookkeeping on each operation. ``cast`` makes the arrays ordinary again."""
+    return sys.modules["torch"].inference_mode() if tl.get_backend() == "pytorch" else nullcontext()
+
+
 def repeat(times: int, update: Callable[[T], T], value: T) -> T:
     """Apply an update a fixed number of times; JAX compiles its body only once."""
     if tl.get_backend() == "jax":
@@ -233,7 +238,8 @@ def epsilon(array: Array) -> float:
 def cast(array: Array, dtype: str) -> Array:
     """The array in another dtype, as plain data outside any autograd graph."""
     if backend_of(array) == "pytorch":
-        return array.detach().to(getattr(sys.modules["torch"], dtype)).resolve_conj()
+        target = getattr(sys.modules["torch"], dtype)
+        return array.detach().to(target, copy=array.is_inference()).resolve_conj()
     return array.astype(dtype, copy=False)
 
 
@@ -289,14 +295,22 @@ def is_free_to_read(array: Array) -> bool:
     return isinstance(array, np.ndarray)
 
 
-def is_quicker_by_slice(slices: Array, width: int) -> bool:
-    """Whether products with a matrix so wide are quicker slice by slice than as one large one.
+def times_right(slices: Array, matrix: Array) -> Array:
+    """Slices (..., K, I, J) times a matrix (..., J, S).
 
-    OpenBLAS copies the operands of a large product first, which takes longer than a thin product
-    itself. Tiny slices do not repay their calls.
+    One large product suits tiny slices, JAX and GPUs. Otherwise a thin product is two to four times
+    quicker slice by slice in OpenBLAS, which then copies nothing, and transposed in PyTorch.
     """
-    entries = slices.shape[-2] * slices.shape[-1]
-    return isinstance(slices, np.ndarray) and _TINY_SLICE <= entries <= _UNCOPIED / max(width, 1)
+    (*batch, K, I, J), S = slices.shape, matrix.shape[-1]
+    if isinstance(slices, np.ndarray) and _TINY_SLICE <= I * J <= _UNCOPIED / max(S, 1):
+        return slices @ matrix[..., None, :, :]
+    rows = slices.reshape((*batch, K * I, J))
+    thin = I * J >= _TINY_SLICE and J > 2 * S
+    if thin and backend_of(slices) == "pytorch" and slices.is_cpu:
+        product = (matrix.mT @ rows.mT).mT.contiguous()
+    else:
+        product = rows @ matrix
+    return product.reshape((*product.shape[:-2], K, I, S))
 
 
 def zeros(shape: tuple[int, ...], like: Array) -> Array:

@@ -8,6 +8,7 @@ import tensorly as tl
 from . import _backend as xp
 from ._backend import Array
 from ._backend import orthonormal as orthonormal
+from ._backend import times_right as times_right
 from ._probes import generic
 
 # Keeps divisions finite. Data is scaled to about one, so this is far below any rounding error.
@@ -42,14 +43,6 @@ def stack_rows(slices: Array) -> Array:
     """Put slices (..., K, I, J) under one another as (..., K I, J)."""
     *batch, count, rows, columns = slices.shape
     return slices.reshape((*batch, count * rows, columns))
-
-
-def times_right(slices: Array, matrix: Array) -> Array:
-    """Slices (..., K, I, J) times a matrix (..., J, S)."""
-    if xp.is_quicker_by_slice(slices, matrix.shape[-1]):
-        return slices @ matrix[..., None, :, :]
-    product = stack_rows(slices) @ matrix
-    return product.reshape((*product.shape[:-2], *slices.shape[-3:-1], matrix.shape[-1]))
 
 
 def block_matrix(rows: list[list[Array]]) -> Array:

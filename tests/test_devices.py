@@ -136,6 +136,17 @@ def test_parafac2_leaves_cuda_few_decompositions_to_loop_over(shape, rank, gaps)
     assert 0 < device.looped < 50
 
 
+@pytest.mark.parametrize("fixed", [False, True])
+@pytest.mark.parametrize("name", cases.MODELS)
+def test_fitted_factors_can_be_trained_further(name, fixed):
+    solver, tensor, _ = cases.planted(name)
+    options = {"fixed": {"A": cases.named(solver(tensor))["A"]}} if fixed else {}
+    model = solver(torch.tensor(noisy(tensor, 30)), mask=abs(tensor) < abs(tensor).max(), **options)
+    for factor in [*model.factors, *model.projections] if name == "parafac2" else model:
+        (factor.requires_grad_() ** 2).sum().backward()
+        torch.testing.assert_close(factor.grad, 2 * factor)
+
+
 class Apple(TorchFunctionMode):
     """A device without eigenvalue kernels or double precision, which ``cpu()`` leaves."""
 

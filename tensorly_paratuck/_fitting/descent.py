@@ -52,9 +52,9 @@ class Descent:
         due = any(h.progress < SLOW and not h.restarted for h in self.histories)
         restart = due or (self.iterations + 1) % step.RESTART_EVERY == 0
         state = self.states.get(step) or step.begin(self.objective, self.point, self.near)
-        self.point, self.states[step], news = step.iterate(
-            self.objective, self.point, state, restart
-        )
+        with xp.without_autograd():
+            self.point, state, news = step.iterate(self.objective, self.point, state, restart)
+        self.states[step] = state
         seconds = self.choice.seconds[step]
         self.budget.spent += seconds
         self.histories = [

@@ -53,8 +53,12 @@ class Objective:
         work = sum(bucket.work for bucket in self.buckets)
         return size_of((K, entries(self.buckets) // J, J), work, self.rank, direct, held)
 
+    @functools.cached_property
+    def _energies(self) -> list[Array] | None:
+        return None if self.precise else _energies(self.buckets)
+
     def evaluate(self, factors: Factors) -> Point:
-        point = evaluated(self.buckets, factors, constraints=self.constraints, precise=self.precise)
+        point = evaluated(self.buckets, factors, self._energies, constraints=self.constraints)
         return _with_ridge(point, self.ridge) if self.ridge else point
 
     def moved(self, factors: Factors, step: Factors) -> Factors:
@@ -93,15 +97,26 @@ def size_of(shape: tuple[int, int, int], work: int, R: int, direct: bool, held: 
 
 
 @xp.stage
+def _energies(buckets: tuple[Bucket, ...]) -> list[Array]:
+    return [bucket.energies() for bucket in buckets]
+
+
+@xp.stage
 def evaluated(
-    buckets: tuple[Bucket, ...], factors: Factors, *, constraints: Constraints, precise: bool
+    buckets: tuple[Bucket, ...],
+    factors: Factors,
+    energies: list[Array] | None,
+    *,
+    constraints: Constraints,
 ) -> Point:
+    """With the slices' ``energies``, costs are found by subtraction, which is quicker."""
     (A, B, C), held = (finite_or(M, 0.0) for M in factors[:3]), factors.P or (None,) * len(buckets)
-    M, gram_c = cores(Factors(A, B, C)), C.mT @ C
+    M, gram_c, precise = cores(Factors(A, B, C)), C.mT @ C, energies is None
     # A weight of zero must not lose its direction, or it could never grow again.
     nearest = polar if precise or "A" in constraints.non_negative else rough_polar
     parts, pull_c, pull_p = [], 0, []
-    for bucket, own, given in zip(buckets, by_bucket(M, buckets), held, strict=True):
+    wholes = energies or (None,) * len(buckets)
+    for bucket, own, given, whole in zip(buckets, by_bucket(M, buckets), held, wholes, strict=True):
         scores = bucket.times(C) if given is None else None
         P = nearest(scores @ xp.contiguous(own.mT)) if given is None else given
         profiles = P @ own
@@ -113,7 +128,8 @@ def evaluated(
         else:
             inside = P.mT @ scores
             pulled = inside - times_right(own, gram_c)
-            costs = abs(bucket.energies() - inner(own, inside + pulled))
+            whole = bucket.energies() if whole is None else whole
+            costs = abs(whole - inner(own, inside + pulled))
             pull = bucket.pulled(profiles) - C @ (stack_rows(own).mT @ stack_rows(own))
         parts.append(Residual(pulled, costs))
         pull_c = pull_c + pull

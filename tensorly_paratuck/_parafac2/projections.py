@@ -51,7 +51,7 @@ def unsigned(buckets: tuple[Bucket, ...], factors: Factors, negligible: float) -
     """Positive weights in each slice that fits as well with them."""
 
     def costs(factors: Factors) -> Array:
-        return evaluated(buckets, factors, constraints=Constraints(), precise=True).residual.costs
+        return evaluated(buckets, factors, None, constraints=Constraints()).residual.costs
 
     A, B = factors.A, factors.B[:, None]
     turns = polar((B * A[:, :, None]) @ (B * abs(A)[:, :, None]).mT)
