@@ -39,6 +39,7 @@ SKETCHED_EXACT = 1e-10  # the relative error that a square root of cross-product
 NOISE_BIAS = 0.25  # by which the count of the noise's degrees of freedom may be off
 CLEAR = 5  # times the next direction's energy, from which the R-th stands clear of the noise
 CLEAR_OF_PLATEAU, PLATEAU = 2, 1.5  # the same, if the spare ones are as level as white noise's
+CHEAP = 1.5e6  # the work of a gradient under which the longest search takes under a second
 # Negative weights buy little if this share of them is negative, yet positive ones give an error
 # under LITTLE times as large.
 NEGATIVE, LITTLE = 0.15, 1.05
@@ -91,8 +92,11 @@ class Problem:
         bounds = noise_bounds(rest, within, beyond, NOISE_BIAS)
         # Unless the components stand clear, local minima lie too close for the floor to tell.
         noise = bounds.noise if self._clear and not self._weighted else (0.0, 0.0)
+        # A component that is lost in white noise takes many starts to find, if they are cheap.
+        gap, slope = self._gaps
+        white = gap > CLEAR or (slope < PLATEAU and self.coarse.objective.size.gradient < CHEAP)
         # Constrained profiles start afresh from the fit, so a long search for it would be wasted.
-        return Bounds(bounds.least, noise, white=self._gaps[0] > CLEAR and self.shape.kind is None)
+        return Bounds(bounds.least, noise, white=white and self.shape.kind is None)
 
     def starts(self, warm_up: WarmUp) -> Iterable[Start]:
         if self.options.warm:
