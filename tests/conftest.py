@@ -16,6 +16,18 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """JAX compiles each case anew, so it takes one case of each test unless ALL_JAX is set."""
+    cases = {}
+    for item in [] if os.environ.get("ALL_JAX") else items:
+        if hasattr(item, "callspec") and item.callspec.params.get("backend") == "jax":
+            cases.setdefault(item.function, []).append(item)
+    for turn, own in enumerate(cases.values()):
+        del own[turn % len(own)]  # the models take turns
+        for item in own:
+            items.remove(item)
+
+
 class Backend:
     """Converts NumPy arrays, and lists of them, to one backend."""
 

@@ -111,10 +111,10 @@ def test_a_positive_mean_does_not_hide_the_other_components(seed):
     assert tlp.estimate_rank(tensor, mask=mask) == (3, 2)
 
 
-def test_compare_ranks(backend):
-    ranks = [(1, 1), (2, 2)] if backend.name == "jax" else [(1, 1), (2, 2), (2, 3), (3, 3)]
+def test_compare_ranks(eager_backend):
+    ranks = [(1, 1), (2, 2), (2, 3), (3, 3)]
     tensor = noisy(build(*factors(rank=(2, 2))), 25)
-    comparison = tlp.compare_ranks(backend(tensor), ranks, n_starts=1 if len(ranks) == 2 else 6)
+    comparison = tlp.compare_ranks(eager_backend(tensor), ranks, n_starts=6)
     assert comparison.best == (2, 2)
     assert comparison.errors[1] == pytest.approx(error(tensor, comparison.models[1]))
     assert comparison.held_out_errors[1] < 0.1 < comparison.held_out_errors[0]
