@@ -15,7 +15,7 @@ from tensorly.decomposition import parafac2
 import tensorly_paratuck as tlp
 from tensorly_paratuck._algebraic.conditioning import whiten_modes
 from tensorly_paratuck._algebraic.lifting import paratuck2_factors
-from tensorly_paratuck._data.compression import Compressed, truncated
+from tensorly_paratuck._subspaces.compression import Compressed, truncated
 from tensorly_paratuck.metrics import sum_squared_sines
 
 from . import als, problems

@@ -7,14 +7,14 @@ from typing import Any, Protocol
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from ._backend import Array
-from ._data.reading import opened
-from ._data.slices import Slices, open_slices
-from ._data.stack import Layout
 from ._fitting.given import check_names
 from ._fitting.linearisation import Linearisation
 from ._formats.tensors import check_model
+from ._input.reading import opened
+from ._input.stack import Layout
 from ._parafac2 import analysis as parafac2
 from ._paratuck2 import analysis as paratuck2
+from ._storage.slices import Slices, open_slices
 
 
 class Family(Protocol):

@@ -11,16 +11,16 @@ import tensorly as tl
 from . import _backend as xp
 from ._analysis.residuals import relative_error as slices_error
 from ._backend import Array
-from ._data.arrays import converted, in_memory, result_dtype, working_dtype
-from ._data.compression import total
-from ._data.in_memory import InMemory
-from ._data.labels import Labelled, order_of, taken
-from ._data.reading import opened
-from ._data.stack import LAST, Stack
 from ._families import family_of, slices_for
 from ._formats.labels import labels_of
 from ._formats.tensors import Model
+from ._input.arrays import converted, in_memory, result_dtype, working_dtype
+from ._input.labels import Labelled, order_of, taken
+from ._input.reading import opened
+from ._input.stack import LAST, Stack
 from ._linalg import abs2, adjoint, energy, unit
+from ._storage.in_memory import InMemory
+from ._subspaces.compression import total
 
 __all__ = ["core_consistency", "factor_match_score", "relative_error", "sum_squared_sines"]
 
@@ -151,7 +151,7 @@ def _dense_error(stack: Stack, model: Array) -> float:
     data, (K, I, J) = InMemory.load(stack), stack.shape
     if tuple(model.shape) != (I, J, K):
         raise ValueError(f"The model has shape {tuple(model.shape)}, which is not the data's.")
-    values, mask = data.buckets[0]
+    values, mask = data.batches[0]
     residual = values - tl.moveaxis(converted(model, stack.like, "the model"), 2, 0) / data.scale
     observed = residual if mask is None else tl.where(mask != 0, residual, 0.0)
     return math.sqrt(float(energy(observed, 3)) / total(data))

@@ -16,9 +16,9 @@ from ._analysis.diagnosis import Diagnosis, diagnose
 from ._analysis.residuals import Residuals
 from ._analysis.residuals import residuals as residuals_of
 from ._analysis.selection import RankComparison
-from ._data.ticks import Axis, axes_of
 from ._formats.report import Report
 from ._formats.tensors import DedicomTensor, Model, check_model
+from ._input.ticks import Axis, axes_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

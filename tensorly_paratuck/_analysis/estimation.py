@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 
-from .._data.arrays import converted
-from .._data.containers import Listed, collected
-from .._data.ranks import mode_ranks
-from .._data.reading import opened
-from .._data.slices import open_slices
-from .._data.stack import LAST, RAGGED, Stack
+from .._input.arrays import converted
+from .._input.containers import Listed, collected
+from .._input.reading import opened
+from .._input.stack import LAST, RAGGED, Stack
+from .._storage.slices import open_slices
+from .._subspaces.ranks import mode_ranks
 
 
 def estimate_rank(tensor: Any, *, mask: Any = None) -> tuple[int, int]:

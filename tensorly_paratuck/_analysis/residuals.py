@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from .. import _backend as xp
-from .._data.compression import total
-from .._data.slices import Slices
 from .._families import family_of, slices_for
 from .._formats.labels import Labels
 from .._formats.tensors import Model
 from .._linalg import abs2
+from .._storage.slices import Slices
+from .._subspaces.compression import total
 
 # An outlier's log error exceeds the median by so many robust standard deviations, as Iglewicz and
 # Hoaglin advise.

@@ -14,16 +14,16 @@ import tensorly as tl
 from .. import _backend as xp
 from .._arguments import Seed, generator, rank_pair
 from .._backend import Array
-from .._data.arrays import in_memory
-from .._data.in_memory import InMemory
-from .._data.reading import opened
-from .._data.stack import Stack, matrices
 from .._families import family_of, layout_of, slices_for
 from .._fitting.memory import COPIES
 from .._fitting.options import MEMORY_LIMIT
 from .._formats.tensors import Model
+from .._input.arrays import in_memory
+from .._input.reading import opened
+from .._input.stack import Stack, matrices
 from .._linalg import abs2, adjoint, times_right, unit
 from .._solvers.paratuck2 import paratuck2
+from .._storage.in_memory import InMemory
 from .._warnings import ConvergenceWarning, UniquenessWarning
 
 # Four fits per rank, most of them at wrong ranks, where a long search is wasted.
@@ -187,7 +187,7 @@ class Trial:
         model = solve(self.training, rank)
         data = InMemory.load(self.test.less_means_of(model), 1)
         lefts, right = family_of(model).sides(model, data)
-        parts = zip(data.buckets, lefts, data.observed, strict=True)
+        parts = zip(data.batches, lefts, data.observed, strict=True)
         squares = [(W * abs2(X - times_right(L, right.mT)))[seen > 0] for (X, W), L, seen in parts]
         return tl.concatenate(squares) / data.energies.sum()
 

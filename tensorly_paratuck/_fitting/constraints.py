@@ -12,11 +12,11 @@ class Constraints:
     fixed: frozenset[str] = frozenset()
     non_negative: frozenset[str] = frozenset()
 
-    def free(self, name: str, value: Array, downhill: Array) -> Array | bool:
+    def free(self, name: str, value: Array, negative_gradient: Array) -> Array | bool:
         """Which entries may move: not the fixed ones, nor those that push against zero."""
         if name in self.fixed:
             return False
-        return (value > 0) | (downhill > 0) if name in self.non_negative else True
+        return (value > 0) | (negative_gradient > 0) if name in self.non_negative else True
 
     def moved(self, name: str, value: Array, step: Array | None) -> Array:
         """A factor after a step, within its constraints."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from .. import _backend as xp
-from .batches import pick
 from .model import Objective, Point
 from .steps import STEPS, Step
 from .stopping import SLOW, Budget, History
+from .trees import pick
 
 SPELL = 3  # iterations over which a kind of step shows what it gains
 PATIENCE = 4  # a spell of another kind is tried once the present kind has cost so many times more

@@ -5,10 +5,10 @@ from typing import Any, TypeAlias
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.arrays import converted, in_memory
-from .._data.labels import Labelled, is_default, same
-from .._data.stack import Stack
 from .._formats.labels import Labels
+from .._input.arrays import converted, in_memory
+from .._input.labels import Labelled, is_default, same
+from .._input.stack import Stack
 
 # For each factor, the axes of the data along which its rows and columns run.
 Axes: TypeAlias = Mapping[str, tuple[str | None, str | None]]

@@ -12,10 +12,10 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import Dense
-from .._data.completion import low_rank_fit
-from .._data.slices import Slices
 from .._linalg import TINY, abs2, flatten, times_right
+from .._storage.batches import Dense
+from .._storage.slices import Slices
+from .._subspaces.completion import low_rank_fit
 from .model import Factors, Point, Problem
 
 CLIP = 3  # medians at which residuals are clipped, while a fit of low rank looks for outliers
@@ -43,10 +43,10 @@ def penalised(point: Point, energy: Array, stiffness: dict[str, Array], ridge: A
     pulls = {
         name: pull - ridge * curvature * getattr(point.factors, name)
         for name, curvature in stiffness.items()
-        if (pull := getattr(point.downhill, name)) is not None
+        if (pull := getattr(point.negative_gradient, name)) is not None
     }
-    downhill = point.downhill._replace(**pulls)
-    return point._replace(cost=point.cost + ridge * energy, downhill=downhill)
+    negative_gradient = point.negative_gradient._replace(**pulls)
+    return point._replace(cost=point.cost + ridge * energy, negative_gradient=negative_gradient)
 
 
 def screened(problem: Problem, loss: Loss) -> Problem:
@@ -60,7 +60,7 @@ def screened(problem: Problem, loss: Loss) -> Problem:
         return [E / (size / CLIP).clip(1.0, None) for E, size in pairs]
 
     fitted = low_rank_fit(data, problem.low_rank, clipped)
-    residuals = [X.values - Y for X, Y in zip(data.buckets, fitted, strict=True)]
+    residuals = [X.values - Y for X, Y in zip(data.batches, fitted, strict=True)]
     return problem.on(data.reweighted(list(map(_trust, _in_medians(data, residuals)))))
 
 
@@ -87,12 +87,12 @@ def _trust(size: Array) -> Array:
 
 
 def _residuals(data: Slices, lefts: list[Array], right: Array) -> list[Array]:
-    return [X.values - times_right(L, right.mT) for X, L in zip(data.buckets, lefts, strict=True)]
+    return [X.values - times_right(L, right.mT) for X, L in zip(data.batches, lefts, strict=True)]
 
 
 def _in_medians(data: Slices, residuals: list[Array]) -> list[Array]:
     """Each residual's size over its slice's median, or over the median of all if that is larger."""
-    weights = [bucket.weights for bucket in data.buckets]
+    weights = [batch.weights for batch in data.batches]
     return _standardised(residuals, weights, data.observed, data.stack.exact)
 
 
@@ -118,12 +118,12 @@ def _median(values: Array, observed: Array) -> Array:
 def shows_outliers(data: Slices, lefts: list[Array], right: Array) -> bool:
     """Whether a few residuals, far beyond the others of their row and column, hold the error."""
     at = max(range(len(lefts)), key=lambda at: len(lefts[at]))
-    bucket, (K, I, J) = data.buckets[at], data.buckets[at].shape
+    batch, (K, I, J) = data.batches[at], data.batches[at].shape
     some = max(1, K * J // (SAMPLE // min(I, SAMPLE_ROWS))), SAMPLE // J + SAMPLE_ROWS
-    power, kurtosis = _power(bucket, lefts[at], right, some=some)
+    power, kurtosis = _power(batch, lefts[at], right, some=some)
     if not float(kurtosis) > HEAVY:
         return False
-    return float(_gross_share(power, data.observed[at], bucket.values, some=some)) > GROSS_SHARE
+    return float(_gross_share(power, data.observed[at], batch.values, some=some)) > GROSS_SHARE
 
 
 @xp.stage

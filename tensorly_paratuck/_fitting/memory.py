@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from .._data.stack import Stack
+from .._input.stack import Stack
 from .stopping import Budget
 
 ALLOWANCE = 1e6  # bytes that no fit is refused, since the interpreter's own use varies by more

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from .._backend import Array
-from .._data.completion import Smoother
-from .._data.slices import Slices
-from .._data.stack import Stack
 from .._formats.report import Report
+from .._input.stack import Stack
+from .._storage.slices import Slices
+from .._subspaces.completion import Smoother
 from .constraints import Constraints
 
 Factors: TypeAlias = Any  # a named tuple of arrays, each with a leading axis over n starts
@@ -19,7 +19,7 @@ class Point(NamedTuple):
 
     factors: Factors
     cost: Array  # (n,)
-    downhill: Factors  # minus half the gradient, and None for what does not move by itself
+    negative_gradient: Factors  # minus half the gradient, and None for what does not move by itself
     residual: Any  # whatever else of the residual the model's own steps need
 
 
@@ -46,7 +46,7 @@ class Objective(Protocol):
     def evaluate(self, factors: Factors) -> Point: ...
 
     def moved(self, factors: Factors, step: Factors) -> Factors:
-        """The factors after a step shaped like ``downhill``, within their constraints."""
+        """The factors after a step shaped like ``negative_gradient``, within their constraints."""
 
     def settle(self, factors: Factors, restart: bool) -> Point:
         """Improve each slice's own unknowns, from fresh guesses too if asked, and evaluate."""
@@ -55,14 +55,14 @@ class Objective(Protocol):
         """A damped Gauss-Newton step, and the fall in cost that it promises."""
 
     def preconditioner(self, point: Point) -> tuple[Callable[[Any, Factors], Factors], Any]:
-        """A pure function and its first argument, which turn ``downhill`` into a rough step."""
+        """A pure function and its first argument, which turn ``negative_gradient`` into a rough step."""
 
 
 def _same(factors: Factors) -> Factors:
     return factors
 
 
-class Level(NamedTuple):
+class Subproblem(NamedTuple):
     """The objective on the data itself, or on a compressed copy of it."""
 
     objective: Objective
@@ -101,7 +101,7 @@ class Outcome(NamedTuple):
 
 
 # Descend on a level from factors in the data's coordinates, by at most so many iterations.
-Descend: TypeAlias = Callable[[Level, Factors, int | None], Outcome]
+Descend: TypeAlias = Callable[[Subproblem, Factors, int | None], Outcome]
 # A few iterations on an easier objective, which prepare a start.
 WarmUp: TypeAlias = Callable[[Objective, Factors], Factors]
 
@@ -116,7 +116,7 @@ class Problem(Protocol):
         """The relative error that counts as zero."""
 
     @property
-    def coarse(self) -> Level:
+    def coarse(self) -> Subproblem:
         """Where the starts compete."""
 
     @property

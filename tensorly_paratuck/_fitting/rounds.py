@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-from .model import Descend, Factors, Level, Outcome
+from .model import Descend, Factors, Outcome, Subproblem
 from .stopping import LEAD, MOST_ROUNDS
 
 
 def in_rounds(
-    around: Callable[[list[Factors]], Level], factors: Factors, descend: Descend
+    around: Callable[[list[Factors]], Subproblem], factors: Factors, descend: Descend
 ) -> Outcome:
     """Compress the data around the factors, descend there, and repeat until that gains nothing.
 

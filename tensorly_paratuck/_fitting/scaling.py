@@ -6,7 +6,7 @@ from functools import cached_property
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.arrays import largest, power_of_two
+from .._input.arrays import largest, power_of_two
 
 Named = dict[str, Array]
 

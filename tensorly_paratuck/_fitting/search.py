@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 from .. import _backend as xp
-from .._data.compression import total
 from .._formats.report import Report
+from .._subspaces.compression import total
 from . import stopping
 from .descent import Descent
-from .model import Factors, Level, Objective, Outcome, Problem, Start
+from .model import Factors, Objective, Outcome, Problem, Start, Subproblem
 from .options import Options
 from .progress import Progress
 from .stopping import AGREEMENT, FINISH_SECONDS, TIE, Budget, History, Limits, Trial
@@ -186,11 +186,13 @@ class Search:
         run.factors, run.converged = outcome.factors, outcome.converged
         return run
 
-    def _go_on(self, run: Run, level: Level, factors: Factors, steps: int | None) -> Outcome:
+    def _go_on(self, run: Run, level: Subproblem, factors: Factors, steps: int | None) -> Outcome:
         descent = Descent.at(level.objective, level.reduce(factors), self.budget, run.history)
         return self._continue(run, level, descent, steps)
 
-    def _continue(self, run: Run, level: Level, descent: Descent, steps: int | None) -> Outcome:
+    def _continue(
+        self, run: Run, level: Subproblem, descent: Descent, steps: int | None
+    ) -> Outcome:
         first, before = descent.iterations, descent.costs[0] + level.outside
         left = self.limits.n_iter_max - (len(run.costs) - 1)
         converged = self._descend(level, descent, first + min(left, steps or left), 0.0)
@@ -202,7 +204,7 @@ class Search:
         return Outcome(factors, converged, cost, gain, exhausted or self.halted)
 
     def _descend(
-        self, level: Level, descent: Descent, steps: int, tol: float, bar: float = math.inf
+        self, level: Subproblem, descent: Descent, steps: int, tol: float, bar: float = math.inf
     ) -> bool:
         """Iterate until a start is exact, or each is done. Returns whether all have converged."""
         tol, steps = max(tol, self.limits.tol), min(steps, self.limits.n_iter_max)
@@ -221,7 +223,7 @@ class Search:
             self._show(level, descent)
         return False
 
-    def _given_up(self, history: History, level: Level) -> bool:
+    def _given_up(self, history: History, level: Subproblem) -> bool:
         if history.seconds <= stopping.DEAR_DESCENT:  # the bounds may cost a compression
             return False
         return history.given_up(self.limits.tol, level.outside, self.problem.bounds.least)
@@ -236,7 +238,7 @@ class Search:
     def _is_exact(self, cost: float) -> bool:
         return self._error(cost) <= self.problem.exact
 
-    def _show(self, level: Level, descent: Descent) -> None:
+    def _show(self, level: Subproblem, descent: Descent) -> None:
         cost, at = min((cost + level.outside, at) for at, cost in enumerate(descent.costs))
         callback = self.options.callback
         if cost <= self._best[0]:

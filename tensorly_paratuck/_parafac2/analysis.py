@@ -1,6 +1,5 @@
 """What analysis asks of a PARAFAC2 model; see ``_families.Family``."""
 
-from collections.abc import Callable
 from typing import Any
 
 import tensorly as tl
@@ -8,20 +7,21 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.conditions import Condition
 from .._backend import Array
-from .._data.arrays import converted, peak
-from .._data.compression import mode_spectra, width
-from .._data.in_memory import padded
-from .._data.slices import Slices, in_groups
-from .._data.stack import RAGGED, Stack, cropped
 from .._fitting.constraints import Constraints
 from .._fitting.linearisation import Linearisation
 from .._fitting.scaling import Scaling
+from .._input.arrays import converted, peak
+from .._input.stack import RAGGED, Stack, cropped
 from .._linalg import diagonal_matrix, energy, flatten, orthonormal, pseudo_inverse
 from .._paratuck2 import factors as dedicom
 from .._paratuck2.analysis import Case
+from .._storage.in_memory import padded
+from .._storage.slices import Slices, in_groups
+from .._subspaces.compression import mode_spectra, width
 from . import linearisation
-from .compression import first_buckets, leading_columns, scores
+from .compression import first_batches, leading_columns, scores
 from .factors import Factors, projected_sides
+from .new_slices import project as project
 
 LAYOUTS = {"parafac2": RAGGED}
 TERM_AXES: tuple[str, ...] = ("profiles", "columns")
@@ -92,7 +92,7 @@ def core_consistency(model: Any, data: Slices) -> float:
     factors = _scaled(model, data)
     (A, B, C), basis = (M[0] for M in factors[:3]), orthonormal(factors.C[0])
     if data.weighted:
-        pairs = zip(data.buckets, data.observed, sides(model, data)[0], strict=True)
+        pairs = zip(data.batches, data.observed, sides(model, data)[0], strict=True)
         inside = [(X.values + (1 - seen) * (L @ C.mT)) @ basis for X, seen, L in pairs]
     else:
         inside = data.split(basis)[0]
@@ -116,20 +116,11 @@ def case(model: Any, data: Slices, fixed: frozenset[str]) -> Case:
     if rank > J:
         raise ValueError(f"The model's rank {rank} exceeds the slices' {J} columns.")
     count = min(width(rank), J)
-    buckets, _ = first_buckets(data, count)
-    wide = scores(buckets, leading_columns(buckets, count=count))
+    batches, _ = first_batches(data, count)
+    wide = scores(batches, leading_columns(batches, count=count))
     _, (basis, values) = mode_spectra(wide, tied=False)
     narrow = wide @ basis[:, :rank]
     held = frozenset("".join(AS_DEDICOM[name] for name in fixed))
     structure = dedicom.Structure(held, tied_weights=True, tied_modes=True, symmetric=True)
     factors, unfolding = dedicom.Factors(C, C, B.mT @ B, A, A), Condition("unfolding", values, rank)
     return Case(factors, structure, "C", narrow.mT @ narrow, [unfolding])
-
-
-def project(model: Any, solve: Callable[..., Any]) -> Any:
-    _, B, C = model.factors
-    new = solve("parafac2", rank=model.rank, fixed={"B": B, "C": C})
-    weights = xp.asarray(model.weights, new.weights)
-    weights = weights + (weights == 0)
-    new.factors[0], new.weights = new.factors[0] * new.weights / weights, weights
-    return new

@@ -7,9 +7,9 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.splitting import balanced, matching
 from .._backend import Array
-from .._fitting.batches import each
 from .._fitting.constraints import Constraints
 from .._fitting.normalising import common_signs, descending, length
+from .._fitting.trees import each
 from .._linalg import abs2, leading_eigenvectors, leading_phase, phase, polar, unit
 from .factors import Factors
 
@@ -29,7 +29,7 @@ def _rescaled(
 @xp.stage
 def canonical(
     factors: Factors,
-    buckets: tuple[Any, ...],
+    batches: tuple[Any, ...],
     *,
     constraints: Constraints,
     signed: bool,
@@ -49,7 +49,7 @@ def canonical(
         factors = _rescaled(factors, "A", "B", common_signs(factors.A), constraints)
         signs = phase(factors.A.sum(-1))[..., None]
         flips = signs[..., None] * xp.eye(factors.A.shape[-1], signs)
-        factors = factors._replace(A=factors.A * signs, P=factors.turned(flips, buckets))
+        factors = factors._replace(A=factors.A * signs, P=factors.turned(flips, batches))
     if not constraints.fixed:
         factors = _permuted(factors, descending(abs2(factors.A).sum(-2)))
     return factors if "B" in held else _symmetric(factors)

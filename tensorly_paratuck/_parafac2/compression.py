@@ -4,47 +4,47 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import Bucket
-from .._data.slices import Slices
 from .._linalg import leading_eigenvectors, orthonormal, signed_columns, square_root
 from .._probes import generic
+from .._storage.batches import Batch
+from .._storage.slices import Slices
 
 WIDE = 320  # columns from which their Gram matrix costs more than a subspace iteration
 POWER_STEPS, SPARE = 4, 6  # enough for a start, since a descent on the data follows
 SKETCHES = 3  # passes for the same purpose, over data that is dear to read
 
 
-def first_buckets(data: Slices, count: int) -> tuple[tuple[Bucket, ...], bool]:
-    """Buckets in memory, and whether they stand for all the data or only its leading part."""
-    if (buckets := data.shortened()) is not None:
-        return buckets, True
-    buckets = data.sketch(orthonormal(generic((data.stack.shape[2], count), data.stack.like)))
+def first_batches(data: Slices, count: int) -> tuple[tuple[Batch, ...], bool]:
+    """Batches in memory, and whether they stand for all the data or only its leading part."""
+    if (batches := data.shortened()) is not None:
+        return batches, True
+    batches = data.sketch(orthonormal(generic((data.stack.shape[2], count), data.stack.like)))
     for _ in range(SKETCHES - 1):
-        buckets = data.sketch(leading_columns(buckets, count=count))
-    return buckets, False
+        batches = data.sketch(leading_columns(batches, count=count))
+    return batches, False
 
 
 @xp.stage
-def leading_columns(buckets: tuple[Bucket, ...], *, count: int) -> Array:
+def leading_columns(batches: tuple[Batch, ...], *, count: int) -> Array:
     """The leading right singular vectors (J, count) of all the slices together."""
-    columns, like = buckets[0].shape[2], buckets[0].like
+    columns, like = batches[0].shape[2], batches[0].like
     if columns <= max(WIDE, count):
-        return signed_columns(leading_eigenvectors(sum(X.gram() for X in buckets), count))
+        return signed_columns(leading_eigenvectors(sum(X.gram() for X in batches), count))
 
     def times_gram(basis: Array) -> Array:
-        return sum(bucket.pulled(bucket.times(basis[None]))[0] for bucket in buckets)
+        return sum(batch.pulled(batch.times(basis[None]))[0] for batch in batches)
 
     basis = generic((columns, min(count + SPARE, columns)), like)
     basis = xp.repeat(POWER_STEPS, lambda basis: orthonormal(times_gram(basis)), basis)
     return signed_columns(basis @ leading_eigenvectors(basis.mT @ times_gram(basis), count))
 
 
-def scores(buckets: tuple[Bucket, ...], basis: Array) -> Array:
+def scores(batches: tuple[Batch, ...], basis: Array) -> Array:
     """One array (K, w, w) with the cross-products of the slices times ``basis``."""
-    roots = [square_root(part) for part in _times(buckets, basis)]
+    roots = [square_root(part) for part in _times(batches, basis)]
     return tl.concatenate(roots) if roots[1:] else roots[0]
 
 
 @xp.stage
-def _times(buckets: tuple[Bucket, ...], basis: Array) -> list[Array]:
-    return [bucket.times(basis[None])[0] for bucket in buckets]
+def _times(batches: tuple[Batch, ...], basis: Array) -> list[Array]:
+    return [batch.times(basis[None])[0] for batch in batches]

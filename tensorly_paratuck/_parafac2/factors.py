@@ -6,16 +6,16 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import by_bucket
-from .._fitting.batches import each
+from .._fitting.trees import each
 from .._linalg import TINY
+from .._storage.batches import by_batch
 
 
 class Factors(NamedTuple):
     """A batch of n models, with TensorLy's names: (n, K, R), (n, R, R) and (n, J, R).
 
     Projections follow from the rest in closed form, unless entries are weighted. Then P has one
-    item per bucket of slices: an array (n, k, rows, R), or ``None`` where the closed form holds.
+    item per batch of slices: an array (n, k, rows, R), or ``None`` where the closed form holds.
     """
 
     A: Array
@@ -23,9 +23,9 @@ class Factors(NamedTuple):
     C: Array
     P: tuple[Array, ...] = ()
 
-    def turned(self, turns: Array, buckets: tuple[Any, ...]) -> tuple[Array, ...]:
+    def turned(self, turns: Array, batches: tuple[Any, ...]) -> tuple[Array, ...]:
         """Each slice's projection times its own matrix of ``turns`` (n, K, R, R)."""
-        return self.P and each(lambda P, T: P @ T, self.P, tuple(by_bucket(turns, buckets)))
+        return self.P and each(lambda P, T: P @ T, self.P, tuple(by_batch(turns, batches)))
 
 
 def cores(factors: Factors) -> Array:
@@ -34,7 +34,7 @@ def cores(factors: Factors) -> Array:
 
 
 def projected_sides(factors: Factors) -> tuple[list[Array], Array]:
-    """P_k B diag(a_k) for each bucket, and C, of the first model. It must hold all projections."""
+    """P_k B diag(a_k) for each batch, and C, of the first model. It must hold all projections."""
     turned = factors.turned(cores(factors), tuple(P[0] for P in factors.P))
     return [L[0] for L in turned], factors.C[0]
 

@@ -8,11 +8,11 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import by_bucket
-from .._data.slices import Slices, places
 from .._fitting.constraints import Constraints
 from .._fitting.linearisation import Group, Linearisation, Tall, few_at_once, in_parts, typical
 from .._linalg import TINY, flatten, polar
+from .._storage.batches import by_batch
+from .._storage.slices import Slices, places
 from .canonical import canonical
 from .factors import Factors
 from .gauss_newton import rotations
@@ -36,7 +36,7 @@ def linearised(
     gains = gains[None, :, None, None] / data.scale
 
     def groups() -> Iterator[Group]:
-        parts = zip(base.P, by_bucket(base.A, shapes), by_bucket(gains, shapes), strict=True)
+        parts = zip(base.P, by_batch(base.A, shapes), by_batch(gains, shapes), strict=True)
         for number, (held, weights, gain) in enumerate(parts):
             whole = data.weighted or (short and number == len(shapes) - 1)
             rows = held.shape[2] if whole else R
@@ -44,7 +44,7 @@ def linearised(
             for at in few_at_once(held.shape[1], (sum(sizes.values()) + rows * R) ** 2):
                 a, scale, entries = weights[0, at], gain[0, at], None
                 if whole:  # each entry of a projection is an unknown
-                    P, entries = polar(held[0, at]), data.buckets[number].weights
+                    P, entries = polar(held[0, at]), data.batches[number].weights
                     turns = tangent(P[:, None], xp.eye(rows * R, A).reshape((-1, rows, R)))
                     entries = entries if entries is None else entries[at]
                     if entries is not None and not data.weighted:

@@ -9,11 +9,10 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import Bucket, Dense, by_bucket, dense, entries, inner
-from .._fitting.batches import each
 from .._fitting.constraints import Constraints
 from .._fitting.loss import penalised
 from .._fitting.model import Point, Size
+from .._fitting.trees import each
 from .._linalg import (
     finite_or,
     flatten,
@@ -24,6 +23,7 @@ from .._linalg import (
     stack_rows,
     times_right,
 )
+from .._storage.batches import Batch, Dense, by_batch, dense, entries, inner
 from . import gauss_newton, preconditioner, weights
 from .factors import Factors, cores
 
@@ -37,9 +37,9 @@ class Residual(NamedTuple):
 
 @dataclass(frozen=True)
 class Objective:
-    """The rows of A follow the buckets' order."""
+    """The rows of A follow the batches' order."""
 
-    buckets: tuple[Bucket, ...]
+    batches: tuple[Batch, ...]
     rank: int
     constraints: Constraints
     precise: bool = True  # whether the residual may be too small to find by subtraction
@@ -47,39 +47,39 @@ class Objective:
 
     @functools.cached_property
     def size(self) -> Size:
-        direct = self.precise or any(bucket.weights is not None for bucket in self.buckets)
-        held = sum(math.prod(b.shape[:2]) for b in self.buckets if b.weights is not None)
-        K, J = sum(bucket.shape[0] for bucket in self.buckets), self.buckets[0].shape[2]
-        work = sum(bucket.work for bucket in self.buckets)
-        return size_of((K, entries(self.buckets) // J, J), work, self.rank, direct, held)
+        direct = self.precise or any(batch.weights is not None for batch in self.batches)
+        held = sum(math.prod(b.shape[:2]) for b in self.batches if b.weights is not None)
+        K, J = sum(batch.shape[0] for batch in self.batches), self.batches[0].shape[2]
+        work = sum(batch.work for batch in self.batches)
+        return size_of((K, entries(self.batches) // J, J), work, self.rank, direct, held)
 
     @functools.cached_property
     def _energies(self) -> list[Array] | None:
-        return None if self.precise else _energies(self.buckets)
+        return None if self.precise else _energies(self.batches)
 
     def evaluate(self, factors: Factors) -> Point:
-        point = evaluated(self.buckets, factors, self._energies, constraints=self.constraints)
+        point = evaluated(self.batches, factors, self._energies, constraints=self.constraints)
         return _with_ridge(point, self.ridge) if self.ridge else point
 
     def moved(self, factors: Factors, step: Factors) -> Factors:
         return _moved(factors, step, constraints=self.constraints)
 
     def settle(self, factors: Factors, restart: bool) -> Point:
-        point = self.evaluate(refilled(self.buckets, factors))
+        point = self.evaluate(refilled(self.batches, factors))
         if not restart or "A" in self.constraints.fixed | self.constraints.non_negative:
             return point
         return self.evaluate(
-            refilled(self.buckets, weights.with_best_signs(point, self.buckets, self.ridge))
+            refilled(self.batches, weights.with_best_signs(point, self.batches, self.ridge))
         )
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
         return gauss_newton.step(
-            point, damping + self.ridge, self.buckets, constraints=self.constraints
+            point, damping + self.ridge, self.batches, constraints=self.constraints
         )
 
     def preconditioner(self, point: Point) -> tuple[Any, preconditioner.Blocks]:
         blocks = preconditioner.blocks(
-            point, self.buckets, self.ridge, None, constraints=self.constraints
+            point, self.batches, self.ridge, None, constraints=self.constraints
         )
         return preconditioner.apply, blocks
 
@@ -97,40 +97,40 @@ def size_of(shape: tuple[int, int, int], work: int, R: int, direct: bool, held: 
 
 
 @xp.stage
-def _energies(buckets: tuple[Bucket, ...]) -> list[Array]:
-    return [bucket.energies() for bucket in buckets]
+def _energies(batches: tuple[Batch, ...]) -> list[Array]:
+    return [batch.energies() for batch in batches]
 
 
 @xp.stage
 def evaluated(
-    buckets: tuple[Bucket, ...],
+    batches: tuple[Batch, ...],
     factors: Factors,
     energies: list[Array] | None,
     *,
     constraints: Constraints,
 ) -> Point:
     """With the slices' ``energies``, costs are found by subtraction, which is quicker."""
-    (A, B, C), held = (finite_or(M, 0.0) for M in factors[:3]), factors.P or (None,) * len(buckets)
+    (A, B, C), held = (finite_or(M, 0.0) for M in factors[:3]), factors.P or (None,) * len(batches)
     M, gram_c, precise = cores(Factors(A, B, C)), C.mT @ C, energies is None
     # A weight of zero must not lose its direction, or it could never grow again.
     nearest = polar if precise or "A" in constraints.non_negative else rough_polar
     parts, pull_c, pull_p = [], 0, []
-    wholes = energies or (None,) * len(buckets)
-    for bucket, own, given, whole in zip(buckets, by_bucket(M, buckets), held, wholes, strict=True):
-        scores = bucket.times(C) if given is None else None
+    wholes = energies or (None,) * len(batches)
+    for batch, own, given, whole in zip(batches, by_batch(M, batches), held, wholes, strict=True):
+        scores = batch.times(C) if given is None else None
         P = nearest(scores @ xp.contiguous(own.mT)) if given is None else given
         profiles = P @ own
-        if isinstance(bucket, Dense) and (precise or given is not None):
-            plain = bucket.values - times_right(profiles, C.mT)
-            E = plain if bucket.weights is None else plain * bucket.weights
+        if isinstance(batch, Dense) and (precise or given is not None):
+            plain = batch.values - times_right(profiles, C.mT)
+            E = plain if batch.weights is None else plain * batch.weights
             scores, costs = times_right(E, C), inner(E, plain)
             pulled, pull = P.mT @ scores, stack_rows(E).mT @ stack_rows(profiles)
         else:
             inside = P.mT @ scores
             pulled = inside - times_right(own, gram_c)
-            whole = bucket.energies() if whole is None else whole
+            whole = batch.energies() if whole is None else whole
             costs = abs(whole - inner(own, inside + pulled))
-            pull = bucket.pulled(profiles) - C @ (stack_rows(own).mT @ stack_rows(own))
+            pull = batch.pulled(profiles) - C @ (stack_rows(own).mT @ stack_rows(own))
         parts.append(Residual(pulled, costs))
         pull_c = pull_c + pull
         pull_p.append(None if given is None else tangent(P, scores @ own.mT))
@@ -171,24 +171,24 @@ def _retracted(P: Array, change: Array) -> Array:
 
 
 @xp.stage
-def refilled(buckets: tuple[Bucket, ...], factors: Factors) -> Factors:
+def refilled(batches: tuple[Batch, ...], factors: Factors) -> Factors:
     """Better projections for weighted slices, from entries drawn towards the model."""
     if not factors.P:
         return factors
     M, C = finite_or(cores(factors), 0.0), finite_or(factors.C, 0.0)
 
-    def refill(bucket: Dense, own: Array, P: Array) -> Array:
-        shares = bucket.weights / xp.largest(flatten(bucket.weights))[..., None]
+    def refill(batch: Dense, own: Array, P: Array) -> Array:
+        shares = batch.weights / xp.largest(flatten(batch.weights))[..., None]
         models = times_right(own, C.mT)
 
         def refit(P: Array) -> Array:
             fitted = P @ models
-            filled = fitted + shares * (bucket.values - fitted)
+            filled = fitted + shares * (batch.values - fitted)
             return polar(finite_or(times_right(filled, C) @ own.mT, 0.0))
 
         return xp.repeat(REFILLS, refit, P)
 
-    parts = zip(buckets, by_bucket(M, buckets), factors.P, strict=True)
+    parts = zip(batches, by_batch(M, batches), factors.P, strict=True)
     return factors._replace(
         P=tuple(P if P is None else refill(dense(X), own, P) for X, own, P in parts)
     )

@@ -6,11 +6,11 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import Bucket, by_bucket
 from .._fitting.constraints import Constraints
 from .._fitting.model import Point
 from .._fitting.steps.blocks import DAMPING, row_inverse
 from .._linalg import TINY, diagonal, times_right, unit
+from .._storage.batches import Batch, by_batch
 from .factors import Factors, cores
 
 SWEEPS = 6  # of Gauss-Seidel between B and C, which halve the steps that a descent takes
@@ -36,7 +36,7 @@ class Stiefel(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """What ``profiles.Penalised`` adds to the curvature, for each bucket."""
+    """What ``profiles.Penalised`` adds to the curvature, for each batch."""
 
     rows: tuple[Array, ...]
     smoothers: tuple[Array | None, ...]
@@ -52,7 +52,7 @@ class Blocks(NamedTuple):
 @xp.stage
 def blocks(
     point: Point,
-    buckets: tuple[Bucket, ...],
+    batches: tuple[Batch, ...],
     ridge: float,
     penalty: Penalty | None,
     *,
@@ -61,11 +61,11 @@ def blocks(
     factors, on_b = point.factors, 0
     held: list[Stiefel | None] = []
     grams = {name: M.mT @ M for name, M in zip("ABC", factors, strict=False)}
-    for at, (P, own) in enumerate(zip(factors.P, by_bucket(cores(factors), buckets), strict=False)):
+    for at, (P, own) in enumerate(zip(factors.P, by_batch(cores(factors), batches), strict=False)):
         if P is None:
             held.append(None)
             continue
-        gram, weights = times_right(own, grams["C"]) @ own.mT, buckets[at].weights
+        gram, weights = times_right(own, grams["C"]) @ own.mT, batches[at].weights
         rows = 1.0 if weights is None else weights.mean(-1)[..., None] + LEAST_SHARE
         if penalty and penalty.active:
             B, pressed = unit(factors.B, -2)[:, None], penalty.stiffness[at] * penalty.active[at]
@@ -76,22 +76,24 @@ def blocks(
         values = abs(values) + DAMPING**2 * values[..., -1:] + TINY
         scales = rows**-0.5 * (penalty.rows[at] if penalty and weights is None else 1.0)
         held.append(Stiefel(P @ V, values, V, scales, penalty and penalty.smoothers[at]))
-    shares, found = _shares(buckets, factors.A) if factors.P else {}, {}
+    shares, found = _shares(batches, factors.A) if factors.P else {}, {}
     for name in sorted(set("ABC") - constraints.fixed):
         first, second = (gram for other, gram in grams.items() if other != name)
         gram = first * second + (on_b * xp.eye(first.shape[-1], first) if name == "B" else 0)
-        free = constraints.free(name, getattr(factors, name), getattr(point.downhill, name))
+        free = constraints.free(
+            name, getattr(factors, name), getattr(point.negative_gradient, name)
+        )
         found[name] = row_inverse(gram, free, ridge, shares.get(name))
     loose = not factors.P and not {"B", "C"} & (constraints.fixed | constraints.non_negative)
     coupling = factors.B, factors.C, grams["A"], grams["C"]
     return Blocks(Factors._make([*map(found.get, "ABC"), tuple(held)]), coupling if loose else None)
 
 
-def _shares(buckets: tuple[Bucket, ...], A: Array) -> dict[str, Array]:
+def _shares(batches: tuple[Batch, ...], A: Array) -> dict[str, Array]:
     """The mean weight in each slice and in each column."""
     means = [
         xp.zeros((X.shape[0], X.shape[2]), A) + 1 if X.weights is None else X.weights.mean(1)
-        for X in buckets
+        for X in batches
     ]
     mean = tl.concatenate(means)
     return {"A": mean.mean(1)[:, None] + TINY, "C": mean.mean(0)[:, None] + TINY}

@@ -10,25 +10,25 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import Bucket, Dense, dense, entries
-from .._data.completion import Smoother, completed, shared_columns
-from .._data.compression import outside, total, width
-from .._data.in_memory import padded, sketched
-from .._data.ranks import rank_deficit
-from .._data.slices import Slices, in_groups
-from .._data.stack import Stack
 from .._fitting.constraints import Constraints
-from .._fitting.model import Bounds, Descend, Doubt, Level, Outcome, Start, WarmUp
+from .._fitting.model import Bounds, Descend, Doubt, Outcome, Start, Subproblem, WarmUp
 from .._fitting.options import Options
 from .._fitting.rounds import in_rounds
 from .._fitting.scaling import Scaling
 from .._fitting.stopping import BATCH_WORK, LARGE_RESIDUAL, UNRESOLVED, noise_bounds
 from .._formats.report import Report
+from .._input.stack import Stack
 from .._linalg import TINY, orthonormal, polar
+from .._storage.batches import Batch, Dense, dense, entries
+from .._storage.in_memory import padded, sketched
+from .._storage.slices import Slices, in_groups
+from .._subspaces.completion import Smoother, completed, shared_columns
+from .._subspaces.compression import outside, total, width
+from .._subspaces.ranks import rank_deficit
 from .._warnings import ConvergenceWarning, UniquenessWarning
 from . import profiles, projections
 from .canonical import canonical, constrained
-from .compression import first_buckets, leading_columns, scores
+from .compression import first_batches, leading_columns, scores
 from .factors import Factors, cancellation, in_basis
 from .objective import Objective
 from .results import decomposition
@@ -60,24 +60,24 @@ class Problem:
 
     def __post_init__(self) -> None:
         self._width = min(width(self.rank), self.data.stack.shape[2])
-        self._buckets, self._whole = first_buckets(self.data, self._width)
+        self._batches, self._whole = first_batches(self.data, self._width)
 
     @property
     def exact(self) -> float:
         return max(self.data.stack.exact, 0.0 if self.data.resident else SKETCHED_EXACT)
 
     @cached_property
-    def coarse(self) -> Level:
+    def coarse(self) -> Subproblem:
         return self._coarse._replace(final=False) if any(self.shape) else self._coarse
 
     @cached_property
-    def _coarse(self) -> Level:
+    def _coarse(self) -> Subproblem:
         if self.options.warm:
             return self._full if self._whole else self._around([self._warm_start])
         if not self._compresses:
             return self._full
         if "C" in self.constraints.fixed | self.constraints.non_negative:  # it needs its own basis
-            return self._level(sketched(self._buckets, self._basis))
+            return self._level(sketched(self._batches, self._basis))
         # Spare directions let C leave the leading ones, which it need not if they stand clear.
         basis = self._narrow if self._clear else self._basis
         core = self._scores if self._clear else self._core
@@ -107,7 +107,7 @@ class Problem:
         if any(self.shape):
             pairs = zip(self.data.groups, self.data.rows, strict=True)
             rows = [self.data.stack.real_rows(*pair)[..., None] for pair in pairs]
-            base = self._objective(self.data.buckets)
+            base = self._objective(self.data.batches)
             return profiles.refined(base, rows, self.shape, factors, descend)
         if not self._whole:
             return in_rounds(self._around, factors, descend)
@@ -126,22 +126,22 @@ class Problem:
         signed, upright = self.suspect(factors) or "B" in self.fixed, self.shape.kind is not None
         plain = factors._replace(**self._scaling.gained({"A": factors.A}, -1))
         plain = canonical(
-            plain, self._buckets, constraints=self.constraints, signed=signed, upright=upright
+            plain, self._batches, constraints=self.constraints, signed=signed, upright=upright
         )
         factors = plain._replace(**self._scaling.gained({"A": plain.A}, 1))
         if any(self.shape) or not signed or not self.suspect(factors):
             return factors
-        return projections.unsigned(self._buckets, factors, self.exact**2 * total(self.data))
+        return projections.unsigned(self._batches, factors, self.exact**2 * total(self.data))
 
     def result(self, factors: Factors) -> tuple[Any, float]:
         given = self._scaling, self.normalise, self.shape.kind
-        return decomposition(self.data, self._buckets, factors, *given)
+        return decomposition(self.data, self._batches, factors, *given)
 
     def sides(self, factors: Factors) -> tuple[list[Array], Array]:
-        return projections.sides(self.data.buckets, factors)
+        return projections.sides(self.data.batches, factors)
 
     def low_rank(self, data: Slices) -> tuple[Smoother, Array]:
-        return shared_columns, leading_columns(data.buckets, count=self.rank)
+        return shared_columns, leading_columns(data.batches, count=self.rank)
 
     def on(self, data: Slices) -> "Problem":
         return replace(self, data=data)
@@ -165,7 +165,7 @@ class Problem:
     def _signs_buy_little(self, factors: Factors, warm_up: WarmUp) -> bool:
         if any(self.shape) or not self.suspect(factors) or float(_negative(factors.A)) < NEGATIVE:
             return False
-        level = self.coarse if self._whole else self._level(self._buckets)
+        level = self.coarse if self._whole else self._level(self._batches)
         positive = replace(self.constraints, non_negative=self.constraints.non_negative | {"A"})
         objective: Any = level.objective
         objective, factors = replace(objective, constraints=positive), level.reduce(factors)
@@ -179,13 +179,13 @@ class Problem:
 
     @property
     def _weighted(self) -> bool:
-        return any(bucket.weights is not None for bucket in self._buckets)
+        return any(batch.weights is not None for batch in self._batches)
 
     @cached_property
-    def _complete(self) -> tuple[Bucket, ...]:
+    def _complete(self) -> tuple[Batch, ...]:
         if not self.data.weighted:
-            return tuple(b if b.weights is None else Dense(dense(b).values) for b in self._buckets)
-        return completed(self.data, self.low_rank).buckets
+            return tuple(b if b.weights is None else Dense(dense(b).values) for b in self._batches)
+        return completed(self.data, self.low_rank).batches
 
     @cached_property
     def _basis(self) -> Array:
@@ -210,7 +210,7 @@ class Problem:
         """The share of the energy outside the R leading columns."""
         whole = total(self.data)
         if self.data.weighted:
-            whole = sum(float(bucket.energies().sum()) for bucket in self._complete)
+            whole = sum(float(batch.energies().sum()) for batch in self._complete)
         return outside(whole, self._scores) / whole
 
     @cached_property
@@ -230,28 +230,28 @@ class Problem:
     @property
     def _compresses(self) -> bool:
         count, J = self.rank if self._clear else self._width, self.data.stack.shape[2]
-        worthwhile = entries(self._buckets) > SMALL or not self._rest  # no descent follows then
+        worthwhile = entries(self._batches) > SMALL or not self._rest  # no descent follows then
         return 2 * count <= J and worthwhile and not self._weighted
 
     @cached_property
-    def _full(self) -> Level:
-        return self._level(self._buckets)
+    def _full(self) -> Subproblem:
+        return self._level(self._batches)
 
-    def _objective(self, buckets: tuple[Bucket, ...]) -> Objective:
+    def _objective(self, batches: tuple[Batch, ...]) -> Objective:
         precise = self._weighted or self._rest < LARGE_RESIDUAL
-        return Objective(buckets, self.rank, self.constraints, precise, self.options.loss.ridge)
+        return Objective(batches, self.rank, self.constraints, precise, self.options.loss.ridge)
 
-    def _level(self, buckets: tuple[Bucket, ...]) -> Level:
-        if buckets is self._buckets and self.data.resident:
-            return Level(self._objective(buckets))
-        rest = outside(total(self.data), *(dense(bucket).values for bucket in buckets))
-        return Level(self._objective(buckets), rest)
+    def _level(self, batches: tuple[Batch, ...]) -> Subproblem:
+        if batches is self._batches and self.data.resident:
+            return Subproblem(self._objective(batches))
+        rest = outside(total(self.data), *(dense(batch).values for batch in batches))
+        return Subproblem(self._objective(batches), rest)
 
-    def _around(self, nearby: list[Factors]) -> Level:
+    def _around(self, nearby: list[Factors]) -> Subproblem:
         """The next sketch: it spans the given C, or at first the leading columns too."""
         parts = [factors.C[0] for factors in nearby] + [self._basis] * (len(nearby) == 1)
-        self._buckets = self.data.sketch(orthonormal(tl.concatenate(parts, axis=1)))
-        return self._level(self._buckets)
+        self._batches = self.data.sketch(orthonormal(tl.concatenate(parts, axis=1)))
+        return self._level(self._batches)
 
     @cached_property
     def _scaling(self) -> Scaling:
@@ -285,7 +285,7 @@ class Problem:
     def _projected(self, factors: Factors) -> Factors:
         if not self._weighted:
             return factors
-        return projections.first(self._buckets, self._complete, factors)
+        return projections.first(self._batches, self._complete, factors)
 
     @cached_property
     def _warm_start(self) -> Factors:
@@ -299,14 +299,14 @@ class Problem:
             None
             if X.weights is None
             else polar(padded(given, group, X.shape[1], X.like, "init"))[None]
-            for group, X in zip(self.data.groups, self._buckets, strict=True)
+            for group, X in zip(self.data.groups, self._batches, strict=True)
         )
         return factors._replace(P=tuple(held))
 
 
 @xp.stage
-def _energies(buckets: tuple[Bucket, ...], basis: Array, columns: Array) -> Array:
-    return sum((bucket.times(basis[None][..., columns])[0] ** 2).sum((0, 1)) for bucket in buckets)
+def _energies(batches: tuple[Batch, ...], basis: Array, columns: Array) -> Array:
+    return sum((batch.times(basis[None][..., columns])[0] ** 2).sum((0, 1)) for batch in batches)
 
 
 @xp.stage

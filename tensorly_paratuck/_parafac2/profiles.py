@@ -14,10 +14,10 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import by_bucket, dense
 from .._fitting.constraints import Constraints
-from .._fitting.model import Descend, Level, Outcome, Point, Size
+from .._fitting.model import Descend, Outcome, Point, Size, Subproblem
 from .._linalg import TINY, unit
+from .._storage.batches import by_batch, dense
 from . import preconditioner
 from .factors import Factors, cores
 from .objective import Objective, tangent
@@ -47,7 +47,7 @@ class Shape(NamedTuple):
 
 @dataclass(frozen=True)
 class Penalised:
-    """The objective plus the penalties. Tuples have one item for each bucket."""
+    """The objective plus the penalties. Tuples have one item for each batch."""
 
     base: Objective
     rows: tuple[Array, ...]  # (k, rows, 1): 1 for a slice's own rows, and 0 for padding
@@ -95,7 +95,7 @@ class Penalised:
         active = [E != 0 for E in self.excess(point.factors)] if self.shifts else []
         penalty = preconditioner.Penalty(self.rows, self.smoothers, self.stiffness, tuple(active))
         blocks = preconditioner.blocks(
-            point, self.base.buckets, self.base.ridge, penalty, constraints=self.constraints
+            point, self.base.batches, self.base.ridge, penalty, constraints=self.constraints
         )
         return preconditioner.apply, blocks
 
@@ -104,13 +104,13 @@ def refined(
     base: Objective, rows: list[Array], shape: Shape, factors: Factors, descend: Descend
 ) -> Outcome:
     """From a fit with free profiles to one with profiles of the given shape."""
-    factors = completed(base.buckets, factors)
+    factors = completed(base.batches, factors)
     smoothers = tuple(_smoother(shape.smoothness, own) for own in rows)
     objective = Penalised(base, tuple(rows), shape.smoothness, smoothers)
     if shape.kind is None:
-        return descend(Level(objective), factors, None)
+        return descend(Subproblem(objective), factors, None)
     factors = upright(
-        tuple(map(dense, base.buckets)), factors, objective.rows, constraints=base.constraints
+        tuple(map(dense, base.batches)), factors, objective.rows, constraints=base.constraints
     )
     objective = replace(objective, shifts=tuple(0 * P for P in factors.P))
     stiffness, distance, cost, rising = FIRST_STIFFNESS, math.inf, math.inf, True
@@ -119,7 +119,7 @@ def refined(
         if shape.kind == "unimodal":
             shifted = _shifted(factors, objective.rows, objective.shifts)
             objective = replace(objective, peaks=tuple(map(Unimodal.of, shifted)))
-        level = Level(objective, -float(_penalty(objective.shifts, objective.stiffness)[0]))
+        level = Subproblem(objective, -float(_penalty(objective.shifts, objective.stiffness)[0]))
         easy = rising and number > 1
         outcome = descend(level, factors, ROUND[easy])
         factors, excess = outcome.factors, objective.excess(outcome.factors)
@@ -164,7 +164,7 @@ def _energies(factors: Factors, stiffness: float) -> tuple[Array, ...]:
     A, B, C = (M * M for M in factors[:3])
     energies = A * (B.sum(1) * C.sum(1))[:, None]
     scaled = stiffness * (energies + FAINT * energies.mean() + TINY)[:, :, None]
-    return tuple(by_bucket(scaled, [P[0] for P in factors.P]))
+    return tuple(by_batch(scaled, [P[0] for P in factors.P]))
 
 
 @xp.stage
@@ -181,11 +181,13 @@ def _distance(excess: list[Array], shifts: tuple[Array, ...]) -> Array:
 
 def _pulled(point: Point, cost: Array, on_p: list[Array], **pulls: Array) -> Point:
     """The point with a further cost, and its pulls on the projections and other factors."""
-    old = point.downhill._asdict()
+    old = point.negative_gradient._asdict()
     new = {name: old[name] + pull for name, pull in pulls.items() if old[name] is not None}
     parts = zip(old["P"], point.factors.P, on_p, strict=True)
     new["P"] = tuple(pull + tangent(P, more) for pull, P, more in parts)
-    return point._replace(cost=point.cost + cost, downhill=point.downhill._replace(**new))
+    return point._replace(
+        cost=point.cost + cost, negative_gradient=point.negative_gradient._replace(**new)
+    )
 
 
 @xp.stage
@@ -204,7 +206,7 @@ def _smoothed(point: Point, rows: tuple[Array, ...], smoothness: float) -> Point
     A, B, C, held = point.factors
     sizes, on_p, on_cores = smoothness * (C * C).sum(1), [], []
     rough: Array = 0
-    for P, own, M in zip(held, rows, by_bucket(cores(point.factors), rows), strict=True):
+    for P, own, M in zip(held, rows, by_batch(cores(point.factors), rows), strict=True):
         edge = xp.zeros((*P.shape[:2], 2, P.shape[3]), P)
         bends = _differences(P @ M) * own[:, 2:]
         pull = -_differences(tl.concatenate([edge, bends, edge], axis=2)) * sizes[:, None, None]

@@ -11,15 +11,15 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 from .. import _backend as xp
 from .._algebraic.routes import Route
 from .._backend import Array
-from .._data.arrays import converted, first_zero, hidden, in_memory
-from .._data.compression import width
-from .._data.slices import Slices
-from .._data.stack import Stack, cropped
 from .._fitting.constraints import Constraints
 from .._fitting.given import check_shapes, check_signs, factor, named_factors
 from .._fitting.options import Options
 from .._fitting.steps import lbfgs
 from .._formats.tensors import FittedParafac2Tensor
+from .._input.arrays import converted, first_zero, hidden, in_memory
+from .._input.stack import Stack, cropped
+from .._storage.slices import Slices
+from .._subspaces.compression import width
 from .._warnings import UniquenessWarning, warn
 from .objective import size_of
 from .problem import Problem

@@ -4,20 +4,20 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.arrays import peak
-from .._data.buckets import Bucket, by_bucket, dense
-from .._data.slices import Slices, places, relative_error
-from .._data.stack import cropped
 from .._fitting.scaling import Scaling
 from .._formats.tensors import FittedParafac2Tensor
+from .._input.arrays import peak
+from .._input.stack import cropped
 from .._linalg import abs2, energy, orthonormal, polar
+from .._storage.batches import Batch, by_batch, dense
+from .._storage.slices import Slices, places, relative_error
 from .factors import Factors, cores
 from .profiles import allowed
 
 
 def decomposition(
     data: Slices,
-    buckets: tuple[Bucket, ...],
+    batches: tuple[Batch, ...],
     factors: Factors,
     scaling: Scaling,
     normalise: bool,
@@ -44,7 +44,7 @@ def decomposition(
         own = cropped(groups, heights=heights)
         return [own[at] for at in order]
 
-    found, costs = _projected(buckets, *data.split(basis), basis, factors, dtype=dtype)
+    found, costs = _projected(batches, *data.split(basis), basis, factors, dtype=dtype)
     A = A[xp.asarray(order, like, "int64")] if len(data.groups) > 1 else A
     model = FittedParafac2Tensor(weights, [A, B, C], by_slice(found), None)
     if kind is not None:
@@ -57,7 +57,7 @@ def decomposition(
 
 @xp.stage
 def _projected(
-    buckets: tuple[Bucket, ...],
+    batches: tuple[Batch, ...],
     inside: list[Array],
     outside: Array,
     basis: Array,
@@ -67,15 +67,15 @@ def _projected(
 ) -> tuple[list[Array], Array]:
     """Each group's projections, and each slice's cost."""
     C, found, costs = factors.C[0], [], []
-    own, rests = by_bucket(cores(factors), buckets), by_bucket(outside[None], buckets)
-    for at, (bucket, Y) in enumerate(zip(buckets, inside, strict=True)):
+    own, rests = by_batch(cores(factors), batches), by_batch(outside[None], batches)
+    for at, (batch, Y) in enumerate(zip(batches, inside, strict=True)):
         M, given = own[at][0], factors.P[at] if factors.P else None
         small = M @ (C.mT @ basis)
         rounded = xp.cast(polar(Y @ small.mT) if given is None else given[0], dtype)
         P = xp.asarray(rounded, C)
-        if bucket.weights is None:
+        if batch.weights is None:
             costs.append(rests[at][0] + energy(Y - P @ small))
         else:
-            costs.append(energy((dense(bucket).values - P @ M @ C.mT) * (bucket.weights > 0)))
+            costs.append(energy((dense(batch).values - P @ M @ C.mT) * (batch.weights > 0)))
         found.append(rounded)
     return found, tl.concatenate(costs)

@@ -13,13 +13,13 @@ from .. import _backend as xp
 from .._algebraic.conditioning import Whitened
 from .._algebraic.routes import NOISY, Route
 from .._backend import Array
-from .._data.buckets import Dense
-from .._fitting.batches import chosen
 from .._fitting.constraints import Constraints
 from .._fitting.model import Start, WarmUp
 from .._fitting.options import Options
+from .._fitting.trees import chosen
 from .._linalg import orthonormal
 from .._probes import normal
+from .._storage.batches import Dense
 from . import guesses
 from .factors import Factors, in_basis
 from .objective import Objective

@@ -4,9 +4,9 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import Dense, by_bucket
 from .._fitting.constraints import Constraints
 from .._linalg import TIE, TINY, lifted, phase, polar, stack_rows
+from .._storage.batches import Dense, by_batch
 from .factors import Factors
 
 SWEEPS = 20  # merely cutting off the negative parts often leads to a poor minimum
@@ -14,7 +14,7 @@ SWEEPS = 20  # merely cutting off the negative parts often leads to a poor minim
 
 @xp.stage
 def upright(
-    buckets: tuple[Dense, ...],
+    batches: tuple[Dense, ...],
     factors: Factors,
     rows: tuple[Array, ...],
     *,
@@ -35,13 +35,13 @@ def upright(
         C = C * signs[0]
 
     def split(values: Array) -> list[Array]:
-        return [part[0][:, None] for part in by_bucket(values[None], rows)]
+        return [part[0][:, None] for part in by_batch(values[None], rows)]
 
     profiles = [N * own for N, own in zip(profiles, split(signs), strict=True)]
     if not {"A", "B"} & constraints.fixed:
         lefts = [N * a for N, a in zip(profiles, split(A), strict=True)]
         bounds = [phase(a) * own for a, own in zip(split(A), rows, strict=True)]
-        lefts, C = _factorised(buckets, lefts, bounds, C, constraints)
+        lefts, C = _factorised(batches, lefts, bounds, C, constraints)
         lengths = tl.concatenate([(L * L).sum(1) for L in lefts]) ** 0.5
         A = phase(A) * (lengths + TIE * lengths.max())
         profiles = [L / a for L, a in zip(lefts, split(A), strict=True)]
@@ -54,7 +54,7 @@ def upright(
 
 
 def _factorised(
-    buckets: tuple[Dense, ...],
+    batches: tuple[Dense, ...],
     lefts: list[Array],
     signs: list[Array],
     C: Array,
@@ -63,7 +63,7 @@ def _factorised(
     """X_k ≈ L_k Cᵀ, with each entry of L_k of the given sign, by hierarchical least squares."""
     filled = [
         X if W is None else X + (1 - W.clip(0, 1)) * (L @ C.mT - X)
-        for (X, W), L in zip(buckets, lefts, strict=True)
+        for (X, W), L in zip(batches, lefts, strict=True)
     ]
 
     def sweep(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:

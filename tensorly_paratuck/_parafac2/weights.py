@@ -3,9 +3,9 @@
 import tensorly as tl
 
 from .. import _backend as xp
-from .._data.buckets import Bucket
 from .._fitting.model import Point
 from .._linalg import diagonal, finite_or, lifted, polar, stack_rows, strongest, times_right
+from .._storage.batches import Batch
 from .factors import Factors, cores
 
 FLIPS = 32  # over the rank, the weights to try in a slice; strong ones seldom have the wrong sign
@@ -13,7 +13,7 @@ ROUNDING = 1e-12  # the share of a slice's fitted energy under which two choices
 
 
 @xp.stage
-def with_best_signs(point: Point, buckets: tuple[Bucket, ...], ridge: float) -> Factors:
+def with_best_signs(point: Point, batches: tuple[Batch, ...], ridge: float) -> Factors:
     """Try each slice with one of its weakest weights negated, and with all positive."""
     A, B, C, _ = factors = point.factors
     gram_c, R = C.mT @ C, A.shape[-1]
@@ -29,4 +29,4 @@ def with_best_signs(point: Point, buckets: tuple[Bucket, ...], ridge: float) -> 
     gains = (solved * right).sum(-1)
     choice = strongest((gains - (1 - ROUNDING) * gains[:, :1]).mT).mT
     A = finite_or((choice[..., None] * solved).sum(1), A)
-    return Factors(A, B, C, factors.turned((choice[..., None, None] * turns).sum(1), buckets))
+    return Factors(A, B, C, factors.turned((choice[..., None, None] * turns).sum(1), batches))

@@ -1,6 +1,5 @@
 """What analysis asks of a ParaTuck-2 or DEDICOM model; see ``_families.Family``."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,16 +7,17 @@ import tensorly as tl
 
 from .._algebraic.conditions import Condition
 from .._backend import Array
-from .._data.arrays import converted
-from .._data.compression import Known, compress, is_symmetric, mode_spectra, truncated
-from .._data.slices import Slices
-from .._data.stack import LAST, SQUARE
 from .._fitting.linearisation import Linearisation
 from .._fitting.scaling import Scaling
 from .._formats.tensors import DedicomTensor
+from .._input.arrays import converted
+from .._input.stack import LAST, SQUARE
 from .._linalg import energy, flatten, outer
+from .._storage.slices import Slices
+from .._subspaces.compression import Known, compress, is_symmetric, mode_spectra, truncated
 from . import linearisation
 from .factors import Factors, Structure, cores
+from .new_slices import project as project
 
 LAYOUTS = {"paratuck2": LAST, "dedicom": SQUARE}
 TERM_AXES: tuple[str, ...] = ("rows", "columns", "slices")
@@ -108,10 +108,3 @@ def case(model: Any, data: Slices, fixed: frozenset[str]) -> Case:
     unfoldings = [Condition(name, values, rank) for name, (_, values), rank in spectra]
     core = truncated(wide, ranks=ranks, tied=tied).core
     return Case(factors, structure, "A" if tied else "AB", core, unfoldings)
-
-
-def project(model: Any, solve: Callable[..., Any]) -> Any:
-    structure, fixed = structure_of(model), {"A": model.A, "F": model.F}
-    if structure.tied_modes:
-        return solve("dedicom", fixed=fixed)
-    return solve("paratuck2", fixed=fixed | {"B": model.B}, shared_weights=structure.tied_weights)

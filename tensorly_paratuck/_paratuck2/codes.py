@@ -11,8 +11,6 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import inner
-from .._data.compression import RESOLVED
 from .._fitting.stopping import LARGE_RESIDUAL
 from .._linalg import (
     TINY,
@@ -27,6 +25,8 @@ from .._linalg import (
     unit,
 )
 from .._probes import generic
+from .._storage.batches import inner
+from .._subspaces.compression import RESOLVED
 from .factors import Factors
 
 DETERMINED = 1e-8  # the least eigenvalue of the codes' Gram matrix, as a share of the largest

@@ -42,7 +42,7 @@ def grams_of(factors: Factors, shares: tuple[Array, Array] | None, tied: bool) -
 def step(
     point: Point, damping: Array, shares: tuple[Array, Array] | None, *, structure: Structure
 ) -> tuple[Factors, Array]:
-    (_, _, F, G, H), downhill = point.factors, point.downhill._asdict()
+    (_, _, F, G, H), negative_gradient = point.factors, point.negative_gradient._asdict()
     (_, R, S), (rows, columns) = F.shape, shares or (None, None)
     gram_a, gram_b, M, aM, Mb, grams = grams_of(point.factors, shares, structure.tied_modes)
     metric, gh = kron(gram_a, gram_b), outer(G, H)
@@ -52,7 +52,7 @@ def step(
 
     shared, blocks = [name for name in structure.moving if name in "ABF"], []
     for name in shared:
-        value, pull = getattr(point.factors, name), downhill[name]
+        value, pull = getattr(point.factors, name), negative_gradient[name]
         free = structure.free(name, value, pull)
         if name == "F":
             gram = metric * (adjoint(flatten(gh)) @ flatten(gh))
@@ -103,7 +103,7 @@ def _per_slice(
     parts["A"] = parts["A"] + parts["B"] if structure.tied_modes else parts["A"]
     gram = ZQ @ adjoint(flatten(Z))
     gram = gram + bending(factors.F, point.residual) if structure.tied_weights else gram
-    pulls, free = [getattr(point.downhill, name) for name in own], True
+    pulls, free = [getattr(point.negative_gradient, name) for name in own], True
     if structure.non_negative & set(own):
         pairs = zip(own, pulls, strict=True)
         marks = [xp.isfinite(g) & structure.free(n, getattr(factors, n), g) for n, g in pairs]

@@ -5,7 +5,6 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.splitting import balanced, matching, slice_weights, split_core, sweep
 from .._backend import Array
-from .._data.compression import Compressed
 from .._linalg import (
     TINY,
     abs2,
@@ -21,6 +20,7 @@ from .._linalg import (
     times_right,
     unit,
 )
+from .._subspaces.compression import Compressed
 from .canonical import permuted
 from .factors import Factors, Structure, cores
 

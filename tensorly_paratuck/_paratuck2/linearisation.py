@@ -8,10 +8,10 @@ import numpy as np
 from .. import _backend as xp
 from .._algebraic import symmetric
 from .._backend import Array
-from .._data.arrays import converted
-from .._data.slices import Slices
 from .._fitting.linearisation import Group, Linearisation, Tall, few_at_once, in_parts, typical
+from .._input.arrays import converted
 from .._linalg import flatten, outer
+from .._storage.slices import Slices
 from .canonical import canonical
 from .factors import Factors, Structure
 
@@ -39,7 +39,7 @@ def linearised(model: Any, data: Slices, structure: Structure) -> Linearisation:
             by = {"A": flatten(by_a), "F": flatten(by_f) @ basis.mT}
             by_g, by_h = rows[:, None] * FH.mT[:, None], (rows @ GF)[..., None] * identity
             weights = {"G": by_g + by_h if structure.tied_weights else by_g, "H": by_h}
-            entries = data.buckets[0].weights[at] if data.weighted else None
+            entries = data.batches[0].weights[at] if data.weighted else None
             derivatives = [by[name] for name in shared if name != "B"]
             left = rows @ (gh * F)
             yield Group(left, derivatives, [weights[name] for name in own], entries, 0 * left)

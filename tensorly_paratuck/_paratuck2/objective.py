@@ -6,12 +6,12 @@ from typing import Any
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.buckets import Summary
-from .._data.slices import Slices
-from .._data.stack import Stack
 from .._fitting.loss import penalised
 from .._fitting.model import Point, Size
+from .._input.stack import Stack
 from .._linalg import TINY, abs2, outer
+from .._storage.batches import Summary
+from .._storage.slices import Slices
 from . import gauss_newton, preconditioner, weights
 from .factors import Factors, Structure, cores
 
@@ -34,7 +34,7 @@ class Objective:
 
     @cached_property
     def entry_weights(self) -> Array | None:
-        return self.data.buckets[0].weights if self.data.weighted else None
+        return self.data.batches[0].weights if self.data.weighted else None
 
     @cached_property
     def shares(self) -> tuple[Array, Array] | None:
@@ -100,8 +100,10 @@ def _point(factors: Factors, found: Summary, *, structure: Structure) -> Point:
     }
     for twin, name in structure.twins.items():
         parts[name] = parts[name] + parts[twin]
-    downhill = Factors(*(parts[name] if name in structure.moving else None for name in "ABFGH"))
-    return Point(factors, found.costs.sum(-1), downhill, found.core)
+    negative_gradient = Factors(
+        *(parts[name] if name in structure.moving else None for name in "ABFGH")
+    )
+    return Point(factors, found.costs.sum(-1), negative_gradient, found.core)
 
 
 @xp.stage

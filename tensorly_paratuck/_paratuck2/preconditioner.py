@@ -39,7 +39,7 @@ def blocks(
     gram_a, gram_b, *_, grams = grams_of(factors, shares, structure.tied_modes)
     found: dict[str, Kronecker | RowInverse] = {}
     for name in structure.moving:
-        free = structure.free(name, getattr(factors, name), getattr(point.downhill, name))
+        free = structure.free(name, getattr(factors, name), getattr(point.negative_gradient, name))
         if name in "AB":
             found[name] = row_inverse(grams[name], free, ridge, rows if name == "A" else columns)
         elif name in "GH":

@@ -10,11 +10,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.completion import Smoother, both_modes, completed
-from .._data.compression import Compressed, Known, compress, is_symmetric, outside, total, truncated
-from .._data.in_memory import InMemory
-from .._data.slices import Slices, relative_error
-from .._fitting.model import Bounds, Descend, Doubt, Level, Outcome, Start, WarmUp
+from .._fitting.model import Bounds, Descend, Doubt, Outcome, Start, Subproblem, WarmUp
 from .._fitting.options import Options
 from .._fitting.rounds import in_rounds
 from .._fitting.scaling import Scaling
@@ -22,6 +18,18 @@ from .._fitting.stopping import LARGE_RESIDUAL, noise_bounds
 from .._formats.report import Report
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
 from .._linalg import adjoint, orthonormal, stack_rows
+from .._storage.in_memory import InMemory
+from .._storage.slices import Slices, relative_error
+from .._subspaces.completion import Smoother, both_modes, completed
+from .._subspaces.compression import (
+    Compressed,
+    Known,
+    compress,
+    is_symmetric,
+    outside,
+    total,
+    truncated,
+)
 from .._warnings import ConvergenceWarning, UniquenessWarning
 from . import codes
 from .canonical import canonical, made_non_negative
@@ -57,7 +65,7 @@ class Problem:
         return replace(self.requested, symmetric=found and "F" not in self.fixed)
 
     @cached_property
-    def coarse(self) -> Level:
+    def coarse(self) -> Subproblem:
         if not self._compresses:
             return self._full
         if self.options.warm and not self._spans_all:
@@ -180,7 +188,7 @@ class Problem:
     def _wide(self) -> Compressed:
         """The core with spare directions."""
         if self._coded and self._small and not {"A", "B"} & self.fixed.keys():  # no start needs one
-            values = self._complete.buckets[0].values
+            values = self._complete.batches[0].values
             return Compressed(values, *(xp.eye(size, values) for size in values.shape[1:]))
         return compress(self._complete, self.ranks, self._known)
 
@@ -227,23 +235,23 @@ class Problem:
         return all(U.shape[0] == U.shape[1] or name in self.fixed for name, U in bases)
 
     @cached_property
-    def _full(self) -> Level:
-        return Level(self._objective(self.data))
+    def _full(self) -> Subproblem:
+        return Subproblem(self._objective(self.data))
 
     def _objective(self, data: Slices) -> Objective:
         precise = data.weighted or (self._coded and self._small) or self._rest < LARGE_RESIDUAL
         return Objective(data, self.ranks, self.structure, precise, self.options.loss.ridge)
 
-    def _level(self, data: Compressed) -> Level:
+    def _level(self, data: Compressed) -> Subproblem:
         """The problem for A and B inside the bases of a core."""
         expand = partial(_rotated, data.left, data.right)
         reduce = partial(_rotated, adjoint(data.left), adjoint(data.right))
         objective = self._objective(InMemory.of(data.core))
-        return Level(objective, outside(total(self.data), data.core), expand, reduce)
+        return Subproblem(objective, outside(total(self.data), data.core), expand, reduce)
 
-    def _around(self, nearby: list[Factors]) -> Level:
+    def _around(self, nearby: list[Factors]) -> Subproblem:
         """A level that spans the given A and B, and the pull of the data on them."""
-        nearby = [*nearby, self._full.objective.evaluate(nearby[0]).downhill]
+        nearby = [*nearby, self._full.objective.evaluate(nearby[0]).negative_gradient]
         bases = {}
         for name in "AB":
             parts = [M[0] for factors in nearby if (M := getattr(factors, name)) is not None]

@@ -6,17 +6,17 @@ from typing import Any
 
 from .. import _backend as xp
 from .._backend import Array
-from .._data.arrays import first_zero, hidden
-from .._data.compression import width
-from .._data.ranks import mode_ranks
-from .._data.slices import Slices
-from .._data.stack import Stack
 from .._fitting import memory
 from .._fitting.given import check_names, check_shapes, check_signs, factor, named_factors
 from .._fitting.options import Options
 from .._fitting.steps import lbfgs
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
+from .._input.arrays import first_zero, hidden
+from .._input.stack import Stack
 from .._linalg import TIE
+from .._storage.slices import Slices
+from .._subspaces.compression import width
+from .._subspaces.ranks import mode_ranks
 from .factors import Structure
 from .objective import size_of
 from .problem import Problem

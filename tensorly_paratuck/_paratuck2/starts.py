@@ -11,13 +11,13 @@ from .. import _backend as xp
 from .._algebraic.conditioning import Whitened, evened, whiten_modes
 from .._algebraic.routes import NOISY, Route
 from .._backend import Array
-from .._data.compression import Compressed, truncated
-from .._data.in_memory import InMemory
 from .._fitting.model import Start, WarmUp
 from .._fitting.options import Options
 from .._fitting.stopping import TRIAL
 from .._linalg import adjoint, energy, pseudo_inverse
 from .._probes import normal
+from .._storage.in_memory import InMemory
+from .._subspaces.compression import Compressed, truncated
 from . import codes, guesses
 from .canonical import made_non_negative
 from .factors import Factors, Structure

@@ -7,9 +7,9 @@ from scipy.sparse.csgraph import connected_components
 from .. import _backend as xp
 from .._algebraic.splitting import balanced
 from .._backend import Array
-from .._data.ranks import rank_deficit
 from .._linalg import abs2, adjoint, diagonal, energy, flatten, phase, stack_rows, unit
 from .._probes import generic
+from .._subspaces.ranks import rank_deficit
 from .factors import Factors, Structure, cores
 
 PROPORTIONAL = 1e-5  # the sine under which two rows or columns of F count as proportional

@@ -7,7 +7,6 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.splitting import slice_weights
 from .._backend import Array
-from .._data.buckets import inner
 from .._fitting.steps.normal_equations import damped, solve_free
 from .._linalg import (
     TINY,
@@ -22,6 +21,7 @@ from .._linalg import (
     outer,
     times_right,
 )
+from .._storage.batches import inner
 from .factors import Factors, Structure, cores
 
 COLLINEAR = 1e-10  # the least share of A's or B's energy that a direction is credited with

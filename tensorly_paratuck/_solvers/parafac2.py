@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from .._arguments import Seed, finite_amount, flag, integer
-from .._data.reading import opened
-from .._data.stack import RAGGED
 from .._fitting.options import MEMORY_LIMIT, Callback, checked_options
 from .._fitting.pipeline import fit
+from .._input.reading import opened
+from .._input.stack import RAGGED
 from .._parafac2.profiles import Shape
 from .._parafac2.request import checked_request
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from .._arguments import Seed, rank_pair
-from .._data.reading import opened
-from .._data.stack import LAST
 from .._fitting.options import MEMORY_LIMIT, Callback, checked_options
 from .._fitting.pipeline import fit
+from .._input.reading import opened
+from .._input.stack import LAST
 from .._paratuck2.factors import Structure
 from .._paratuck2.request import checked_request
 

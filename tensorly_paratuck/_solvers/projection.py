@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._data.reading import opened
 from .._families import family_of, layout_of
 from .._formats.labels import Labels, labels_of
 from .._formats.tensors import Model
+from .._input.reading import opened
 from .dedicom import dedicom
 from .parafac2 import parafac2
 from .paratuck2 import paratuck2

@@ -7,9 +7,9 @@ import tensorly as tl
 from ... import _backend as xp
 from ..._backend import Array
 from ..._linalg import TINY, finite_or
-from ..batches import chosen, each, per_start
 from ..model import Objective, Point, Size
 from ..stopping import estimated_seconds
+from ..trees import chosen, each, per_start
 
 RESTART_EVERY = 4  # iterations between attempts to restart single slices, which cost about one
 CALLS = 400  # array operations in an iteration
@@ -49,7 +49,9 @@ def iterate(
 @xp.stage
 def _at_rest(point: Point, damping: float) -> State:
     zeros = xp.zeros(point.cost.shape, point.cost)
-    return State(zeros + damping, zeros, each(lambda M: xp.zeros(M.shape, M), point.downhill))
+    return State(
+        zeros + damping, zeros, each(lambda M: xp.zeros(M.shape, M), point.negative_gradient)
+    )
 
 
 @xp.stage

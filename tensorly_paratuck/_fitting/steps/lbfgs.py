@@ -13,10 +13,10 @@ import tensorly as tl
 from ... import _backend as xp
 from ..._backend import Array
 from ..._linalg import TINY, diagonal, diagonal_matrix, finite_or
-from ..batches import chosen, each, leaves
 from ..constraints import Constraints
 from ..model import Objective, Point, Size
 from ..stopping import estimated_seconds
+from ..trees import chosen, each, leaves
 
 STEPS = 5  # to an iteration, which shares one preconditioner and one report to the host
 CALLS = 150  # array operations in a step
@@ -80,16 +80,16 @@ def _free(point: Point, constraints: Constraints) -> Array | None:
     """1 for the unknowns that may move, or ``None`` if all may."""
     if not constraints.non_negative:
         return None
-    marks = each(xp.isfinite, point.downhill)._asdict()
+    marks = each(xp.isfinite, point.negative_gradient)._asdict()
     for name in constraints.non_negative:
-        if (pull := getattr(point.downhill, name)) is not None:
+        if (pull := getattr(point.negative_gradient, name)) is not None:
             marks[name] = constraints.free(name, getattr(point.factors, name), pull)
     return xp.asarray(_vector(tuple(marks.values())), point.cost)
 
 
 @xp.stage
 def _empty(point: Point) -> State:
-    gradient, ones = _vector(point.downhill), xp.zeros(point.cost.shape, point.cost) + 1
+    gradient, ones = _vector(point.negative_gradient), xp.zeros(point.cost.shape, point.cost) + 1
     pairs = xp.zeros((len(gradient), MEMORY, gradient.shape[1]), gradient)
     return State(pairs, pairs, FIRST_SCALE * ones, ones, ones)
 
@@ -105,7 +105,7 @@ def _direction(
         return vector if free is None else vector * free
 
     def preconditioned(vector: Array) -> Array:
-        return kept(_vector(apply(blocks, _tree(kept(vector), point.downhill))))
+        return kept(_vector(apply(blocks, _tree(kept(vector), point.negative_gradient))))
 
     def along(rows: Array, vector: Array) -> Array:
         return (rows @ vector.conj()[..., None]).real
@@ -113,7 +113,7 @@ def _direction(
     def combined(amounts: Array, rows: Array) -> Array:
         return (xp.asarray(amounts.mT, rows) @ rows)[:, 0]
 
-    products, pull = (S @ Y.conj().mT).real, kept(_vector(point.downhill))
+    products, pull = (S @ Y.conj().mT).real, kept(_vector(point.negative_gradient))
     curvatures, identity = diagonal(products), xp.eye(MEMORY, products)
     upper = products * identity.cumsum(-1) + diagonal_matrix(1.0 * (curvatures == 0))
     first = xp.solve(upper, along(S, pull))
@@ -123,7 +123,7 @@ def _direction(
     second = xp.solve(upper.mT, curvatures[..., None] * first - along(Y, step))
     step = finite_or(kept(step + combined(second, S)) * state.length[:, None], 0.0)
     state = state._replace(scale=scale, promise=xp.dot(step, pull).real)
-    return _tree(step, point.downhill), state
+    return _tree(step, point.negative_gradient), state
 
 
 @xp.stage
@@ -131,9 +131,9 @@ def _learn(
     point: Point, trial: Point, state: State, *, constraints: Constraints
 ) -> tuple[Point, State]:
     """Keep the steps that lower the cost, and remember the curvature along them."""
-    accept, pulls = trial.cost < point.cost, point.downhill
+    accept, pulls = trial.cost < point.cost, point.negative_gradient
     step = _vector(each(lambda _, new, old: new - old, pulls, trial.factors, point.factors))
-    change = _vector(pulls) - _vector(trial.downhill)
+    change = _vector(pulls) - _vector(trial.negative_gradient)
     change = change * (step != 0) if constraints.non_negative else change
     sound = (accept & (xp.dot(step, change).real > 0))[:, None]
     steps, changes = (

@@ -37,7 +37,7 @@ DAMPING_FLOOR = 1e-6  # of the mean diagonal: it keeps a vanished component from
 class Block(NamedTuple):
     """One shared factor's part of the system."""
 
-    gradient: Array  # g, in the factor's shape, pointing downhill
+    gradient: Array  # g, in the factor's shape, with the sign of a descent
     response: Array  # L D⁻¹ Lᴴ
     drift: Array  # L D⁻¹ g
     step: Callable[[Array, Array], Array]  # Δ, from L Δ and the pull C L Δ

@@ -1,0 +1,1 @@
+"""From the user's containers to checked and aligned slices. Start at ``reading.py``."""

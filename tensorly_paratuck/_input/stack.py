@@ -1,0 +1,218 @@
+"""A stack of matrices whose form is checked, with what the user said about its entries."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array
+from .._formats.labels import AXES, Labels
+from .arrays import rounding, storage, working_dtype
+from .labels import is_default
+
+LARGE = 2**24  # entries from which a NumPy array is read in pieces instead of being copied
+SPARSE_WORK = 10  # dense entries that take as long as a sparse one
+SMALL_SPARSE = 2**22  # entries up to which sparse data takes the very steps that dense data would
+SPARSE_EXACT = 1e-7  # a sparse fit's error is a difference of sums, which loses half the digits
+COARSEST_EXACT = 1e-6  # half precision rounds too much for its rounding to count as exact
+
+
+class Layout(NamedTuple):
+    """How a solver reads its slices."""
+
+    axis: int  # of the slices in a three-way array
+    ragged: bool = False  # whether they may differ in height
+    square: bool = False  # whether rows and columns are the same objects
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return AXES if self.axis else (AXES[2], *AXES[:2])
+
+    def shared(self, labels: Labels) -> Labels:
+        """Those labels that other slices of the same source would have too."""
+        axes = ["columns"] if self.ragged else ["columns", "rows"]
+        return Labels({axis: labels[axis] for axis in axes}, labels.names)
+
+
+LAST, SQUARE, RAGGED = Layout(2), Layout(2, square=True), Layout(0, ragged=True)
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The user's data with its form checked, but none of its values read yet."""
+
+    parts: list[Any]  # one three-way array, or K matrices
+    axis: int | None  # the three-way array's axis of slices
+    backend: str
+    stored: str  # the floating dtype that holds all the values
+    mask: "Stack | None" = None
+    sigma: "Stack | None" = None  # the noise of each entry
+    gains: np.ndarray | None = None  # or what to multiply each slice by, to even out its noise
+    centre: bool = False  # whether to subtract each column's mean
+    whole: bool = False  # whether an option needs the data in memory, however large
+    means: Array | None = None  # those of a model, to subtract instead of the data's own
+    padded_heights: list[int] | None = None  # as given, if rows of NaN were cut off
+    layout: Layout = LAST
+    labels: Labels = field(default_factory=Labels)
+    room: float = LARGE  # entries beyond which a copy of the data would pass the memory limit
+
+    @cached_property
+    def shapes(self) -> list[tuple[int, int]]:
+        """The shape of each slice."""
+        if self.axis is None:
+            return [(part.shape[0], part.shape[1]) for part in self.parts]
+        shape = list(self.parts[0].shape)
+        count = shape.pop(self.axis)
+        return [(shape[0], shape[1])] * count
+
+    @cached_property
+    def dtype(self) -> str:
+        """Of the result: the stored one, unless the caller's side has no double precision."""
+        narrow = {"float64": "float32", "complex128": "complex64"}
+        return self.stored if xp.wants_double(self.like) else narrow.get(self.stored, self.stored)
+
+    @cached_property
+    def heights(self) -> list[int]:
+        return [rows for rows, _ in self.shapes]
+
+    @cached_property
+    def shape(self) -> tuple[int, int, int]:
+        """(K, I, J), where I is the greatest height."""
+        return len(self.shapes), max(self.heights), self.shapes[0][1]
+
+    @property
+    def entries(self) -> int:
+        return sum(self.heights) * self.shapes[0][1]
+
+    @property
+    def work(self) -> int:
+        """How many entries of a dense array would take as long to multiply."""
+        if self.storage != "sparse":
+            return self.entries
+        stored = sum(getattr(part, "nnz", math.prod(part.shape)) for part in self.parts)
+        return sparse_work(self.entries, stored)
+
+    @cached_property
+    def exact(self) -> float:
+        """The relative error that rounding, of the input or in the fit, explains."""
+        working = SPARSE_EXACT if self.storage == "sparse" else xp.epsilon(self.like) ** 0.75
+        return max(min(rounding(self.stored), COARSEST_EXACT), working)
+
+    @cached_property
+    def storage(self) -> str | None:
+        """How the data is kept, if not as ordinary arrays."""
+        kinds = {storage(part) for part in self.parts} - {None}
+        return "Dask" if "Dask" in kinds else min(map(str, kinds), default=None)
+
+    @property
+    def streamed(self) -> bool:
+        """Whether to read the data in pieces."""
+        large = self.entries > min(self.room, LARGE)
+        return bool(self.storage) or (large and self.backend == "numpy" and not self.whole)
+
+    @cached_property
+    def like(self) -> Array:
+        """An empty array with the backend, device and dtype to compute in."""
+        first = self.parts[0]
+        if xp.backend_of(first) != self.backend:
+            first = xp.prototype(self.backend, "float32")
+        return xp.asarray([], first, working_dtype(self.stored, first))
+
+    @cached_property
+    def missing(self) -> float:
+        """The share of the entries that are not observed."""
+        if self.mask is None:
+            return 0.0
+        return (self.entries - int(_count(self.mask.parts))) / self.entries
+
+    @property
+    def description(self) -> str:
+        if self.axis is not None:
+            return str(tuple(self.parts[0].shape))
+        shapes = self.shapes
+        return f"{len(shapes)} slices of {shapes[0] if len(set(shapes)) == 1 else shapes}"
+
+    @property
+    def kept_labels(self) -> Labels | None:
+        """For a result: without those that only count the positions."""
+
+        def kept(ticks: Any) -> Any:
+            return None if ticks is None or is_default(ticks) else list(ticks)
+
+        found = {axis: kept(ticks) for axis, ticks in self.labels.items()}
+        if self.layout.ragged and "rows" in found:
+            rows = [kept(ticks) for ticks in found["rows"]]
+            found["rows"] = rows if any(rows) else None
+        if self.layout.square:
+            found["rows"], found["columns"] = (
+                found.get(a) or found.get(b) for a, b in [AXES[:2], AXES[1::-1]]
+            )
+        labels = Labels(found, self.labels.names)
+        return labels if labels or labels.names else None
+
+    def place(self, axis: str, index: int) -> str:
+        """A slice, row or column, for a message."""
+        ticks = None if axis == "rows" and self.layout.ragged else self.labels.get(axis)
+        label = "" if ticks is None or is_default(ticks) else f" ({ticks[index]!r})"
+        return f"{axis[:-1]} {index}{label}"
+
+    def needing_memory(self, option: str) -> "Stack":
+        """The stack for an option that needs every entry at hand."""
+        if self.storage:
+            raise self.refuse(option)
+        return replace(self, whole=True)
+
+    def less_means_of(self, model: Any) -> "Stack":
+        """The stack, to be centred as the model's data was."""
+        means = getattr(model, "means", None)
+        return replace(self, centre=means is not None, means=means)
+
+    def real_rows(self, group: list[int], rows: int) -> Array:
+        """For a group of slices padded to so many rows: 1 for their own rows, and 0 for padding."""
+        return xp.asarray(np.arange(rows) < np.c_[[self.heights[k] for k in group]], self.like.real)
+
+    def refuse(self, option: str) -> ValueError:
+        """The error for an option that data read in pieces cannot support."""
+        return ValueError(
+            f"{option} is not supported for {self.storage} data. Leave it out, or load the data "
+            "into an ordinary dense array."
+        )
+
+
+@xp.stage
+def _count(masks: list[Array]) -> Array:
+    return sum(mask.sum() for mask in masks)
+
+
+def sparse_work(entries: int, stored: int) -> int:
+    """How many entries of a dense array would take as long to multiply."""
+    return entries if entries <= SMALL_SPARSE else min(entries, SPARSE_WORK * stored)
+
+
+def along(whole: Array, axis: int) -> list[Array]:
+    """The slices of a three-way array along its first or its last axis, as views."""
+    return list(whole.swapaxes(1, 2).swapaxes(0, 1) if axis else whole)
+
+
+def matrices(stack: Stack) -> list[Array]:
+    return stack.parts if stack.axis is None else along(stack.parts[0], stack.axis)
+
+
+@xp.stage
+def cropped(groups: list[Array], *, heights: tuple[int, ...]) -> list[Array]:
+    """Matrices, or each of those in three-way arrays, cut or padded with zeros to these heights.
+
+    This is one stage, or JAX would compile once for each height.
+    """
+    slices = (part for group in groups for part in (group if group.ndim == 3 else [group]))
+    return [_resized(part, rows) for part, rows in zip(slices, heights, strict=True)]
+
+
+def _resized(matrix: Array, rows: int) -> Array:
+    if rows <= len(matrix):
+        return matrix[:rows]
+    return tl.concatenate([matrix, xp.zeros((rows - len(matrix), matrix.shape[1]), matrix)])

@@ -1,0 +1,1 @@
+"""The leading subspaces of the slices: compression, completion of gaps, and ranks."""

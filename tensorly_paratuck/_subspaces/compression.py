@@ -1,0 +1,148 @@
+"""Compression of slices of one shape to the leading subspaces of their two modes."""
+
+from typing import NamedTuple
+
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array
+from .._linalg import adjoint, energy, left_singular, orthonormal, stack_rows, times_right
+from .._probes import generic
+from .._storage import batches as products
+from .._storage.batches import Dense
+from .._storage.slices import Slices
+
+MOST_PASSES = 10  # a descent corrects what is still missing after these
+SETTLED = 1e-3  # the share of the captured or remaining energy under which a pass gains nothing
+RESOLVED = 50  # rounding errors from which a difference of two energies is more than rounding
+
+
+class Compressed(NamedTuple):
+    """Slices with ``T_k ≈ left @ core[k] @ right.T``, in orthonormal bases."""
+
+    core: Array
+    left: Array
+    right: Array
+
+
+class Known(NamedTuple):
+    """What is known of the subspaces beforehand."""
+
+    left: Array | None = None  # a factor that spans the first mode
+    right: Array | None = None
+    tied: bool = False  # both modes share one subspace
+
+
+def width(rank: int) -> int:
+    """Spare directions speed up the iteration, and leave the fit room to move."""
+    return 2 * rank + 4
+
+
+def total(data: Slices) -> float:
+    return float(_sum(data.energies))
+
+
+@xp.stage
+def _sum(values: Array) -> Array:
+    return values.sum()
+
+
+def outside(whole: float, *cores: Array) -> float:
+    """The energy that cores leave out, or zero where the subtraction cannot resolve it."""
+    rest = whole - float(_energy(cores))
+    return rest if rest > RESOLVED * xp.epsilon(cores[0]) * whole else 0.0
+
+
+@xp.stage
+def _energy(cores: tuple[Array, ...]) -> Array:
+    return sum(energy(slices, 3) for slices in cores)
+
+
+def compress(
+    data: Slices, ranks: tuple[int, int], known: Known, widths: tuple[int, int] | None = None
+) -> Compressed:
+    """Subspace iteration on both modes at once, one pass a step.
+
+    Ends when the leading ``ranks`` directions stop gaining. Every kind of input takes the same
+    steps from the same start, so that all lead to the same fit.
+    """
+    (K, I, J), like = data.stack.shape, data.stack.like
+    widths = widths or (width(ranks[0]), width(ranks[1]))
+    sizes = [min(I, widths[0]), min(J, widths[1])]
+    moving = (known.left is None and sizes[0] < I, known.right is None and sizes[1] < J)
+    U, V = (
+        _first_basis(given, like, size=size, columns=columns)
+        for given, size, columns in zip(known[:2], (I, J), sizes, strict=True)
+    )
+    if not any(moving):
+        return _single(data.core(U, V), U, V)
+    M, captured = generic((1, K, U.shape[-1], V.shape[-1]), like), 0.0
+    for step in range(MOST_PASSES):
+        found = data.summary(U, M, V, "data")
+        result, before = _single(found.core, U, V), captured
+        rest = outside(total(data), truncated(result, ranks=ranks, tied=known.tied).core)
+        captured = total(data) - rest
+        if abs(captured - before) < SETTLED * min(captured, rest) or not rest:
+            break
+        U, V, rotated = _advance(result, found.left, found.right, moving=moving, tied=known.tied)
+        # The first core says little if both of its bases were random.
+        M = M if step == 0 and all(moving) else rotated
+    return result
+
+
+@xp.stage
+def _single(core: Array, U: Array, V: Array) -> Compressed:
+    return Compressed(core[0], U[0], V[0])
+
+
+@xp.stage
+def _first_basis(given: Array | None, like: Array, *, size: int, columns: int) -> Array:
+    if given is not None:
+        return orthonormal(given)[None]
+    basis = xp.eye(size, like) if columns == size else orthonormal(generic((size, columns), like))
+    return basis[None]
+
+
+@xp.stage
+def _advance(
+    data: Compressed, left: Array, right: Array, *, moving: tuple[bool, bool], tied: bool
+) -> tuple[Array, Array, Array]:
+    """The next bases, and the present core expressed in them."""
+    U = orthonormal(left + right if tied else left) if moving[0] else data.left[None]
+    V = U if tied else orthonormal(right) if moving[1] else data.right[None]
+    return U, V, products.core(Dense(data.core), adjoint(data.left) @ U, adjoint(data.right) @ V)
+
+
+def is_symmetric(data: Slices, core: Array) -> bool:
+    """Whether the slices are, judged by a core in one basis, or by entries observed in pairs."""
+    X = data.batches[0].values * data.observed[0].mT if data.weighted else core
+    return float(energy(X - X.mT, 3) / energy(X, 3)) <= (10 * data.stack.exact) ** 2
+
+
+def mode_spectra(core: Array, tied: bool) -> list[tuple[Array, Array]]:
+    """The left singular bases and singular values of a core's two unfoldings."""
+    unfoldings = [stack_rows(core.mT), stack_rows(core)]
+    if tied:
+        unfoldings = [tl.concatenate(unfoldings)]
+    spectra = [left_singular(xp.triangular_factor(rows).mT) for rows in unfoldings]
+    return [spectra[0], spectra[-1]]
+
+
+@xp.stage
+def truncated(data: Compressed, *, ranks: tuple[int, int], tied: bool) -> Compressed:
+    """Keep the leading directions of each mode."""
+    (U, _), (V, _) = mode_spectra(data.core, tied)
+    U, V = U[:, : ranks[0]], V[:, : ranks[1]]
+    return Compressed(adjoint(U) @ times_right(data.core, V.conj()), data.left @ U, data.right @ V)
+
+
+@xp.stage
+def refitted(
+    values: Array, fit: Compressed, *, moving: tuple[bool, bool], tied: bool
+) -> tuple[Array, Compressed]:
+    """One step of subspace iteration on other values: their projection, and the new fit."""
+    data = Dense(values)
+    found = products.summary(data, fit.left[None], fit.core[None], fit.right[None], mode="data")
+    U, V, _ = _advance(fit, found.left, found.right, moving=moving, tied=tied)
+    fit = Compressed(products.core(data, U, V)[0], U[0], V[0])
+    return times_right(fit.left @ fit.core, fit.right.mT), fit

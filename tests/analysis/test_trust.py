@@ -1,0 +1,134 @@
+"""Residuals, core consistency and standard errors."""
+
+import numpy as np
+import pytest
+from tensorly.parafac2_tensor import Parafac2Tensor
+
+import tensorly_paratuck as tlp
+
+from .. import cases
+from ..cases import MODELS, as_slices, named, noisy, parafac2_slices, planted
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_residuals_match_their_definition(backend, name):
+    solver, tensor, _ = planted(name)
+    data = noisy(tensor, 20)
+    model, mask = solver(data), np.random.default_rng(0).random(data.shape) > 0.1
+    found = tlp.residuals(backend(data), model, mask=mask)
+    X, W = (np.array(as_slices(name, array)) for array in (data, mask))
+    misses, wholes = W * (X - cases.rebuilt(model)) ** 2, W * X**2
+    for values, axes in [
+        (found.slices, (1, 2)),
+        (found.columns, (0, 1)),
+        (found.rows, 2 if name == "parafac2" else (0, 2)),
+    ]:
+        np.testing.assert_allclose(values, np.sqrt(misses.sum(axes) / wholes.sum(axes)))
+    weights = np.hstack(
+        [
+            M.T if key != "A" else M
+            for key, M in named(model).items()
+            if key in ("A" if name == "parafac2" else "GH")
+        ]
+    )
+    np.testing.assert_allclose(found.leverage, np.diag(weights @ np.linalg.pinv(weights)))
+    assert found.outliers.tolist() == []
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
+@pytest.mark.parametrize("size", [0.3, 3])
+@pytest.mark.parametrize("name", MODELS)
+def test_a_corrupted_slice_is_the_only_outlier(name, size):
+    solver, tensor, _ = planted(name)
+    slices = noisy(as_slices(name, tensor), 30)
+    slices[5] = slices[5] + size * tensor.std() * np.random.default_rng(0).normal(
+        size=slices[5].shape
+    )
+    runs = {f"run {k}": X for k, X in enumerate(slices)}
+    found = tlp.residuals(runs, solver(runs, n_starts=5))
+    assert found.outliers.tolist() == [5]
+    assert str(found).endswith("do not belong: run 5")
+
+
+def test_core_consistency_matches_its_definition(backend):
+    slices = noisy(parafac2_slices(heights=(8, 20) * 6)[0], 12)
+    model = tlp.parafac2(slices, 3, nn_modes=[0])
+    A, B, C = model.factors
+    projected = np.array([P.T @ X for P, X in zip(model.projections, slices, strict=True)])
+    core = np.linalg.lstsq(np.kron(np.kron(A, B), C), projected.ravel())[0].reshape(3, 3, 3)
+    core[np.diag_indices(3, 3)] -= 1
+    found = tlp.metrics.core_consistency(backend(slices), model)
+    assert 100 - found == pytest.approx(100 * (core**2).sum() / 3)
+    with pytest.raises(TypeError, match="defined for PARAFAC2"):
+        tlp.metrics.core_consistency(
+            cases.build(*cases.factors()), tlp.ParaTuck2Tensor(cases.factors())
+        )
+
+
+@pytest.mark.parametrize("case", ["plain", "mask", "sigma", "fixed"])
+@pytest.mark.parametrize("name", MODELS)
+def test_standard_errors_match_the_spread_over_repeated_noise(name, case):
+    (solver, tensor, _), rng = planted(name), np.random.default_rng(0)
+    sigma = rng.uniform(0.1, 1, tensor.shape) if case == "sigma" else 1
+    known = {"mask": {"mask": rng.random(tensor.shape) > 0.1}, "sigma": {"sigma": sigma}}.get(
+        case, {}
+    )
+    truth, key = solver(tensor), "B" if name == "parafac2" else "G"
+    options = known | ({"fixed": {key: named(truth)[key]}} if case == "fixed" else {})
+    fits = []
+    for _ in range(40):
+        data = tensor + 3e-3 * tensor.std() * sigma * rng.normal(size=tensor.shape)
+        fits.append(solver(data, init=truth, **options))
+    for factor, errors in tlp.standard_errors(data, fits[-1], **known).items():
+        spread = np.std([named(fit)[factor] for fit in fits], axis=0)
+        if factor in options.get("fixed", {}):
+            assert not errors.any()
+        else:
+            assert 0.8 < np.median(errors / spread) < 1.25
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_parafac2_standard_errors_include_the_bias_of_collinear_components(masked):
+    rng = np.random.default_rng(0)
+    A, B, C = rng.uniform(0.2, 1, (30, 2)) * [1.5, 1], rng.random((150, 2)), 1 + rng.random((9, 2))
+    exact = np.array([np.roll(B, k, 0) * a @ C.T for k, a in enumerate(A)])
+    truth, mask = tlp.parafac2(exact, 2), rng.random(exact.shape) > 0.1 if masked else None
+    noise = 0.1 * exact.std() * rng.normal(size=exact.shape)
+    # Opposite noise cancels the scatter, and leaves the bias.
+    fits = [tlp.parafac2(exact + E, 2, init=truth, mask=mask) for E in (noise, -noise)]
+    bias = np.mean([fit.factors[1][0, 1] for fit in fits]) - truth.factors[1][0, 1]
+    error = tlp.standard_errors(exact + noise, fits[0], mask=mask)["B"][0, 1]
+    assert 0.7 < error / abs(bias) < 1.3
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_standard_errors_agree_between_backends(backend, name):
+    solver, tensor, _ = planted(name)
+    data = noisy(tensor, 30)
+    model = solver(data)
+    errors = tlp.standard_errors(backend(data), model)
+    assert backend.owns(errors.values())
+    for key, expected in tlp.standard_errors(data, model).items():
+        np.testing.assert_allclose(errors[key], expected, rtol=0.1)
+
+
+def test_what_is_not_determined_gets_infinity():
+    A, B, F, G, H = cases.square("paratuck2")
+    F[:, 2] = 3 * F[:, 0]
+    errors = tlp.standard_errors(
+        noisy(cases.build(A, B, F, G, H), 60), tlp.ParaTuck2Tensor((A, B, F, G, H))
+    )
+    assert np.isinf(errors["B"]).all(0).sum() == 2
+    assert np.isfinite(errors["A"]).all()
+    slices = noisy(parafac2_slices(heights=(12, 12))[0], 40)
+    with pytest.warns(tlp.UniquenessWarning):
+        model = tlp.parafac2(slices, 3)
+    assert all(np.isinf(values).all() for values in tlp.standard_errors(slices, model).values())
+
+
+def test_the_peak_of_an_undetermined_unit_column_gets_infinity():
+    _, (A, _, C) = parafac2_slices(heights=(12, 12))
+    P = [np.eye(12, 3)] * 2
+    slices = noisy([P[0] * weights @ C.T for weights in A], 40)
+    errors = tlp.standard_errors(slices, Parafac2Tensor((None, (A, np.eye(3), C), P)))
+    assert np.isinf(errors["B"]).all()

@@ -1,0 +1,96 @@
+"""JAX's modes, transformations, sharding and compilations."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import tensorly_paratuck as tlp
+
+from .. import cases
+from ..cases import ALGEBRAIC
+from ..conftest import Backend
+
+TENSOR = cases.build(*cases.paper_example())
+PREAMBLE = """
+import os, threading
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
+import jax, numpy as np, tensorly_paratuck as tlp
+jax.config.update("jax_disable_most_optimizations", True)
+data = np.arange(1.0, 9).reshape(2, 2, 2).astype("float32")
+def fit(array):
+    return tlp.paratuck2(array, 1, init="svd", n_iter_max=0)
+"""
+SCRIPTS = {
+    "inside a context": """
+with jax.enable_x64(True):
+    fit(jax.numpy.asarray(data))
+""",
+    "from two threads": """
+threads = [threading.Thread(target=fit, args=[jax.numpy.asarray(data)]) for _ in range(2)]
+[thread.start() for thread in threads], [thread.join() for thread in threads]
+""",
+    "sharded": """
+sharding = jax.NamedSharding(jax.make_mesh((2,), ("k",)), jax.P(None, None, "k"))
+np.testing.assert_allclose(fit(jax.device_put(data, sharding)).A, fit(data).A, rtol=1e-5)
+with jax.set_mesh(sharding.mesh):
+    np.testing.assert_allclose(fit(jax.device_put(data, sharding)).A, fit(data).A, rtol=1e-5)
+""",
+}
+
+
+@pytest.mark.parametrize("case", SCRIPTS)
+def test_a_first_call_leaves_64_bit_mode_off(case):
+    script = PREAMBLE + SCRIPTS[case] + "assert jax.numpy.zeros(1).dtype == 'float32'"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_integers_give_single_precision_when_64_bit_mode_is_off():
+    counts = Backend("jax")(TENSOR.astype("int32"))
+    with jax.enable_x64(False):
+        model = tlp.paratuck2(counts, 2, **ALGEBRAIC)
+        assert model.to_tensor().dtype == "float32"
+    assert cases.error(TENSOR, model) < 1e-5
+
+
+def test_a_solver_detaches_its_input_and_refuses_jit():
+    tensor = Backend("jax")(TENSOR)
+
+    def overlap(data):
+        return (tlp.paratuck2(data, 2, **ALGEBRAIC).to_tensor() * data).sum()
+
+    np.testing.assert_allclose(jax.grad(overlap)(tensor), TENSOR, atol=1e-8)
+    for function in (overlap, lambda data: overlap(tensor) + data.sum()):
+        with pytest.raises(TypeError, match=r"cannot run inside jax\.jit"):
+            jax.jit(function)(tensor)
+
+
+def test_results_are_pytrees(tmp_path):
+    slices, _ = cases.parafac2_slices(heights=(4,) * 16)
+    for fitted in (tlp.paratuck2(TENSOR, 2), tlp.parafac2(dict(enumerate(slices)), 3)):
+        Backend("jax")
+        tlp.save(fitted, tmp_path / "model")
+        model = tlp.load(tmp_path / "model", "jax")
+        same = jax.jit(lambda model: model)(model)
+        assert (type(same), same.report, same.labels) == (type(model), model.report, model.labels)
+        gradient = jax.jit(jax.grad(lambda model: (model.to_tensor() ** 2).sum() / 2))(model)
+        A, slope = (cases.named(each)["A"] for each in (model, gradient))
+        assert np.vdot(A, slope) == pytest.approx(float(model.norm()) ** 2)
+
+
+def test_ragged_slices_compile_per_group_of_heights():
+    compiled, counts = [], []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiled.append(event)
+    )
+    for heights in [(20, 41, 60, 21) * 12, range(22, 70)]:
+        slices = Backend("jax")(
+            cases.parafac2_slices(rank=2, heights=tuple(heights), columns=50)[0]
+        )
+        compiled.clear()
+        assert tlp.parafac2(slices, 2).report.relative_error < 1e-9
+        counts.append(sum("backend_compile" in event for event in compiled))
+    assert 0 < counts[1] <= counts[0]
+    assert counts[1] < 48  # the number of heights

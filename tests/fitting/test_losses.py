@@ -1,0 +1,136 @@
+"""Ridge, known noise and outliers, for every model."""
+
+import numpy as np
+import pytest
+
+import tensorly_paratuck as tlp
+
+from .. import cases
+from ..cases import MODELS, as_slices, error, named, noisy, planted, shared, sines
+
+
+def component_energy(model):
+    f = named(model)
+    if "C" in f:
+        return np.prod([(M**2).sum(0) for M in f.values()], axis=0).sum()
+    A, B, F, G, H = (f[name if name in f else {"B": "A", "H": "G"}[name]] ** 2 for name in "ABFGH")
+    return np.einsum("ir,js,rs,rk,sk->", A, B, F, G, H, optimize=True)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_ridge_minimises_the_stated_loss(backend, name):
+    solver, tensor, _ = planted(name)
+    slices = noisy(as_slices(name, tensor), 20)
+    model = solver(backend(slices), ridge=0.01, n_starts=1)
+    data, fitted = np.array(slices), np.array(cases.rebuilt(model))
+    # At a minimum, scaling the whole model changes nothing to first order.
+    assert np.vdot(data - fitted, fitted) == pytest.approx(0.01 * component_energy(model), rel=1e-2)
+    assert model.report.relative_error == pytest.approx(error(slices, model))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_ridge_has_no_unit(name):
+    solver, tensor, _ = planted(name)
+    errors = [solver(s * noisy(tensor, 20), ridge=0.01).report.relative_error for s in (1, 3e7)]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-4)
+
+
+def test_ridge_cures_a_degenerate_fit_and_is_advised_only_until_it_is_set():
+    A, B, F, G, H = cases.square("paratuck2", rank=2)
+    A[:, 1], G[1] = A[:, 0] + 1e-3 * A[:, 1], G[0] + 1e-3 * G[1]
+    F[1] = 1e-3 * F[1] - F[0]
+    tensor = noisy(cases.build(A, B, F, G, H), 60)
+    with pytest.warns(tlp.ConvergenceWarning, match="degenerate.*ridge=1e-3"):
+        tlp.paratuck2(tensor, init=(A, B, F, G, H))
+    with pytest.warns(tlp.ConvergenceWarning, match=r"Lower the rank, or set non_negative=True\.$"):
+        tlp.paratuck2(tensor, init=(A, B, F, G, H), ridge=1e-15)
+    assert component_energy(tlp.paratuck2(tensor, 2, ridge=1e-2)) < 20 * (tensor**2).sum()
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_sigma_per_entry(backend, name):
+    (solver, tensor, truth), rng = planted(name), np.random.default_rng(0)
+    sigma = 0.03 * tensor.std() * 10 ** rng.uniform(-2, 0, tensor.shape)
+    data = tensor + sigma * rng.normal(size=tensor.shape)
+    model = solver(backend(data), sigma=backend(sigma), n_starts=2)
+    assert sines(truth, shared(model)) < sines(truth, shared(solver(data))) / 10
+    assert model.report.relative_error == pytest.approx(error(as_slices(name, data), model))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_forms_of_sigma_agree(eager_backend, name):
+    solver, tensor, _ = planted(name)
+    data = noisy(tensor, 25)
+    levels = np.linspace(1, 9, len(as_slices(name, data)))
+    array = levels[:, None, None] if name == "parafac2" else levels
+    whole = array * (1 + 1e-12 * np.random.default_rng(0).random(data.shape))
+    forms = [list(levels), 7 * array, whole, as_slices(name, whole)]
+    models = [named(solver(eager_backend(data), sigma=sigma)) for sigma in forms]
+    for model in models[1:]:
+        for key, factor in model.items():
+            np.testing.assert_allclose(factor, models[0][key], atol=2e-3 * abs(factor).max())
+    plain = solver(data).report
+    assert solver(data, sigma=0.3).report == plain
+    assert solver(data, sigma=list(levels)).report.relative_error > 1.001 * plain.relative_error
+
+
+def spoiled(tensor, share=0.02):
+    rng = np.random.default_rng(2)
+    bad = rng.random(tensor.shape) < share
+    return tensor + bad * 10 * tensor.std() * rng.choice([-1, 1], tensor.shape), bad
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_robust_is_as_good_as_knowing_the_outliers(backend, name):
+    solver, tensor, truth = planted(name)
+    data, bad = spoiled(noisy(tensor, 40))
+    model = solver(backend(data), robust=True, n_starts=1 if backend.name == "jax" else None)
+    assert sines(truth, shared(model)) < 2 * sines(truth, shared(solver(data, mask=~bad)))
+    assert model.report.relative_error == pytest.approx(error(as_slices(name, data), model))
+
+
+@pytest.mark.filterwarnings("ignore:(The fit|Many of):tensorly_paratuck.ConvergenceWarning")
+@pytest.mark.parametrize("name", MODELS)
+def test_outliers_are_named_and_robust_costs_little_without_them(name):
+    solver, tensor, truth = planted(name)
+    data = noisy(tensor, 40)
+    with pytest.warns(tlp.ConvergenceWarning, match="robust=True"):
+        solver(spoiled(data)[0], n_starts=1)
+    robust, plain = (sines(truth, shared(solver(data, robust=flag))) for flag in (True, False))
+    assert robust < 1.5 * plain
+
+
+def test_the_losses_combine_with_gaps_and_constraints():
+    truth, rng = cases.square("paratuck2", 1, "positive"), np.random.default_rng(0)
+    exact = cases.build(*truth)
+    sigma = 1e-3 * exact.std() * rng.uniform(1, 3, exact.shape)
+    data = spoiled(exact + sigma * rng.normal(size=exact.shape), 0.01)[0]
+    data[rng.random(data.shape) < 0.05] = np.nan
+    options = {"fixed": {"G": truth[3]}, "non_negative": True, "ridge": 1e-7, "robust": True}
+    model = tlp.paratuck2(data, 3, sigma=np.where(np.isnan(data), np.nan, sigma), **options)
+    assert error(exact, model) < 2e-3
+    assert min(factor.min() for factor in model) >= 0
+    np.testing.assert_array_equal(model.G, truth[3])
+
+
+@pytest.mark.parametrize(
+    ("options", "kind", "message"),
+    [
+        ({"ridge": -1}, ValueError, "ridge must be zero or more"),
+        ({"ridge": np.inf}, ValueError, "ridge must be finite"),
+        ({"ridge": np.nan}, ValueError, "ridge"),
+        ({"robust": "yes"}, TypeError, "robust must be True or False"),
+        ({"sigma": 0}, ValueError, "sigma must be positive"),
+        ({"sigma": np.inf}, ValueError, "sigma must be positive and finite"),
+        ({"sigma": 1j}, TypeError, "sigma must be real"),
+        ({"sigma": np.ones(5)}, ValueError, r"sigma must broadcast.*\(5,\)"),
+        ({"sigma": [1, 2]}, ValueError, "one item per slice"),
+    ],
+)
+@pytest.mark.parametrize("name", MODELS)
+def test_refusals(name, options, kind, message):
+    solver, tensor, _ = planted(name)
+    with pytest.raises(kind, match=message):
+        solver(tensor, **options)
+    with pytest.raises(ValueError, match="sigma must be positive"):
+        solver(tensor, sigma=tensor)

@@ -1,0 +1,269 @@
+"""PARAFAC2, as a replacement for TensorLy's."""
+
+import inspect
+import math
+import tracemalloc
+import warnings
+
+import numpy as np
+import pytest
+import tensorly as tl
+from tensorly.parafac2_tensor import Parafac2Tensor, parafac2_to_slices
+
+import tensorly_paratuck as tlp
+
+from ..cases import ALGEBRAIC, error, noisy, parafac2_slices, sines
+
+SLICES, (A, B, C) = parafac2_slices()
+NOISY = noisy(SLICES, 35)
+
+
+def test_exact_data_on_every_backend(backend):
+    model = tlp.parafac2(backend(SLICES), 3, **ALGEBRAIC)
+    assert backend.owns([model.weights, *model.factors, *model.projections])
+    assert error(SLICES, model) < 1e-11
+    assert backend.owns([model.to_tensor(), model.to_vec(), model.to_unfolded(1)])
+    assert float(model.norm()) == pytest.approx(np.linalg.norm(SLICES))
+    assert sines(C, model.factors[2]) + sines(A, model.factors[0]) < 1e-18
+    assert np.asarray(model.factors[0]).min() > 0
+    for ours, reference in zip(
+        model.factors, tlp.parafac2(np.array(SLICES), 3).factors, strict=True
+    ):
+        np.testing.assert_allclose(ours, reference, atol=1e-8)
+
+
+def test_noisy_ragged_data_beats_tensorly(backend):
+    slices = noisy(parafac2_slices(heights=(5, 6, 30, 40) * 4)[0], 35)
+    model = tlp.parafac2(backend(slices), 3)
+    theirs = tl.decomposition.parafac2(slices, 3, n_iter_max=200, random_state=0)
+    assert model.report.relative_error == pytest.approx(error(slices, model))
+    assert model.report.relative_error <= error(slices, theirs) * (1 + 1e-8)
+
+
+@pytest.mark.parametrize("signed", [False, True])
+@pytest.mark.parametrize("rank", [1, 2, 4, 6])
+def test_exact_at_the_slice_bound(rank, signed):
+    slices, _ = parafac2_slices(1, rank, (10,) * math.comb(rank + 3, 4), signed=signed)
+    assert error(slices, tlp.parafac2(slices, rank, **ALGEBRAIC)) < 1e-7
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_exact_below_the_slice_bound(signed):
+    slices, _ = parafac2_slices(rank=4, heights=(10,) * 12, signed=signed)
+    assert error(slices, tlp.parafac2(slices, 4)) < 1e-10
+    with pytest.raises(ValueError, match="at least 35 slices"):
+        tlp.parafac2(slices, 4, init="algebraic")
+
+
+@pytest.mark.parametrize("modes", [None, [2]])
+def test_many_columns_are_compressed_and_then_released(eager_backend, modes):
+    slices, (A, B, C) = parafac2_slices(columns=300)
+    slices = noisy(slices, 15)
+    optimum = tlp.parafac2(
+        slices, 3, init=(None, [A, B, C], None), nn_modes=modes
+    ).report.relative_error
+    assert error(slices, tlp.parafac2(eager_backend(slices), 3, nn_modes=modes)) < optimum * (
+        1 + 1e-6
+    )
+
+
+def test_the_signature_extends_tensorlys():
+    for ours, theirs in [
+        (tlp.parafac2, tl.decomposition.parafac2),
+        (tlp.Parafac2, tl.decomposition.Parafac2),
+    ]:
+        names = list(inspect.signature(theirs).parameters)
+        assert list(inspect.signature(ours).parameters)[: len(names)] == names
+
+
+def test_results_pass_both_ways_between_the_libraries():
+    model, errors = tlp.parafac2(NOISY, 3, normalize_factors=True, return_errors=True)
+    assert Parafac2Tensor(tuple(model)).shape == model.shape  # TensorLy's own validation
+    np.testing.assert_allclose([np.linalg.norm(M, axis=0) for M in model.factors], 1)
+    np.testing.assert_allclose(parafac2_to_slices(model), NOISY, atol=0.05)
+    theirs = tl.decomposition.parafac2(NOISY, 3, init=model, n_iter_max=3)
+    assert error(NOISY, theirs) == pytest.approx(errors[-1], rel=1e-6)
+    assert tlp.parafac2(NOISY, 3, init=theirs).report.relative_error == pytest.approx(errors[-1])
+    assert tlp.metrics.factor_match_score(model, theirs) > 0.999
+    cp = tl.random.random_cp((16, 12, 9), 3, random_state=0)
+    assert tlp.parafac2(NOISY, 3, init=cp).report.relative_error < 0.03
+
+
+def test_weights_are_positive_when_signs_do_not_matter():
+    rng = np.random.default_rng(0)
+    slices = [np.linalg.qr(rng.normal(size=(12, 3)))[0] * a @ C.T for a in A]
+    signs = rng.choice([-1, 1], A.shape)
+    for init in ["auto", (None, [A * signs, np.eye(3), C], None)]:
+        model = tlp.parafac2(slices, 3, init=init)
+        assert model.factors[0].min() > 0
+        assert error(slices, model) < 1e-10
+
+
+def test_a_slice_with_fewer_rows_than_the_rank(eager_backend):
+    slices, _ = parafac2_slices(heights=(1, 2, 3, *[12] * 13))
+    model = tlp.parafac2(eager_backend(slices), 3)
+    assert error(slices, model) < 1e-8
+    short = np.asarray(model.projections[1])
+    np.testing.assert_allclose(short @ short.T, np.eye(2), atol=1e-10)
+
+
+def test_an_all_zero_slice(eager_backend):
+    slices = [np.zeros((10, 9)), *SLICES]
+    model = tlp.parafac2(eager_backend(slices), 3)
+    assert error(slices, model) < 1e-10
+    P = np.asarray(model.projections[0])
+    np.testing.assert_allclose(P.T @ P, np.eye(3), atol=1e-10)
+
+
+@pytest.mark.parametrize("roundings", range(6))
+def test_a_component_that_vanishes(roundings):
+    slices = [X * (1 + roundings * 2.0**-52) for X in SLICES]
+    with pytest.warns(tlp.UniquenessWarning, match="rank 3, not 4"):
+        model = tlp.parafac2(slices, 4, nn_modes=[0])
+    assert model.factors[0].min() >= 0
+    assert error(slices, model) < 1e-8
+    assert model.report.converged
+    assert model.report.n_iter < 60
+
+
+@pytest.mark.parametrize("modes", [None, [0, 2]])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_svd_start_fits_collinear_exact_data(seed, modes):
+    rng = np.random.default_rng(seed)
+    B, C = rng.random((3, 3)), rng.random((25, 3))
+    slices = [np.linalg.qr(rng.normal(size=(14, 3)))[0] @ B * a @ C.T for a in rng.random((9, 3))]
+    model = tlp.parafac2(slices, 3, init="svd", nn_modes=modes)
+    assert error(slices, model) < 1e-7
+    assert set(model.report.starts) == {"svd"}
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
+def test_a_component_that_is_lost_in_white_noise_gets_a_long_search():
+    rng = np.random.default_rng(0)
+    A, B, C = rng.random((20, 3)), rng.random((40, 3)), 1 + rng.random((30, 3))
+    slices = noisy([np.roll(B, k, 0) * a @ C.T for k, a in enumerate(A)], 10)
+    default, long = (tlp.parafac2(slices, 3, n_starts=count).report for count in (None, 60))
+    assert default.relative_error <= long.relative_error * (1 + 1e-5)
+
+
+def test_false_constrains_nothing():
+    slices, _ = parafac2_slices(signed=True)
+    assert error(slices, tlp.parafac2(slices, 3, nn_modes=False)) < 1e-10
+
+
+def test_the_method_without_iteration_comes_near_the_optimum():
+    exact, (_, _, C) = parafac2_slices(heights=(30,) * 20, columns=25)
+    direct, refined = (tlp.parafac2(noisy(exact, 50), 3, **options) for options in (ALGEBRAIC, {}))
+    assert sines(C, direct.factors[2]) < 3 * sines(C, refined.factors[2])
+
+
+def test_one_long_slice_is_not_the_size_of_all():
+    slices, _ = parafac2_slices(heights=(20_000, *[20] * 60))
+    tracemalloc.start()
+    model = tlp.parafac2(slices, 3)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert error(slices, model) < 1e-10
+    assert peak < 15 * slices[0].nbytes  # padding would take 61 times
+
+
+def test_integer_counts(eager_backend):
+    counts = [np.rint(1000 * X).astype("int16") for X in SLICES]
+    model = tlp.parafac2(eager_backend(counts), 3)
+    assert eager_backend.owns(model.factors)
+    assert error(counts, model) < 2e-3
+
+
+def masks(slices):
+    rng = np.random.default_rng(3)
+    return [rng.random(X.shape) > 0.15 for X in slices]
+
+
+def test_nan_under_the_mask(backend):
+    mask = masks(NOISY)
+    spoiled = [np.where(observed, X, np.nan) for X, observed in zip(NOISY, mask, strict=True)]
+    model = tlp.parafac2(backend(spoiled), 3, mask=backend(mask), n_starts=2)
+    assert model.report.relative_error == pytest.approx(error(NOISY, model, mask))
+    assert model.report.relative_error == pytest.approx(
+        tlp.metrics.relative_error(backend(spoiled), model, mask)
+    )
+    assert error(SLICES, model) < 0.03
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
+def test_wholly_missing_rows_are_fitted_around_and_named():
+    mask = np.ones((16, 12, 9))
+    mask[2, 8:] = 0
+    with pytest.warns(tlp.UniquenessWarning, match="row 8 of slice 2"):
+        model = tlp.parafac2(SLICES, 3, mask=mask, n_starts=2, n_iter_max=200)
+    assert error(SLICES, model, list(mask)) < 1e-3
+
+
+def test_a_fit_with_gaps_resumes_where_it_stopped():
+    slices = noisy(parafac2_slices(heights=(2, 12, 30, 12) * 3)[0], 30)
+    first = tlp.parafac2(slices, 3, mask=masks(slices), n_starts=1, tol=1e-4)
+    again = tlp.parafac2(slices, 3, mask=masks(slices), init=first, n_iter_max=0)
+    assert again.report.relative_error <= first.report.relative_error * (1 + 1e-9)
+
+
+def test_ragged_slices_with_gaps_are_completed():
+    slices, _ = parafac2_slices(heights=(8, 40, 11, 25) * 3, columns=15)
+    assert error(slices, tlp.parafac2(slices, 3, mask=masks(slices))) < 1e-7
+
+
+@pytest.mark.parametrize("modes", [[0], [2], [0, 2], "all"])
+def test_non_negative_modes(eager_backend, modes):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = tlp.parafac2(eager_backend(NOISY), 3, nn_modes=modes)
+    assert ["truly non-negative" in str(w.message) for w in caught] == [True] * (modes == "all")
+    assert all(model.factors[mode].min() >= 0 for mode in ([0, 1, 2] if modes == "all" else modes))
+    assert error(NOISY, model) < error(NOISY, tlp.parafac2(SLICES, 3))
+
+
+@pytest.mark.parametrize("names", ["A", "B", "C", "AB", "AC", "BC"])
+def test_fixed_factors(names):
+    slices, truth = parafac2_slices(heights=(30, 6, 12) * 3)
+    fixed = {name: truth["ABC".index(name)] for name in names}
+    model = tlp.parafac2(slices, 3, fixed=fixed)
+    assert error(slices, model) < 1e-9
+    for name, factor in fixed.items():
+        np.testing.assert_array_equal(model.factors["ABC".index(name)], factor)
+
+
+def test_single_precision(eager_backend):
+    slices = [X.astype("float32") for X in SLICES]
+    model = tlp.parafac2(eager_backend(slices), 3)
+    assert eager_backend.owns([model.weights, *model.factors, *model.projections], "float32")
+    assert model.report.relative_error == pytest.approx(error(slices, model), rel=0.02)
+    assert model.report.relative_error < 1e-6
+
+
+def test_the_callback_sees_whole_decompositions():
+    seen = []
+    tlp.parafac2(NOISY, 3, callback=lambda model, e: seen.append((error(NOISY, model), e)))
+    np.testing.assert_allclose(*zip(*seen, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("slices", "options", "message"),
+    [
+        ([*SLICES[:4], SLICES[4][:, 1:]], {}, "Slice 4 .* number of columns"),
+        ([SLICES[0], np.nan * SLICES[1][:3]], {}, "NaN hides all of slice 1"),
+        (SLICES, {"rank": 10}, "exceeds the 9 columns"),
+        (SLICES, {"nn_modes": [3]}, "nn_modes"),
+        (SLICES, {"nn_modes": True}, "nn_modes"),
+        (SLICES, {"nn_modes": [False]}, "nn_modes"),
+        (SLICES, {"mask": masks(SLICES)[1:]}, "mask must have"),
+        (SLICES, {"mask": [mask * (k != 2) for k, mask in enumerate(masks(SLICES))]}, "slice 2"),
+    ],
+)
+def test_refusals(slices, options, message):
+    with pytest.raises(ValueError, match=message):
+        tlp.parafac2(slices, **{"rank": 3} | options)
+
+
+def test_the_estimator_works_with_its_defaults():
+    estimator = tlp.Parafac2(3)
+    assert error(SLICES, estimator.fit_transform(SLICES)) < 1e-10
+    assert estimator.errors_ == list(estimator.decomposition_.report.errors)
