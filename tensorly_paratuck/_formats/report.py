@@ -1,6 +1,8 @@
 """What a solver says about its result."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,6 +30,21 @@ class Report:
         The share of the data's entries that were NaN or masked. Padding does not count.
     fixed : tuple of str
         The names of the factors that were held fixed.
+    replicated : bool or None
+        ``True`` if an independent start reached the same factors, or the fit is exact or at the
+        noise floor. ``False`` if the search ended without that. ``None`` if nothing was compared,
+        as with ``n_starts=1`` or a given ``init``.
+    agreement : float or None
+        The factor match score between the result and the nearest other start.
+    component_agreement : tuple of float, or None
+        For each column of the shared factors (A and then B, or PARAFAC2's C), the absolute cosine
+        with its match in that start.
+    discounted : float
+        The share of the observed entries to which ``robust=True`` gave under half weight.
+    options : mapping
+        What defines the fit, under the solver's own keywords: its constraints, penalties and
+        ``robust``. ``mask`` and ``sigma`` say only whether it had them. The functions that take
+        a fitted model follow these. It is empty in files of format versions 1 and 2.
     """
 
     relative_error: float
@@ -39,11 +56,28 @@ class Report:
     starts: tuple[str, ...]
     missing: float = 0.0
     fixed: tuple[str, ...] = ()
+    replicated: bool | None = None
+    agreement: float | None = None
+    component_agreement: tuple[float, ...] | None = None
+    discounted: float = 0.0
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles find the other missing fields' defaults on the class.
+        vars(self).update({"options": {}} | state)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
-        return (
-            f"Relative error: {self.relative_error:.6g}\n"
-            f"Iterations: {self.n_iter} ({state})\n"
-            f"Winning start: {self.start} (of {len(self.starts)} tried)"
-        ) + (f"\nMissing entries: {100 * self.missing:.3g}%" if self.missing else "")
+        lines = [
+            f"Relative error: {self.relative_error:.6g}",
+            f"Iterations: {self.n_iter} ({state})",
+            f"Winning start: {self.start} (of {len(self.starts)} tried)",
+        ]
+        if self.replicated is False:
+            nearest = "" if self.agreement is None else f" (best agreement {self.agreement:.2f})"
+            lines.append(f"Not replicated: no other start reached these factors{nearest}")
+        if self.missing:
+            lines.append(f"Missing entries: {100 * self.missing:.3g}%")
+        if self.discounted:
+            lines.append(f"Discounted entries: {100 * self.discounted:.3g}%")
+        return "\n".join(lines)

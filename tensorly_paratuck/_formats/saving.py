@@ -6,10 +6,11 @@ import io
 import json
 import math
 import os
+import types
 import typing
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,8 @@ from .labels import AXES, Labels, decoded, encoded
 from .report import Report
 from .tensors import DedicomTensor, FittedParafac2Tensor, Model, ParaTuck2Tensor, check_model
 
-FORMAT, VERSION = "tensorly-paratuck", 2
+FORMAT = "tensorly-paratuck"
+VERSION = 3
 ZIP_MAGIC = b"PK\x03\x04"
 DTYPES = {
     "bfloat16",
@@ -231,14 +233,22 @@ def _parafac2(arrays: dict[str, Array]) -> FittedParafac2Tensor:
 
 
 def _report(fields: dict[str, Any]) -> Report:
-    """Those fields that version 1 lacks keep their defaults."""
+    """The fields that an earlier version lacks keep their defaults."""
     fields = {n: tuple(v) if isinstance(v, list) else v for n, v in fields.items()}
     report = Report(**fields)
-    for name, kind in typing.get_type_hints(Report).items():
-        value, inner = getattr(report, name), typing.get_args(kind)
-        items, kind = (value, inner[0]) if inner else ((value,), kind)
-        if not isinstance(items, tuple) or not all(
-            isinstance(x, kind | int if kind is float else kind) for x in items
-        ):
+    for name, annotation in typing.get_type_hints(Report).items():
+        if not _has_type(getattr(report, name), annotation):
             raise ValueError(f"The report's {name} has the wrong type.")
     return report
+
+
+def _has_type(value: Any, annotation: Any) -> bool:
+    origin = typing.get_origin(annotation)
+    arguments = typing.get_args(annotation)
+    if origin in (types.UnionType, typing.Union):
+        return any(_has_type(value, option) for option in arguments)
+    if origin is tuple:
+        return isinstance(value, tuple) and all(_has_type(item, arguments[0]) for item in value)
+    if origin is Mapping:
+        return isinstance(value, dict)
+    return isinstance(value, float | int if annotation is float else annotation)

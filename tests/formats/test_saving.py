@@ -1,5 +1,6 @@
 """Files: the round trip, files from released versions, and bad files."""
 
+import dataclasses
 import io
 import json
 import pickle
@@ -45,6 +46,24 @@ def test_the_round_trip_is_exact(backend, name, tmp_path):
         assert np.asarray(ours).tobytes() == theirs.tobytes()
 
 
+def test_every_field_of_a_report_survives(tmp_path):
+    model = fitted("dedicom")
+    model.report = dataclasses.replace(
+        model.report,
+        replicated=False,
+        agreement=0.25,
+        component_agreement=(1.0, 0.5, 0.125),
+        discounted=0.01,
+        options={"non_negative": ["A", "G"], "ridge": 1e-3, "robust": True},
+    )
+    tlp.save(model, tmp_path / "model")
+    for copy in tlp.load(tmp_path / "model"), pickle.loads(pickle.dumps(model)):
+        assert copy.report == model.report
+        assert hash(copy.report) == hash(model.report)
+    assert "Not replicated" in str(model.report)
+    assert "agreement 0.25" in str(model.report)
+
+
 def test_models_without_a_report(tmp_path):
     theirs = tl.random.random_parafac2([(4, 3), (5, 3)], 2, random_state=0)
     for model in (theirs, tlp.ParaTuck2Tensor(cases.paper_example())):
@@ -81,6 +100,7 @@ def test_a_file_of_format_version_2_still_opens():
     np.testing.assert_allclose(model.means, [10, 20, 30], atol=1)
     assert min(N.min() for N in model.profiles) == 0
     assert model.report.missing == 1 / 72
+    assert (model.report.options, model.report.replicated) == ({}, None)
 
 
 @pytest.mark.parametrize("name", ["paratuck2", "dedicom", "parafac2"])
@@ -89,6 +109,7 @@ def test_pickles_of_the_first_release_still_load(name, tmp_path):
     estimator = stored[name]
     model = estimator.decomposition_
     assert cases.error(data, model) < 1e-10
+    assert (model.report.options, model.report.replicated) == ({}, None)
     assert (model.labels, estimator.get_params()["ridge"]) == (None, 0)
     assert cases.error(data, estimator.transform(data)) < 1e-8
     assert model.to_frames()["A"].shape[1] == 2
@@ -190,9 +211,9 @@ def test_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="is a foreign file"):
             tlp.load(path)
     np.savez(
-        tmp_path / "next.npz", header=json.dumps({"format": "tensorly-paratuck", "version": 3})
+        tmp_path / "next.npz", header=json.dumps({"format": "tensorly-paratuck", "version": 4})
     )
-    with pytest.raises(ValueError, match="version 3, which is newer"):
+    with pytest.raises(ValueError, match="version 4, which is newer"):
         tlp.load(tmp_path / "next.npz")
 
 
