@@ -57,8 +57,17 @@ class InMemory:
         scale = _scale(stack, batches, groups)
         scaled = tuple(Dense(X / scale, W) for X, W in batches)
         data = cls(stack, groups, scaled, scale, weighted=stack.mask is not None)
-        data = data._centred() if stack.centre else data
-        return data if stack.sigma is None and stack.gains is None else data._evened()
+        if stack.sigma is not None or stack.gains is not None:
+            data = data._weighted_by_sigma()
+        if not stack.centre:
+            return data
+        if stack.means is not None:
+            return data._shifted(converted(stack.means, stack.like, "the model") / scale)
+        centred = data._recentred()
+        rounding = xp.epsilon(stack.like) ** 1.75 * float(data.energies.sum())
+        if not float(centred.energies.sum()) > rounding:
+            raise all_zero("once its columns are centred, ")
+        return centred
 
     @classmethod
     def of(cls, values: Array) -> "InMemory":
@@ -70,38 +79,46 @@ class InMemory:
     def rows(self) -> list[int]:
         return [batch.shape[1] for batch in self.batches]
 
-    def _centred(self) -> "InMemory":
-        if (given := self.stack.means) is not None:
-            given = converted(given, self.stack.like, "the model") / self.scale
-        batches, means = _centred(self.batches, self.observed, given)
-        data = replace(self, batches=batches, means=means * self.scale)
-        if not float(data.energies.sum()) > xp.epsilon(means) ** 1.75 * float(self.energies.sum()):
-            raise all_zero("once its columns are centred, ")
-        return data
+    @property
+    def _batch_gains(self) -> list[Array]:
+        """For each batch, its slices' gains as (k, 1, 1)."""
+        if self.gains is None:
+            return [1.0] * len(self.batches)
+        return [gain[0, :, None, None] for gain in by_batch(self.gains[None], self.batches)]
 
-    def _evened(self) -> "InMemory":
+    def _recentred(self) -> "InMemory":
+        """With each column's mean, under the present weights, moved into ``means``."""
+        return self._shifted(_column_means(self.batches, self.observed, self._batch_gains))
+
+    def _shifted(self, shift: Array) -> "InMemory":
+        batches = _subtracted(self.batches, self.observed, self._batch_gains, shift)
+        before = 0.0 if self.means is None else self.means
+        return replace(self, batches=batches, means=before + shift * self.scale)
+
+    def _weighted_by_sigma(self) -> "InMemory":
         """Slices scaled to one level of noise. What varies within them goes into the weights."""
-        stack, like = self.stack, self.stack.like.real
+        stack = self.stack
+        like = stack.like.real
         weights = [batch.weights for batch in self.batches]
         if stack.sigma is None:
             assert stack.gains is not None
             gains = xp.asarray(stack.gains[np.concatenate(self.groups)], like)
         else:
             pairs = zip(self.groups, self.batches, strict=True)
-            levels = [padded(stack.sigma, g, X.shape[1], like, "sigma", 1) for g, X in pairs]
-            weights, gains, sound = _precisions(levels, weights, self.observed)
-            if not bool(sound):
+            sigmas = [padded(stack.sigma, g, X.shape[1], like, "sigma", 1) for g, X in pairs]
+            weights, gains, valid = _precisions(sigmas, weights, self.observed)
+            if not bool(valid):
                 raise bad_sigma()
-        parts = zip(self.batches, weights, by_batch(gains[None], self.batches), strict=True)
-        batches = tuple(Dense(X.values * gain[0, :, None, None], W) for X, W, gain in parts)
-        return replace(
-            self, batches=batches, gains=gains, weighted=self.weighted or bool(stack.sigma)
-        )
+        data = replace(self, gains=gains, weighted=self.weighted or stack.sigma is not None)
+        parts = zip(self.batches, weights, data._batch_gains, strict=True)
+        return replace(data, batches=tuple(Dense(X.values * gain, W) for X, W, gain in parts))
 
-    def reweighted(self, trust: list[Array]) -> "InMemory":
-        pairs = zip(self.batches, trust, strict=True)
+    def reweighted(self, weights: list[Array]) -> "InMemory":
+        pairs = zip(self.batches, weights, strict=True)
         batches = tuple(Dense(X, more if W is None else more * W) for (X, W), more in pairs)
-        return replace(self, batches=batches, weighted=True)
+        data = replace(self, batches=batches, weighted=True)
+        own_means = self.stack.centre and self.stack.means is None
+        return data._recentred() if own_means else data
 
     @cached_property
     def plain(self) -> "InMemory":
@@ -150,31 +167,44 @@ def _energies(batches: tuple[Dense, ...]) -> Array:
 
 
 @xp.stage
-def _centred(
-    batches: tuple[Dense, ...], observed: list[Array], means: Array | None
-) -> tuple[tuple[Dense, ...], Array]:
-    if means is None:
-        counts = sum(seen.sum((0, 1)) for seen in observed)
-        means = sum(X.sum((0, 1)) for X, _ in batches) / (counts + TINY)
-    pairs = zip(batches, observed, strict=True)
-    return tuple(Dense(X - seen * means, W) for (X, W), seen in pairs), means
+def _column_means(batches: tuple[Dense, ...], observed: list[Array], gains: list[Array]) -> Array:
+    """Weighted means (J,) of the slices as they were before their gains."""
+    sums: Array = 0.0
+    totals: Array = 0.0
+    for (X, W), seen, gain in zip(batches, observed, gains, strict=True):
+        weights = seen if W is None else seen * W
+        sums = sums + (weights * gain * X).sum((0, 1))
+        totals = totals + (weights * gain**2).sum((0, 1))
+    return sums / (totals + TINY)
+
+
+@xp.stage
+def _subtracted(
+    batches: tuple[Dense, ...], observed: list[Array], gains: list[Array], means: Array
+) -> tuple[Dense, ...]:
+    parts = zip(batches, observed, gains, strict=True)
+    return tuple(Dense(X - seen * (gain * means), W) for (X, W), seen, gain in parts)
 
 
 @xp.stage
 def _precisions(
-    levels: list[Array], masks: list[Array | None], observed: list[Array]
+    sigmas: list[Array], masks: list[Array | None], observed: list[Array]
 ) -> tuple[list[Array], Array, Array]:
     """Weights with a mean of one in each slice, the slices' gains, and whether sigma is valid."""
-    levels = [tl.where(seen > 0, S, math.inf) for S, seen in zip(levels, observed, strict=True)]
-    least, weights, means, sound = tl.stack([S.min() for S in levels]).min(), [], [], []
-    for S, mask, seen in zip(levels, masks, observed, strict=True):
-        sound.append(((xp.isfinite(S) & (S > 0)) | (seen == 0)).all())
+    sigmas = [tl.where(seen > 0, S, math.inf) for S, seen in zip(sigmas, observed, strict=True)]
+    least = tl.stack([S.min() for S in sigmas]).min()
+    weights = []
+    means = []
+    valid = []
+    for S, mask, seen in zip(sigmas, masks, observed, strict=True):
+        valid.append(((xp.isfinite(S) & (S > 0)) | (seen == 0)).all())
         precision = (least / S) ** 2
-        means.append(precision.sum((1, 2)) / (seen.sum((1, 2)) + TINY) + TINY**2)
+        mean = precision.sum((1, 2)) / (seen.sum((1, 2)) + TINY) + TINY**2
         padding = (1 if mask is None else mask) - seen
-        weights.append(precision / means[-1][:, None, None] + padding)
+        weights.append(precision / mean[:, None, None] + padding)
+        means.append(mean)
     gains = tl.concatenate(means) ** 0.5
-    return weights, gains / gains.max(), tl.stack(sound).all()
+    return weights, gains / gains.max(), tl.stack(valid).all()
 
 
 @xp.stage

@@ -47,14 +47,17 @@ class Slices(Protocol):
 
     @property
     def means(self) -> Array | None:
-        """What was subtracted from each column, in the user's units."""
+        """Subtracted from each column, in the user's units: a model's, or the weighted means."""
 
     @property
     def plain(self) -> "Slices":
         """The same, with a weight of one on every observed entry."""
 
-    def reweighted(self, trust: list[Array]) -> "Slices":
-        """The same, with each batch's weights multiplied. The data must be dense and in memory."""
+    def reweighted(self, weights: list[Array]) -> "Slices":
+        """The same, with each batch's weights multiplied. The data must be dense and in memory.
+
+        Means that were estimated from the data are estimated again, under the new weights.
+        """
 
     @property
     def energies(self) -> Array:

@@ -74,6 +74,21 @@ def test_the_forms_of_sigma_agree(eager_backend, name):
     assert solver(data, sigma=list(levels)).report.relative_error > 1.001 * plain.relative_error
 
 
+@pytest.mark.parametrize("per_entry", [False, True])
+def test_means_are_taken_under_the_weights(backend, per_entry):
+    rng = np.random.default_rng(0)
+    slices = [X + 3 for X in noisy(cases.parafac2_slices(heights=(2, 8, 20) * 4)[0], 30)]
+    sigma = [rng.uniform(1, 9, X.shape if per_entry else (1, 1)) for X in slices]
+    mask = [rng.random(X.shape) > 0.1 for X in slices]
+    options = {"sigma": sigma, "mask": mask, "n_starts": 1, "n_iter_max": 0}
+    model = tlp.parafac2(backend(slices), 3, center=True, **options)
+    weights = np.vstack([M / S**2 for M, S in zip(mask, sigma, strict=True)])
+    means = np.average(np.vstack(slices), axis=0, weights=weights)
+    np.testing.assert_allclose(model.means, means)
+    centred = [X - means for X in slices]
+    assert model.report.relative_error == pytest.approx(error(centred, model, mask))
+
+
 def spoiled(tensor, share=0.02):
     rng = np.random.default_rng(2)
     bad = rng.random(tensor.shape) < share
