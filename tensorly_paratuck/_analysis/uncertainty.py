@@ -125,22 +125,31 @@ class Sampler(NamedTuple):
 
 def _covariances(linear: Linearisation) -> tuple[Sampler, Sampler, Change, int]:
     """Samplers of the error under unit noise and of what is undetermined, the bias and the rank."""
-    reduced: Array = 0
-    parts, m, sizes, rank = [], linear.weights, 0, 0
+    m = linear.weights
+    schur: Array = 0  # over the shared unknowns and the drift, once each slice's own are eliminated
+    diagonals: Array = 0
+    rank = 0
+    parts = []
     for group in linear.groups:
         matrix, N = _normal_matrix(group, linear.right, linear.right_is)
-        own, shared = matrix[:, N + 1 :], matrix[:, :N]
-        inverse, null, count = _inverted(own[..., N + 1 :], diagonal(own[..., N + 1 :]).real)
-        following = inverse @ own[..., : N + 1]
-        reduced = reduced + (shared[..., : N + 1] - shared[..., N + 1 :] @ following).sum(0)
-        sizes, rank = sizes + diagonal(shared[..., :N]).real.sum(0), rank + count
-        parts.append((_root(inverse[:, :m, :m]), _root(null[:, :m, :m]), following[:, :m]))
-    own, own_null, following = (tl.concatenate(part) for part in zip(*parts, strict=True))
-    inverse, null, count = _inverted(reduced[:, :N], sizes)
-    links, drift = following[..., :N], inverse @ reduced[:, N]
+        shared_rows = matrix[:, :N]
+        own_rows = matrix[:, N + 1 :]
+        own = _inverse(own_rows[..., N + 1 :], diagonal(own_rows[..., N + 1 :]).real)
+        following = own.solve(own_rows[..., : N + 1])
+        schur = schur + (shared_rows[..., : N + 1] - shared_rows[..., N + 1 :] @ following).sum(0)
+        diagonals = diagonals + diagonal(shared_rows[..., :N]).real.sum(0)
+        rank += own.rank
+        parts.append(
+            (_square_root(own.root[:, :m]), _square_root(own.null[:, :m]), following[:, :m])
+        )
+    own_root, own_null, following = (tl.concatenate(part) for part in zip(*parts, strict=True))
+    shared = _inverse(schur[:, :N], diagonals)
+    links = following[..., :N]
+    drift = shared.solve(schur[:, N:])[:, 0]
     bias = drift[None], (following[..., N] - links @ drift)[None]
-    noise, null = Sampler(_root(inverse), own, links), Sampler(_root(null), own_null, links)
-    return noise, null, bias, rank + count
+    noise = Sampler(shared.root, own_root, links)
+    null = Sampler(shared.null, own_null, links)
+    return noise, null, bias, rank + shared.rank
 
 
 def _normal_matrix(group: Group, right: Array, right_is: str) -> tuple[Array, int]:
@@ -170,28 +179,42 @@ def _normal_matrix(group: Group, right: Array, right_is: str) -> tuple[Array, in
     return inner + across + adjoint(across) + first.mT @ alone @ first, N
 
 
-def _inverted(matrix: Array, sizes: Array) -> tuple[Array, Array, int]:
-    """A generalised inverse, a matrix that spans the null space, and the rank."""
+class Inverse(NamedTuple):
+    """A generalised inverse of positive semidefinite matrices (..., n, n)."""
+
+    root: Array  # the inverse is root rootᴴ
+    null: Array  # spans the null space
+    rank: int  # summed over the batch
+
+    def solve(self, right: Array) -> Array:
+        return self.root @ (adjoint(self.root) @ right)
+
+
+def _inverse(matrix: Array, diagonals: Array) -> Inverse:
+    """The ``diagonals`` (..., n) equilibrate the matrices.
+
+    Seeded draws pass through both parts. So each is V f(Λ) Vᴴ, which stays as it is when rounding
+    turns the eigenvectors V.
+    """
     if not matrix.shape[-1]:
-        return matrix, matrix, 0
-    scales = (sizes + NULL**2 * xp.largest(sizes) + TINY) ** -0.5
+        return Inverse(matrix, matrix, 0)
+    scales = (diagonals + NULL**2 * xp.largest(diagonals) + TINY) ** -0.5
     values, vectors = xp.eigh(matrix * outer(scales, scales))
-    vectors, kept = scales[..., None] * vectors, values > max(NULL, 1e3 * xp.epsilon(values))
-    inverse, null = (
-        vectors * part[..., None, :] @ adjoint(vectors)
-        for part in (kept / (abs(values) + TINY), xp.asarray(~kept, values))
-    )
-    return inverse, null, int(kept.sum())
+    kept = values > max(NULL, 1e3 * xp.epsilon(values))
+
+    def with_spectrum(spectrum: Array) -> Array:
+        return scales[..., None] * (vectors * spectrum[..., None, :] @ adjoint(vectors))
+
+    root = with_spectrum(tl.where(kept, (abs(values) + TINY) ** -0.5, 0.0))
+    return Inverse(root, with_spectrum(xp.asarray(~kept, values)), int(kept.sum()))
 
 
-def _root(matrix: Array) -> Array:
-    """Of a positive semidefinite matrix, without the rounding that a square root would magnify."""
-    if not matrix.shape[-1]:
-        return matrix
-    scales = (diagonal(matrix).real + TINY**2) ** 0.5
-    values, vectors = xp.eigh(matrix / outer(scales, scales))
-    roots = (values * (values > 100 * xp.epsilon(values) * matrix.shape[-1])) ** 0.5
-    return scales[..., None] * (vectors * roots[..., None, :] @ adjoint(vectors))
+def _square_root(wide: Array) -> Array:
+    """The Hermitian square root (k, m, m) of W Wᴴ, for matrices W (k, m, n)."""
+    if not wide.shape[1]:
+        return wide[..., :0]
+    basis, values, _ = xp.svd(wide)
+    return basis * values[:, None] @ adjoint(basis)
 
 
 def _unchanged(linear: Linearisation, rng: np.random.Generator) -> dict[str, Array]:

@@ -8,7 +8,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import adjoint, orthonormal
+from .._linalg import adjoint
 
 AT_ONCE = 2**21  # numbers in one working array: a few tens of megabytes
 
@@ -46,8 +46,11 @@ class Tall(NamedTuple):
 
     @classmethod
     def of(cls, factor: Array, weighted: bool) -> "Tall":
-        short = weighted or len(factor) <= factor.shape[1] + 1
-        return cls(factor, None if short else orthonormal(factor))
+        if weighted or len(factor) <= factor.shape[1] + 1:
+            return cls(factor, None)
+        # The polar factor, since rounding can flip the signs of a QR decomposition.
+        left, _, right = xp.svd(factor)
+        return cls(factor, left @ right)
 
     @property
     def small(self) -> Array:

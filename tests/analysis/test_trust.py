@@ -112,6 +112,19 @@ def test_standard_errors_agree_between_backends(backend, name):
         np.testing.assert_allclose(errors[key], expected, rtol=0.1)
 
 
+@pytest.mark.parametrize("name", MODELS)
+def test_standard_errors_do_not_depend_on_rounding(name):
+    solver, tensor, _ = planted(name)
+    data = noisy(tensor, 25)
+    model = solver(data)
+    expected = tlp.standard_errors(data, model)
+    rng = np.random.default_rng(0)
+    for factor in getattr(model, "factors", model):
+        factor *= 1 + 1e-15 * rng.normal(size=factor.shape)
+    for key, errors in tlp.standard_errors(data, model).items():
+        np.testing.assert_allclose(errors, expected[key], rtol=1e-6)
+
+
 def test_what_is_not_determined_gets_infinity():
     A, B, F, G, H = cases.square("paratuck2")
     F[:, 2] = 3 * F[:, 0]
