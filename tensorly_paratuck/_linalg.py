@@ -6,14 +6,14 @@ import math
 import tensorly as tl
 
 from . import _backend as xp
-from ._backend import Array
+from ._backend import BATCHED_SVD, Array
+from ._backend import kron as kron
 from ._backend import orthonormal as orthonormal
 from ._backend import times_right as times_right
 from ._probes import generic
 
 # Keeps divisions finite. Data is scaled to about one, so this is far below any rounding error.
 TINY = 1e-30
-BATCHED_SVD = 32  # CUDA decomposes larger matrices one by one, and waits for each
 TIE = 1e-6  # scores within this share of each other differ by rounding only
 FULL_RANK = 1e-8  # the least pivot, as a share, at which a Gram matrix loses no digit that counts
 
@@ -47,11 +47,6 @@ def stack_rows(slices: Array) -> Array:
 
 def block_matrix(rows: list[list[Array]]) -> Array:
     return tl.concatenate([tl.concatenate(row, axis=-1) for row in rows], axis=-2)
-
-
-def kron(left: Array, right: Array) -> Array:
-    blocks = left[..., :, None, :, None] * right[..., None, :, None, :]
-    return blocks.reshape((*blocks.shape[:-4], left.shape[-2] * right.shape[-2], -1))
 
 
 def outer(left: Array, right: Array) -> Array:

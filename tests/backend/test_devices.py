@@ -173,7 +173,8 @@ def test_a_device_without_eigh_or_double_precision(monkeypatch, solver, dtype):
     data = (1e4 * noisy(data, 30)).astype(dtype)
     tensor = torch.tensor(data)
     with Apple(), monkeypatch.context() as patch:
-        patch.setattr(_backend, "has_double", lambda _: False)
+        for module in (_backend, _backend.devices):
+            patch.setattr(module, "has_double", lambda _: False)
         model = solver(tensor, 3)
     assert model.to_tensor().dtype == torch.float32
     assert model.report.relative_error == pytest.approx(

@@ -1,0 +1,84 @@
+"""A thin layer over ``tensorly.backend``, imported as ``xp``. Nothing else names torch or jax.
+
+Each function calls TensorLy's operation if there is one that serves, and else says why not.
+"""
+
+from .arrays import (
+    arctan2,
+    asarray,
+    broadcast_to,
+    contiguous,
+    eye,
+    is_sparse,
+    isfinite,
+    largest,
+    prototype,
+    zeros,
+)
+from .compilation import concrete, is_traced, register_pytree, repeat, stage, without_autograd
+from .devices import BATCHED_SVD, has_double, is_free_to_read, scalars, to_numpy, wants_double
+from .dispatch import BACKENDS, Array, backend_of, common_backend, using, using_backend_for
+from .dtypes import INEXACT, cast, dtype_name, epsilon, is_complex, promoted
+from .factorisations import (
+    cholesky,
+    cholesky_solver,
+    eig,
+    eigh,
+    numerical_errors,
+    orthonormal,
+    singular_values,
+    solve,
+    svd,
+    triangular_factor,
+)
+from .products import dot, kron, times_right
+
+__all__ = [
+    "BACKENDS",
+    "BATCHED_SVD",
+    "INEXACT",
+    "Array",
+    "arctan2",
+    "asarray",
+    "backend_of",
+    "broadcast_to",
+    "cast",
+    "cholesky",
+    "cholesky_solver",
+    "common_backend",
+    "concrete",
+    "contiguous",
+    "dot",
+    "dtype_name",
+    "eig",
+    "eigh",
+    "epsilon",
+    "eye",
+    "has_double",
+    "is_complex",
+    "is_free_to_read",
+    "is_sparse",
+    "is_traced",
+    "isfinite",
+    "kron",
+    "largest",
+    "numerical_errors",
+    "orthonormal",
+    "promoted",
+    "prototype",
+    "register_pytree",
+    "repeat",
+    "scalars",
+    "singular_values",
+    "solve",
+    "stage",
+    "svd",
+    "times_right",
+    "to_numpy",
+    "triangular_factor",
+    "using",
+    "using_backend_for",
+    "wants_double",
+    "without_autograd",
+    "zeros",
+]

@@ -1,0 +1,80 @@
+"""Making arrays beside others, and the few plain operations that TensorLy lacks."""
+
+import functools
+import importlib
+from typing import Any
+
+import numpy as np
+
+from .devices import placement
+from .dispatch import LIBRARIES, Array, backend_of, library_of, operation
+
+_CACHED_EYE = 100  # rows up to which making an identity matrix takes longer than using it
+
+
+def asarray(values: Any, like: Array, dtype: str | None = None) -> Array:
+    """Put host values on the backend and device of ``like``, by default in its dtype.
+
+    ``tl.tensor`` will not do: on PyTorch it passes through single precision.
+    """
+    if dtype is None and isinstance(like, np.ndarray):
+        return np.asarray(values, like.dtype)
+    library = library_of(like)
+    target = like.dtype if dtype is None else getattr(library, dtype)
+    if library.__name__ == "torch":
+        if not isinstance(values, library.Tensor):
+            values = np.array(values, order="C")  # PyTorch wants writable, unreversed memory
+        return library.as_tensor(values, dtype=target, device=like.device).detach()
+    return library.asarray(values, dtype=target)
+
+
+def prototype(backend: str, dtype: str) -> Array:
+    """An empty array that stands for a backend's default device, to pass as ``like``."""
+    library = importlib.import_module(LIBRARIES[backend])
+    return library.zeros(0, dtype=getattr(library, dtype))
+
+
+def zeros(shape: tuple[int, ...], like: Array) -> Array:
+    return operation("zeros", like)(shape, **placement(like))
+
+
+def eye(size: int, like: Array) -> Array:
+    """An identity matrix, which must not be written to."""
+    if isinstance(like, np.ndarray) and size <= _CACHED_EYE:
+        return _small_eye(size, like.dtype)
+    return operation("eye", like)(size, **placement(like))
+
+
+@functools.lru_cache(maxsize=32)
+def _small_eye(size: int, dtype: np.dtype) -> np.ndarray:
+    identity = np.eye(size, dtype=dtype)
+    identity.flags.writeable = False
+    return identity
+
+
+def largest(array: Array) -> Array:
+    """The maximum along the last axis, which is kept."""
+    return operation("max", array)(array, axis=-1)[..., None]
+
+
+def is_sparse(array: object) -> bool:
+    return backend_of(array) == "pytorch" and "sparse" in str(getattr(array, "layout", ""))
+
+
+def contiguous(array: Array) -> Array:
+    """Lay an array out row by row, which batched products need to be fast."""
+    if isinstance(array, np.ndarray):
+        return np.ascontiguousarray(array)
+    return array.contiguous() if backend_of(array) == "pytorch" else array
+
+
+def broadcast_to(array: Array, shape: tuple[int, ...]) -> Array:
+    return library_of(array).broadcast_to(array, shape)
+
+
+def arctan2(sine: Array, cosine: Array) -> Array:
+    return library_of(sine).arctan2(sine, cosine)
+
+
+def isfinite(array: Array) -> Array:
+    return library_of(array).isfinite(array)

@@ -1,0 +1,77 @@
+"""What differs on a GPU. The arithmetic is the same; these five things are not.
+
+1. An array lives on one device. Each new one is made beside an old one, by ``placement``.
+2. Reading a value makes the host wait. A fit reads only single numbers, by ``scalars``, and
+   takes a shortcut that depends on values only where ``is_free_to_read``. For the same reason,
+   ``solve`` and ``cholesky`` use PyTorch's variants that do not check for failure.
+3. CUDA batches the SVD only up to ``BATCHED_SVD`` rows and columns, and never batches QR.
+   Larger batches of projections are found from Gram matrices, by ``_linalg.polar``.
+4. A device may lack a factorisation, as Apple's MPS lacks ``eigh``. See ``with_host_fallback``.
+5. A device may lack double precision, as MPS does. The fit then runs in single precision.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .dispatch import CALLERS_X64, Array, backend_of
+from .dtypes import cast, dtype_name
+
+BATCHED_SVD = 32  # CUDA decomposes larger matrices one by one, and waits for each
+
+
+def placement(like: Array) -> dict[str, Any]:
+    """The dtype and device of an array. ``tl.context`` would also pass on ``requires_grad``."""
+    if backend_of(like) == "pytorch":
+        return {"dtype": like.dtype, "device": like.device}
+    return {"dtype": like.dtype}
+
+
+def scalars(array: Array) -> Any:
+    """A few numbers as nested lists. Nothing but single numbers leaves a GPU."""
+    if backend_of(array) != "pytorch":
+        return array.tolist()
+    return [scalars(part) for part in array] if array.ndim else array.item()
+
+
+def is_free_to_read(array: Array) -> bool:
+    """Whether Python can branch on the values with no wait for a device and no compilation."""
+    return isinstance(array, np.ndarray)
+
+
+def is_pytorch_on_cpu(array: Array) -> bool:
+    return backend_of(array) == "pytorch" and array.is_cpu
+
+
+def to_numpy(array: Array) -> np.ndarray:
+    """Copy to the host, for files and plots. ``tl.to_numpy`` fails on bfloat16 and conjugates."""
+    if dtype_name(array) == "bfloat16":
+        array = cast(array, "float32")
+    if backend_of(array) == "pytorch":
+        return array.detach().cpu().resolve_conj().numpy()
+    return np.asarray(array)
+
+
+def with_host_fallback(routine: Callable[..., Any], *arrays: Array, **options: Any) -> Any:
+    """Run a factorisation, on the host if PyTorch has no kernel for it on the device."""
+    try:
+        return routine(*arrays, **options)
+    except NotImplementedError:
+        if backend_of(arrays[0]) != "pytorch":
+            raise
+    parts = routine(*(array.cpu() for array in arrays), **options)
+    device = arrays[0].device
+    return (
+        tuple(part.to(device) for part in parts) if isinstance(parts, tuple) else parts.to(device)
+    )
+
+
+def has_double(array: Array) -> bool:
+    """Whether the array's device computes in double precision."""
+    return backend_of(array) != "pytorch" or array.device.type != "mps"
+
+
+def wants_double(like: Array) -> bool:
+    """Whether a result in double precision would be of any use to the caller."""
+    return has_double(like) and (backend_of(like) != "jax" or CALLERS_X64.get() is not False)
