@@ -14,7 +14,10 @@ class UniquenessWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals["__name__"].split(".")[0] == __package__:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    inside = __package__, "contextlib"  # the data is read in a context manager
+    frame = inspect.currentframe()
+    depth = 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in inside:
+        frame = frame.f_back
+        depth += 1
+    warnings.warn(message, category, stacklevel=depth)

@@ -3,19 +3,18 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import scipy.sparse
 import tensorly as tl
 
 from .._input.arrays import converted
-from .._input.containers import Listed, collected
-from .._input.reading import opened
+from .._input.containers import labelled_slices
+from .._input.reading import By, opened
 from .._input.stack import LAST, RAGGED, Stack
 from .._storage.slices import open_slices
 from .._subspaces.ranks import mode_ranks
 
 
-def estimate_rank(tensor: Any, *, mask: Any = None) -> tuple[int, int]:
+def estimate_rank(tensor: Any, *, mask: Any = None, by: By = None) -> tuple[int, int]:
     """Estimate (R, S) from the singular values of the first two unfoldings.
 
     On exact data these are the numerical ranks. Under noise, singular values count if they stand
@@ -30,6 +29,8 @@ def estimate_rank(tensor: Any, *, mask: Any = None) -> tuple[int, int]:
     mask : optional
         1 for observed and 0 for missing entries. The ranks are then those that best predict a
         tenth of the observed entries from the rest.
+    by : column name or array, optional
+        Split one table's rows into slices by this key; see :doc:`input`.
 
     Examples
     --------
@@ -37,17 +38,14 @@ def estimate_rank(tensor: Any, *, mask: Any = None) -> tuple[int, int]:
     >>> tlp.estimate_rank(tlp.random_paratuck2((9, 8, 30), (4, 2), full=True, random_state=0))
     (4, 2)
     """
-    tensor = collected(tensor)
-    layout = RAGGED if isinstance(tensor, Listed) and _is_ragged(tensor) else LAST
-    with opened(tensor, layout, mask) as stack:
+    slices = labelled_slices(tensor, LAST, {}, by)
+    if len(set(slices.stack.heights)) > 1:
+        slices = replace(slices, layout=RAGGED, given_axes=RAGGED.axes)
+    with opened(slices, slices.layout, mask) as stack:
         if not stack.layout.ragged:
             return mode_ranks(open_slices(stack))
         _, S = mode_ranks(open_slices(_one_row_each(stack)))
     return S, S
-
-
-def _is_ragged(slices: list[Any]) -> bool:
-    return len({np.shape(matrix)[:1] for matrix in slices}) > 1
 
 
 def _one_row_each(stack: Stack) -> Stack:

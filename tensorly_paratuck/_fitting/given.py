@@ -7,7 +7,7 @@ from .. import _backend as xp
 from .._backend import Array
 from .._formats.labels import Labels
 from .._input.arrays import converted, in_memory
-from .._input.labels import Labelled, is_default, same
+from .._input.labels import Labelled, is_meaningful, same
 from .._input.stack import Stack
 
 # For each factor, the axes of the data along which its rows and columns run.
@@ -40,18 +40,10 @@ def factor(
     ``labels`` are those of the decomposition that the factor is from.
     """
     table = Labelled.of(value, what)
-    if len(table.ticks) == 2 and any(axes):
-        at = 0 if axes[0] else 1
-        axis = str(axes[at])
-        wanted, name = stack.labels.get(axis) or [], stack.labels.names.get(axis)
+    if len(table.labels) == 2 and any(axes):
         if labels:
-            table = table._replace(ticks=tuple(own and labels.get(own) for own in axes))
-        turned = wanted and not is_default(wanted) and same(table.ticks[1 - at] or [], wanted)
-        if (turned and not same(table.ticks[at] or [], wanted)) or (
-            table.dims and table.names[1 - at] == name
-        ):
-            table = table.transposed([1, 0])  # as to_frames gives G and H
-        table = table.aligned(at, wanted or None, what)
+            table = table._replace(labels=tuple(labels.get(own or "") for own in axes))
+        table = _aligned(table, axes, stack.labels, what)
     matrix = converted(in_memory(table.array, what), stack.like, what)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"{what} must be a matrix, but has shape {tuple(matrix.shape)}.")
@@ -60,6 +52,22 @@ def factor(
     if not bool((matrix != 0).any()):
         raise ValueError(f"{what} is all zero, so the model would be too.")
     return matrix
+
+
+def _aligned(table: Labelled, axes: tuple[str | None, ...], labels: Labels, what: str) -> Labelled:
+    """A factor in the order of the data's labels, and transposed if those label its other axis.
+
+    ``to_frames`` gives G and H transposed.
+    """
+    at = 0 if axes[0] else 1
+    axis, other = str(axes[at]), 1 - at
+    wanted = labels.get(axis)
+    matching = [bool(own and wanted and same(own, wanted)) for own in table.labels]
+    by_labels = is_meaningful(wanted) and matching[other] and not matching[at]
+    by_name = table.dims and table.names[other] == labels.names.get(axis)
+    if by_labels or by_name:
+        table = table.transposed([1, 0])
+    return table.aligned(at, wanted, what)
 
 
 def check_shapes(factors: dict[str, Array], shapes: dict[str, tuple[int, int]], what: str) -> None:

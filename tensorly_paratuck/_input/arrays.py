@@ -3,7 +3,7 @@
 import math
 import numbers
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
+from .lazy import LazyDataArray
 
 
 def is_a(value: Any, module: str, name: str) -> bool:
@@ -19,43 +20,40 @@ def is_a(value: Any, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
 
 
+def is_sparse(array: Any) -> bool:
+    """Whether this is a sparse matrix of SciPy or PyTorch."""
+    return scipy.sparse.issparse(array) or xp.is_sparse(array)
+
+
 def storage(array: Any) -> str | None:
     """What to call an array that must be read in pieces, or ``None`` for an ordinary one."""
     if isinstance(array, np.memmap) and array.filename is not None:  # a copy has no file
         return "memory-mapped"
+    if is_sparse(array):
+        return "sparse"
     if xp.backend_of(array):
         return None
-    if scipy.sparse.issparse(array):
-        return "sparse"
     return "Dask" if is_a(array, "dask.array", "Array") else "on-disk"
 
 
-class Lazy:
-    """A DataArray that was opened without Dask. Reading a part leaves nothing cached in it."""
-
-    def __init__(self, source: Any) -> None:
-        self.source, self.shape, self.dtype = source, source.shape, source.dtype
-        stored = source.encoding.get("preferred_chunks")
-        self.chunks = stored and tuple(stored.get(dim, 1) for dim in source.dims)
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        return self.source.variable[index].to_numpy()
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return self[...]
-
-    def transpose(self, *axes: int) -> "Lazy":
-        return Lazy(self.source.transpose(*(self.source.dims[axis] for axis in axes)))
+def stored_entries(array: Any) -> int:
+    """How many entries an array keeps: all of them, unless it is sparse."""
+    if xp.is_sparse(array):
+        return array._nnz()
+    return array.nnz if scipy.sparse.issparse(array) else math.prod(array.shape)
 
 
 def unwrapped(value: Any, what: str) -> Any:
     """The numeric array inside a table, a labelled array or nested lists. Nothing lazy is read."""
-    if type(value) is np.ndarray and value.dtype.kind in "biufc":
+    if (type(value) is np.ndarray or scipy.sparse.issparse(value)) and value.dtype.kind in "biufc":
         return value
-    if isinstance(value, Mapping) and not scipy.sparse.issparse(value):  # such as a decomposition
+    if isinstance(value, Mapping):  # such as a decomposition
         raise TypeError(f"{what} must be an array, not {type(value).__name__}.")
-    if xp.is_sparse(value):
-        raise TypeError(f"{what} is a sparse PyTorch tensor. Use scipy.sparse, or to_dense().")
+    if xp.is_sparse(value) and (value.ndim != 2 or value.dense_dim()):
+        raise TypeError(
+            f"{what} is a sparse PyTorch tensor, but not a sparse matrix. Pass a list with a "
+            "sparse matrix for each slice, or use to_dense()."
+        )
     value = _inside(value, what)
     if not isinstance(value.dtype, np.dtype) or value.dtype.kind in "biufc":
         return value
@@ -69,35 +67,45 @@ def unwrapped(value: Any, what: str) -> Any:
 
 def _inside(value: Any, what: str) -> Any:
     if is_a(value, "anndata", "AnnData"):
-        if value.X is None:
+        if (X := value.X) is None:  # a view makes X anew each time that it is asked
             raise ValueError(f"{what} is an AnnData without X. Pass one of its layers.")
-        return _inside(value.X.to_memory() if hasattr(value.X, "to_memory") else value.X, what)
+        return _inside(X, what)
+    if type(value).__module__.startswith("anndata") and hasattr(value, "to_memory"):
+        return value.to_memory()  # the sparse X of a backed file
     if is_a(value, "xarray", "DataArray"):
         lazy = value.chunks is None and not value.variable._in_memory
-        return Lazy(value) if lazy else _inside(value.data, what)
-    if is_a(value, "pandas", "Series"):
+        return LazyDataArray(value) if lazy else _inside(value.data, what)
+    if is_a(value, "pandas", "Series") or is_a(value, "polars", "Series"):
         return _table(value.to_frame(), what)[:, 0]
     if is_a(value, "pandas", "DataFrame") or is_a(value, "polars", "DataFrame"):
         return _table(value, what)
     if is_a(value, "sparse", "SparseArray"):
         flat = value.ndim == 2 and value.fill_value == 0
         return value.asformat("coo").to_scipy_sparse() if flat else value.todense()
-    if scipy.sparse.issparse(value) or (_is_array(value) and not isinstance(value, np.matrix)):
-        return np.asarray(value) if isinstance(value, np.memmap) and not storage(value) else value
+    if isinstance(value, np.ndarray):
+        special = isinstance(value, np.ma.MaskedArray) or storage(value)
+        return value if special else np.asarray(value)
+    if scipy.sparse.issparse(value) or _is_array(value):
+        return value
     try:
         return np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{what} is ragged: its rows must have equal lengths.") from error
 
 
+def column_of(table: Any, at: int) -> Any:
+    """A column of a pandas or polars table, by position."""
+    return table.iloc[:, at] if is_a(table, "pandas", "DataFrame") else table.to_series(at)
+
+
 def _table(table: Any, what: str) -> np.ndarray:
     """The values of a pandas or polars table, with NaN for what is missing."""
-    dtypes, pandas = list(table.dtypes), is_a(table, "pandas", "DataFrame")
-    if pandas and all(isinstance(d, np.dtype) and d.kind in "biufc" for d in dtypes):
-        return table.to_numpy(np.result_type(bool, *set(dtypes)))
+    dtypes = list(table.dtypes)
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in dtypes):
+        return table.to_numpy(np.result_type(*set(dtypes))) if dtypes else np.zeros(table.shape)
     columns = []
     for at, (name, dtype) in enumerate(zip(table.columns, dtypes, strict=True)):
-        values = (table.iloc[:, at] if pandas else table.to_series(at)).to_numpy()
+        values = column_of(table, at).to_numpy()
         values = _numbers(values) if values.dtype == object else values
         if values is None or values.dtype.kind not in "biufc" or str(dtype) == "category":
             raise TypeError(
@@ -105,13 +113,17 @@ def _table(table: Any, what: str) -> np.ndarray:
                 f"values of type {dtype}. Drop that column, or convert it."
             )
         columns.append(values)
-    return np.stack(columns, axis=1) if columns else np.zeros(table.shape)
+    matrix = np.stack(columns, axis=1)
+    # polars gives short integers with a null as float32, but integers count as double.
+    if matrix.dtype == np.float32 and not any("float" in str(dtype).lower() for dtype in dtypes):
+        return matrix.astype(np.float64)
+    return matrix
 
 
 def _numbers(objects: np.ndarray) -> np.ndarray | None:
     """An array of Python objects as numbers, if they all are numbers or missing."""
-    absent = (None, getattr(sys.modules.get("pandas"), "NA", None))
-    items = [math.nan if x is absent[0] or x is absent[1] else x for x in objects.flat]
+    NA = getattr(sys.modules.get("pandas"), "NA", None)
+    items = [math.nan if x is None or x is NA else x for x in objects.flat]
     if not all(isinstance(x, numbers.Number | np.bool) for x in items):
         return None
     complex_ = any(isinstance(x, complex | np.complexfloating) for x in items)
@@ -127,7 +139,30 @@ def in_memory(value: Any, what: str) -> Array:
     array = unwrapped(value, what)
     if scipy.sparse.issparse(array):
         return array.toarray()
+    if xp.is_sparse(array):
+        return xp.concrete(array).to_dense()
     return np.asarray(array) if storage(array) else xp.concrete(array)
+
+
+def taken(array: Any, order: Sequence[int] | np.ndarray, axis: int) -> Any:
+    """The array in another order along one axis."""
+    if isinstance(array, LazyDataArray):
+        return array.take(order, axis)
+    if scipy.sparse.issparse(array):
+        array = scipy.sparse.csr_array(array)
+    elif storage(array) not in (None, "Dask"):
+        array = in_memory(array, "The data")
+    places = xp.asarray(order, array, "int32") if xp.backend_of(array) else np.array(order)
+    return array[(slice(None),) * axis + (places,)]
+
+
+def transposed(array: Any, axes: Sequence[int]) -> Any:
+    """The array with its axes in another order, as a view."""
+    if isinstance(array, LazyDataArray):
+        return array.transpose(axes)
+    if len(axes) == 2:
+        return array.T
+    return array.permute(*axes) if xp.backend_of(array) == "pytorch" else array.transpose(*axes)
 
 
 def result_dtype(arrays: list[Any]) -> str:
@@ -141,8 +176,9 @@ def result_dtype(arrays: list[Any]) -> str:
 
 def working_dtype(dtype: str, like: Array) -> str:
     """Double precision where the device has it, since the lifting loses too much in single."""
-    real, complex_ = ("float64", "complex128") if xp.has_double(like) else ("float32", "complex64")
-    return complex_ if dtype.startswith("c") else real
+    if dtype.startswith("c"):
+        return "complex128" if xp.has_double(like) else "complex64"
+    return "float64" if xp.has_double(like) else "float32"
 
 
 def rounding(dtype: str) -> float:

@@ -12,6 +12,23 @@ from .._backend import Array
 from .stack import Stack, cropped, matrices
 
 
+def checked_mask(mask: Stack) -> Stack:
+    """The user's mask as booleans."""
+    parts, valid = _as_booleans(mask.parts)
+    if not bool(valid):
+        raise ValueError("The mask must hold only 1 for observed and 0 for missing entries.")
+    return replace(mask, parts=parts, backend=xp.common_backend(parts, "slices of the mask"))
+
+
+@xp.stage
+def _as_booleans(parts: list[Array]) -> tuple[list[Array], Array]:
+    """A mask that was computed from missing values may have them itself."""
+    valid = True
+    for part in parts:
+        valid = ((part == 0) | (part == 1) | (part != part)).all() & valid
+    return [part == 1 for part in parts], valid
+
+
 def with_gaps(stack: Stack, mask: Stack | None) -> Stack:
     """The stack with one mask for all that is missing, and without PARAFAC2's NaN padding."""
     masked = [isinstance(part, np.ma.MaskedArray) for part in stack.parts]

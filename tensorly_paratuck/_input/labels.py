@@ -1,4 +1,4 @@
-"""The one rule for labels, and the labelled arrays that it applies to.
+"""The one rule for two sets of labels, and the labelled arrays that it applies to.
 
 The same labels in another order are aligned. Labels that overlap in part get a warning and, like
 labels with nothing in common, are read by position.
@@ -6,129 +6,246 @@ labels with nothing in common, are read by position.
 
 import numbers
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-import scipy.sparse
-
-from .. import _backend as xp
+from .._formats.equality import codes, plainly_equal
 from .._warnings import warn
-from .arrays import Lazy, in_memory, is_a, storage, unwrapped
+from .arrays import is_a, taken, transposed, unwrapped
+
+AxisLabels: TypeAlias = Sequence[Any] | None
+Permutation: TypeAlias = list[int] | None  # where each wanted item stands; None if nothing moves
+
+POSITIONS_CURE = (
+    "If they are left over from sorting, drop them with reset_index(drop=True) or pass plain "
+    "arrays. If they are meant, give every table's axis a name, as with rename_axis."
+)
 
 
-def order_of(
-    labels: Sequence[Any] | None, wanted: Sequence[Any] | None, what: str
-) -> list[int] | None:
-    """Where each of the ``wanted`` labels stands, or ``None`` if positions are to be kept."""
-    if labels is None or wanted is None or labels is wanted:
-        return None
-    ours, theirs = [_key(label) for label in labels], [_key(label) for label in wanted]
-    places = {key: at for at, key in enumerate(ours)}
-    if ours == theirs or places.keys().isdisjoint(theirs):
-        return None
-    if Counter(ours) == Counter(theirs):
-        if len(places) < len(ours):
-            raise ValueError(
-                f"The labels of {what} are in another order, and cannot be aligned because "
-                f"{Counter(ours).most_common(1)[0][0]!r} repeats. Make them unique."
-            )
-        return [places[key] for key in theirs]
-    if len(ours) == len(theirs) and not (is_default(labels) or is_default(wanted)):
-        odd = Counter(ours) - Counter(theirs)
-        warn(
-            f"The labels of {what} match only in part: {labels[places[next(iter(odd))]]!r} has no "
-            "counterpart. They are read by position. If that is wrong, give all the same labels.",
-            UserWarning,
-        )
-    return None
+class Positions(list[Any]):
+    """The unnamed labels 0 to n − 1 in any order, which may be ids or be left over from sorting.
 
-
-def same(labels: Sequence[Any], others: Sequence[Any]) -> bool:
-    return labels == others or Counter(map(_key, labels)) == Counter(map(_key, others))
+    AnnData has them as text.
+    """
 
 
 def is_default(labels: Sequence[Any]) -> bool:
-    """Whether the labels only count the positions."""
+    """Whether these are the labels that pandas or AnnData gives an axis that has none."""
+    if isinstance(labels, Positions):
+        return all(label == str(at) for at, label in enumerate(labels))
     return isinstance(labels, range) and labels == range(len(labels))
 
 
-def _key(label: Any) -> Any:
-    """Dates and the like compare as text, so that a saved model's labels still match."""
+def is_meaningful(labels: AxisLabels) -> bool:
+    return labels is not None and not is_default(labels)
+
+
+def are_positions(labels: AxisLabels) -> bool:
+    """Whether the labels may do no more than count the positions, in this order or another."""
+    if isinstance(labels, range):
+        return labels in (range(len(labels)), range(len(labels))[::-1])
+    return isinstance(labels, Positions)
+
+
+def order_of(labels: AxisLabels, wanted: AxisLabels, what: str) -> Permutation:
+    """Where each of the ``wanted`` labels stands, or ``None`` if positions are to be kept."""
+    return orders_of([labels], [wanted], lambda _: what)[0]
+
+
+def orders_of(
+    labels: Iterable[AxisLabels], wanted: Iterable[AxisLabels], what: Callable[[int], str]
+) -> list[Permutation]:
+    """``order_of`` for each slice, with a warning for the first doubtful one alone."""
+    known: dict[tuple[int, int], Permutation] = {}  # slices often share their lists of labels
+    orders, warned = [], False
+    for k, (own, target) in enumerate(zip(labels, wanted, strict=True)):
+        pair = id(own), id(target)
+        if own is None or target is None:
+            known[pair] = None
+        elif pair not in known:
+            known[pair], problem = _compared(own, target, what(k))
+            if problem and not warned:
+                warn(f"The labels of {what(k)} {problem}", UserWarning)
+                warned = True
+        orders.append(known[pair])
+    return orders
+
+
+def _compared(
+    labels: Sequence[Any], wanted: Sequence[Any], what: str
+) -> tuple[Permutation, str | None]:
+    """The rule itself: the order, and what to warn of."""
+    if len(labels) != len(wanted) or plainly_equal(labels, wanted):
+        return None, None
+    ours, theirs = _codes(labels, wanted)
+    if ours == theirs:
+        return None, None
+    if sorted(ours) != sorted(theirs):
+        return None, _mismatch(labels, wanted, ours, theirs)
+    places = {code: at for at, code in enumerate(ours)}
+    if len(places) < len(ours):
+        repeated = labels[places[Counter(ours).most_common(1)[0][0]]]
+        raise ValueError(
+            f"The labels of {what} are in another order, and cannot be aligned because "
+            f"{repeated!r} repeats. Make them unique."
+        )
+    order = [places[code] for code in theirs]
+    reversed_range = isinstance(labels, range) and isinstance(wanted, range)  # as by [::-1]
+    if (are_positions(labels) or are_positions(wanted)) and not reversed_range:
+        return order, f"are unnamed integers in another order, and were aligned. {POSITIONS_CURE}"
+    return order, None
+
+
+def _mismatch(
+    labels: Sequence[Any], wanted: Sequence[Any], ours: list[int], theirs: list[int]
+) -> str | None:
+    """Why reading these labels by position may be wrong, if it may."""
+    cure = "They are read by position. If that is wrong, give all the same labels."
+    if set(ours).isdisjoint(theirs):
+        own_text, wanted_text = list(map(str, labels)), list(map(str, wanted))
+        if own_text != wanted_text and sorted(own_text) == sorted(wanted_text):
+            return f"are in another order, but numbers are not equal to their text. {cure}"
+        return None
+    if is_default(labels) or is_default(wanted):
+        return None
+    unmatched = next(iter(Counter(ours) - Counter(theirs)))
+    return f"match only in part: {labels[ours.index(unmatched)]!r} has no counterpart. {cure}"
+
+
+def same(labels: Sequence[Any], others: Sequence[Any]) -> bool:
+    """Whether two sequences hold the same labels, in any order."""
+    if len(labels) != len(others):
+        return False
+    if plainly_equal(labels, others):
+        return True
+    ours, theirs = _codes(labels, others)
+    return sorted(ours) == sorted(theirs)
+
+
+def overlap(labels: Sequence[Any], others: Sequence[Any]) -> int:
+    """How many labels two sequences have in common."""
+    ours, theirs = _codes(labels, others)
+    return len(set(ours).intersection(theirs))
+
+
+def _codes(labels: Sequence[Any], others: Sequence[Any]) -> tuple[list[int], list[int]]:
+    """A file keeps a label of an unknown type as text, and that must still match the original."""
+    ours, theirs = codes(labels, others)
+    if sorted(ours) == sorted(theirs):
+        return ours, theirs
+    our_text, their_text = codes(list(map(_as_text, labels)), list(map(_as_text, others)))
+    return (our_text, their_text) if sorted(our_text) == sorted(their_text) else (ours, theirs)
+
+
+def _as_text(label: Any) -> Any:
     if isinstance(label, tuple):
-        return tuple(map(_key, label))
-    plain = isinstance(label, str | numbers.Real) and label == label
-    return label if plain else str(label)
+        return tuple(map(_as_text, label))
+    return label if isinstance(label, str | int | numbers.Real) else str(label)
 
 
 class Labelled(NamedTuple):
     """An array, and for each of its axes the labels and the name, or ``None``."""
 
     array: Any
-    ticks: tuple[Any, ...]
+    labels: tuple[AxisLabels, ...]
     names: tuple[Any, ...]
     dims: bool = False  # whether the names identify the axes, as xarray's do
 
     @classmethod
     def of(cls, value: Any, what: str) -> "Labelled":
+        """Take apart an array, a table, a DataArray or an AnnData."""
         array = unwrapped(value, what)
         nothing = (None,) * len(array.shape)
         if array is value:
             return cls(array, nothing, nothing)
         if is_a(value, "xarray", "DataArray"):
-            ticks = tuple(ticks_of(value.indexes.get(dim)) for dim in value.dims)
-            return cls(array, ticks, value.dims, dims=True)
+            labels = tuple(index_labels(value.indexes.get(dim)) for dim in value.dims)
+            return cls(array, labels, value.dims, dims=True)
         if is_a(value, "polars", "DataFrame"):
             return cls(array, (None, value.columns), nothing)
         if is_a(value, "anndata", "AnnData"):
-            indexes = [value.obs_names, value.var_names]
-        elif is_a(value, "pandas", "DataFrame") or is_a(value, "pandas", "Series"):
+            indexes = value.obs_names, value.var_names
+            return cls(array, tuple(map(anndata_labels, indexes)), tuple(map(index_name, indexes)))
+        if is_a(value, "pandas", "DataFrame") or is_a(value, "pandas", "Series"):
             indexes = value.axes
-        else:
-            return cls(array, nothing, nothing)
-        return cls(array, tuple(map(ticks_of, indexes)), tuple(map(name_of, indexes)))
+            return cls(array, tuple(map(index_labels, indexes)), tuple(map(index_name, indexes)))
+        return cls(array, nothing, nothing)
+
+    @property
+    def ticks(self) -> tuple[Any, ...]:
+        return self.labels
+
+    def roles(self, names: Mapping[str, Any], usual: Sequence[str]) -> tuple[str, ...]:
+        """Which of rows, columns and slices each axis is.
+
+        A dimension that ``names`` knows is what it says there. The others are the last of
+        ``usual`` that remain, in that order, as in broadcasting.
+        """
+        known = {names[role]: role for role in usual if self.dims and role in names}
+        found = [known.get(name) for name in self.names]
+        remaining = [role for role in usual if role not in found]
+        others = iter(remaining[len(remaining) - found.count(None) :])
+        return tuple(role or next(others) for role in found)
+
+    def turned(self, roles: Sequence[str], wanted: Sequence[str]) -> "Labelled":
+        """From axes in these roles to the ``wanted`` ones. Any that it lacks get length one."""
+        if roles == wanted:
+            return self
+        table, lacking = self, [role for role in wanted if role not in roles]
+        if lacking:
+            nothing = (None,) * len(lacking)
+            array = self.array.reshape((1,) * len(lacking) + tuple(self.array.shape))
+            table = Labelled(array, nothing + self.labels, nothing + self.names, self.dims)
+        return table.transposed([[*lacking, *roles].index(role) for role in wanted])
 
     def transposed(self, axes: Sequence[int]) -> "Labelled":
         if list(axes) == sorted(axes):
             return self
-        array = self.array.T if len(axes) == 2 else self.array.transpose(*axes)
-        ticks, names = (tuple(part[at] for at in axes) for part in (self.ticks, self.names))
-        return Labelled(array, ticks, names, self.dims)
+        labels = tuple(self.labels[at] for at in axes)
+        names = tuple(self.names[at] for at in axes)
+        return Labelled(transposed(self.array, axes), labels, names, self.dims)
 
-    def turned_to(self, names: Sequence[Any]) -> "Labelled":
-        """With each named dimension where ``names`` has it, and the others in their order."""
-        if not self.dims or len(names) != len(self.names):
+    def with_labels(self, axis: int, labels: AxisLabels) -> "Labelled":
+        return self._replace(labels=(*self.labels[:axis], labels, *self.labels[axis + 1 :]))
+
+    def reordered(self, axis: int, order: Permutation) -> "Labelled":
+        """In another order along an axis. One of length one, which broadcasts, stays as it is."""
+        if order is None or self.array.shape[axis] == 1:
             return self
-        others = (at for at, name in enumerate(self.names) if name not in names)
-        return self.transposed(
-            [self.names.index(n) if n in self.names else next(others) for n in names]
-        )
+        table = self.with_labels(axis, picked(self.labels[axis], order))
+        return table._replace(array=taken(self.array, order, axis))
 
-    def aligned(self, axis: int, wanted: Sequence[Any] | None, what: str) -> "Labelled":
-        order = order_of(self.ticks[axis], wanted, what)
-        if order is None:
-            return self
-        ticks = tuple(wanted if at == axis else own for at, own in enumerate(self.ticks))
-        return self._replace(array=taken(self.array, order, axis), ticks=ticks)
+    def aligned(self, axis: int, wanted: AxisLabels, what: str) -> "Labelled":
+        """In the order of the ``wanted`` labels along an axis."""
+        return self.reordered(axis, order_of(self.labels[axis], wanted, what))
 
 
-def ticks_of(index: Any) -> Sequence[Any] | None:
+def picked(items: Any, order: Permutation) -> Any:
+    """Labels, or anything else that is listed along an axis, in another order."""
+    return items if items is None or order is None else [items[at] for at in order]
+
+
+def index_labels(index: Any) -> AxisLabels:
+    """The labels in a pandas index."""
+    if index is None:
+        return None
     if is_a(index, "pandas", "RangeIndex"):
         return range(index.start, index.stop, index.step)
-    return None if index is None else index.tolist()
+    labels = index.tolist()
+    unnamed_integers = index.dtype.kind in "iu" and index.name is None
+    if unnamed_integers and set(labels) == set(range(len(labels))):
+        return Positions(labels)
+    return labels
 
 
-def name_of(index: Any) -> Any:
+def anndata_labels(index: Any) -> list[Any]:
+    """The labels in an AnnData's ``obs_names`` or ``var_names``."""
+    labels = index.tolist()
+    unnamed_digits = index.name is None and labels and str(labels[0]).isdigit()
+    if unnamed_digits and set(labels) == set(map(str, range(len(labels)))):
+        return Positions(labels)
+    return labels
+
+
+def index_name(index: Any) -> Any:
     return tuple(index.names) if index.nlevels > 1 else index.name
-
-
-def taken(array: Any, order: list[int], axis: int) -> Any:
-    """The array in another order along one axis."""
-    if isinstance(array, Lazy):
-        return Lazy(array.source.isel({array.source.dims[axis]: order}))
-    if scipy.sparse.issparse(array):
-        array = scipy.sparse.csr_array(array)
-    elif storage(array) not in (None, "Dask"):
-        array = in_memory(array, "The data")
-    places = xp.asarray(order, array, "int64") if xp.backend_of(array) else np.array(order)
-    return array[(slice(None),) * axis + (places,)]

@@ -1,6 +1,5 @@
 """A stack of matrices whose form is checked, with what the user said about its entries."""
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,8 +10,8 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._formats.labels import AXES, Labels
-from .arrays import rounding, storage, working_dtype
-from .labels import is_default
+from .arrays import rounding, storage, stored_entries, working_dtype
+from .labels import AxisLabels, is_meaningful
 
 LARGE = 2**24  # entries from which a NumPy array is read in pieces instead of being copied
 SPARSE_WORK = 10  # dense entries that take as long as a sparse one
@@ -30,6 +29,7 @@ class Layout(NamedTuple):
 
     @property
     def axes(self) -> tuple[str, ...]:
+        """What the axes of a three-way array are."""
         return AXES if self.axis else (AXES[2], *AXES[:2])
 
     def shared(self, labels: Labels) -> Labels:
@@ -38,7 +38,9 @@ class Layout(NamedTuple):
         return Labels({axis: labels[axis] for axis in axes}, labels.names)
 
 
-LAST, SQUARE, RAGGED = Layout(2), Layout(2, square=True), Layout(0, ragged=True)
+LAST = Layout(2)
+SQUARE = Layout(2, square=True)
+RAGGED = Layout(0, ragged=True)
 
 
 @dataclass(frozen=True)
@@ -93,8 +95,7 @@ class Stack:
         """How many entries of a dense array would take as long to multiply."""
         if self.storage != "sparse":
             return self.entries
-        stored = sum(getattr(part, "nnz", math.prod(part.shape)) for part in self.parts)
-        return sparse_work(self.entries, stored)
+        return sparse_work(self.entries, sum(map(stored_entries, self.parts)))
 
     @cached_property
     def exact(self) -> float:
@@ -139,26 +140,22 @@ class Stack:
     @property
     def kept_labels(self) -> Labels | None:
         """For a result: without those that only count the positions."""
-
-        def kept(ticks: Any) -> Any:
-            return None if ticks is None or is_default(ticks) else list(ticks)
-
-        found = {axis: kept(ticks) for axis, ticks in self.labels.items()}
-        if self.layout.ragged and "rows" in found:
-            rows = [kept(ticks) for ticks in found["rows"]]
-            found["rows"] = rows if any(rows) else None
-        if self.layout.square:
-            found["rows"], found["columns"] = (
-                found.get(a) or found.get(b) for a, b in [AXES[:2], AXES[1::-1]]
-            )
-        labels = Labels(found, self.labels.names)
+        kept = {axis: list(own) for axis, own in self.labels.items() if is_meaningful(own)}
+        if (
+            self.layout.ragged
+            and (rows := kept.pop("rows", None))
+            and any(map(is_meaningful, rows))
+        ):
+            kept["rows"] = [None if own is None else list(own) for own in rows]
+        if self.layout.square and (either := kept.get("rows") or kept.get("columns")):
+            kept = {"rows": either, "columns": either} | kept
+        labels = Labels(kept, self.labels.names)
         return labels if labels or labels.names else None
 
     def place(self, axis: str, index: int) -> str:
         """A slice, row or column, for a message."""
-        ticks = None if axis == "rows" and self.layout.ragged else self.labels.get(axis)
-        label = "" if ticks is None or is_default(ticks) else f" ({ticks[index]!r})"
-        return f"{axis[:-1]} {index}{label}"
+        labels = None if axis == "rows" and self.layout.ragged else self.labels.get(axis)
+        return f"{axis[:-1]} {numbered(index, labels)}"
 
     def needing_memory(self, option: str) -> "Stack":
         """The stack for an option that needs every entry at hand."""
@@ -181,6 +178,11 @@ class Stack:
             f"{option} is not supported for {self.storage} data. Leave it out, or load the data "
             "into an ordinary dense array."
         )
+
+
+def numbered(index: int, labels: AxisLabels) -> str:
+    """A position and its label, if it has one, for a message."""
+    return f"{index} ({labels[index]!r})" if labels and is_meaningful(labels) else str(index)
 
 
 @xp.stage

@@ -1,0 +1,63 @@
+"""When two labels are equal: when pandas finds them so, whichever library they came from."""
+
+import datetime
+import sys
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def equal(labels: Sequence[Any], others: Sequence[Any]) -> bool:
+    """Whether two sequences hold equal labels in the same order."""
+    if len(labels) != len(others):
+        return False
+    if plainly_equal(labels, others):
+        return True
+    ours, theirs = codes(labels, others)
+    return ours == theirs
+
+
+def plainly_equal(labels: Sequence[Any], others: Sequence[Any]) -> bool:
+    """A quick test that settles the usual case. ``False`` proves nothing."""
+    try:
+        return labels is others or list(labels) == list(others)
+    except (TypeError, ValueError):  # a comparison with pd.NA has no truth value
+        return False
+
+
+def codes(labels: Sequence[Any], others: Sequence[Any]) -> tuple[list[int], list[int]]:
+    """An integer for each label of two sequences. Equal labels get the same one."""
+    joined = [comparable(label) for label in (*labels, *others)]
+    if "pandas" in sys.modules and not set(map(type, joined)) <= {str, int}:
+        found = sys.modules["pandas"].Index(joined, tupleize_cols=False).factorize()[0].tolist()
+    else:
+        seen: dict[Hashable, int] = {}
+        found = [seen.setdefault(label, len(seen)) for label in joined]
+    return found[: len(labels)], found[len(labels) :]
+
+
+def comparable(label: Any) -> Hashable:
+    """A label in a form that hashes like its equals. All that are missing become ``None``."""
+    if isinstance(label, str | int):
+        return label
+    if isinstance(label, tuple | list):
+        return tuple(map(comparable, label))
+    if is_missing(label):
+        return None
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        rounded = label.astype(f"{label.dtype.kind}8[us]")
+        return rounded.item() if rounded == label else label
+    if isinstance(label, datetime.datetime):
+        # In the hour that the clocks repeat, a time hashes unlike itself in another zone.
+        return label.astimezone(datetime.UTC) if label.tzinfo else label
+    if isinstance(label, datetime.date):
+        return datetime.datetime.combine(label, datetime.time())
+    return label if isinstance(label, Hashable) else str(label)
+
+
+def is_missing(label: Any) -> bool:
+    """Whether a label is ``None``, NaN, NaT or ``pd.NA``."""
+    if label is None or label is getattr(sys.modules.get("pandas"), "NA", None):
+        return True
+    return bool(label != label)
