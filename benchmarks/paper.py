@@ -13,9 +13,7 @@ import numpy as np
 from tensorly.decomposition import parafac2
 
 import tensorly_paratuck as tlp
-from tensorly_paratuck._algebraic.conditioning import whiten_modes
-from tensorly_paratuck._algebraic.lifting import paratuck2_factors
-from tensorly_paratuck._subspaces.compression import Compressed, truncated
+from tensorly_paratuck.lifting import algorithm_1
 from tensorly_paratuck.metrics import sum_squared_sines
 
 from . import als, problems
@@ -57,13 +55,6 @@ def _exact_model(settings):
     return problems.planted(100, shape=(10, 10, 300))[1]
 
 
-def _without_hooi(tensor):
-    """No public option leaves out HOOI, since it costs next to nothing."""
-    whole = Compressed(np.moveaxis(tensor, 2, 0), np.eye(10), np.eye(10))
-    core, left, _ = truncated(whole, ranks=(4, 4), tied=False)
-    return left @ paratuck2_factors(whiten_modes(core), noisy=True, hooi=0)[0]
-
-
 def _sweep(title, ax, methods, truth, draw, seeds):
     """The median SSS of each method's factor, at each level of noise."""
     row = table(f"{title}: median SSS", "Method", *(f"{level} dB" for level in LEVELS))
@@ -80,7 +71,7 @@ def _sweep(title, ax, methods, truth, draw, seeds):
 def noise_sweep(settings, ax):
     model = _exact_model(settings)
     methods = {
-        "algebraic, no HOOI": _without_hooi,
+        "Algorithm 1 as printed": lambda tensor: algorithm_1(tensor, 4)[0],
         "algebraic": lambda tensor: tlp.paratuck2(tensor, 4, **ALGEBRAIC).A,
         "refined": lambda tensor: tlp.paratuck2(tensor, 4).A,
     }

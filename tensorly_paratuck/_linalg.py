@@ -6,7 +6,7 @@ import math
 import tensorly as tl
 
 from . import _backend as xp
-from ._backend import BATCHED_SVD, Array
+from ._backend import Array
 from ._backend import kron as kron
 from ._backend import orthonormal as orthonormal
 from ._backend import times_right as times_right
@@ -19,18 +19,22 @@ FULL_RANK = 1e-8  # the least pivot, as a share, at which a Gram matrix loses no
 
 
 def adjoint(matrix: Array) -> Array:
+    """The conjugate transpose."""
     return matrix.conj().mT
 
 
 def abs2(array: Array) -> Array:
+    """The squared modulus of each entry."""
     return (array.conj() * array).real if xp.is_complex(array) else array * array
 
 
 def diagonal(matrix: Array) -> Array:
+    """(..., n, n) to (..., n). ``tl.diag`` takes no batches."""
     return matrix.diagonal(0, -2, -1)
 
 
 def diagonal_matrix(vector: Array) -> Array:
+    """(..., n) to (..., n, n)."""
     return vector[..., None] * xp.eye(vector.shape[-1], vector)
 
 
@@ -50,6 +54,7 @@ def block_matrix(rows: list[list[Array]]) -> Array:
 
 
 def outer(left: Array, right: Array) -> Array:
+    """(..., R) and (..., S) to (..., R, S). TensorLy's ``batched_outer`` takes one batch axis."""
     return left[..., :, None] * right[..., None, :]
 
 
@@ -71,7 +76,7 @@ def phase(array: Array) -> Array:
 
 
 def lifted(gram: Array, size: float | None = None) -> Array:
-    """Lift a Gram matrix's diagonal just enough, relative to its trace, to solve with it."""
+    """Add to a Gram matrix's diagonal just enough, relative to its trace, to solve with it."""
     size = 10 * xp.epsilon(gram) if size is None else size
     trace = diagonal(gram).real.sum(-1)[..., None, None]
     return gram + (size * trace + TINY) * xp.eye(gram.shape[-1], gram)
@@ -83,10 +88,13 @@ def inverse(matrix: Array) -> Array:
 
 
 def pseudo_inverse(tall: Array) -> Array:
-    """The left inverse of a tall matrix, with numerically null directions dropped."""
+    """The left inverse of a tall matrix, with numerically null directions dropped.
+
+    ``tl.lstsq`` takes no batches on NumPy, and on PyTorch uses a driver that CUDA lacks.
+    """
     left, values, right = xp.svd(tall)
     cutoff = 100 * xp.epsilon(tall) * values[..., :1]
-    inverted = (values > cutoff) / (values + TINY)
+    inverted = tl.where(values > cutoff, 1 / (values + TINY), 0)
     return (adjoint(right) * inverted[..., None, :]) @ adjoint(left)
 
 
@@ -96,8 +104,10 @@ def singular_bases(tall: Array) -> tuple[Array, Array]:
     U is orthonormal and spans the columns to rounding, whatever their rank. Its turn within that
     span is only as good as the eigenvectors of the Gram matrix.
     """
-    values, V = (tl.flip(part, axis=-1) for part in xp.eigh(tall.mT @ tall))
-    rounding = 10 * xp.epsilon(tall) * tl.sqrt(abs(values[..., :1, None])) + TINY**0.5
+    values, V = xp.eigh(tall.mT @ tall)
+    V = tl.flip(V, axis=-1)
+    # Noise at the size of rounding gives the null directions something to span.
+    rounding = 10 * xp.epsilon(tall) * tl.sqrt(abs(values[..., -1:, None])) + TINY**0.5
     U = tall @ V + rounding * generic(tuple(tall.shape[-2:]), tall) / tall.shape[-2] ** 0.5
     U = U / tl.sqrt(xp.dot(U.mT, U.mT))[..., None, :]
     # Gram-Schmidt by Cholesky, strongest column first. The second round undoes the first's shift.
@@ -107,15 +117,16 @@ def singular_bases(tall: Array) -> tuple[Array, Array]:
 
 def polar(tall: Array) -> Array:
     """The nearest real matrices with orthonormal columns."""
-    if tall.shape[-2] <= BATCHED_SVD:
+    if xp.has_batched_svd(tall):
         left, _, right = xp.svd(tall)
         return left @ right
     U, V = singular_bases(tall)
-    return U @ (polar(U.mT @ tall) if tall.shape[-1] <= BATCHED_SVD else V.mT)
+    square = U.mT @ tall
+    return U @ (polar(square) if xp.has_batched_svd(square) else V.mT)
 
 
 def rough_polar(tall: Array) -> Array:
-    """The same in half the time. Directions under about 1e-7 of the largest shrink to zero."""
+    """The same from Gram matrices. Directions under about 1e-7 of the largest shrink to zero."""
     values, vectors = xp.eigh(tall.mT @ tall)
     scales = (abs(values) + 10 * xp.epsilon(tall) * values[..., -1:] + TINY) ** -0.5
     return tall @ ((vectors * scales[..., None, :]) @ vectors.mT)
@@ -127,8 +138,8 @@ def square_root(slices: Array) -> Array:
     if rows <= columns:
         return tl.concatenate([slices, xp.zeros((count, columns - rows, columns), slices)], axis=1)
     with contextlib.suppress(*xp.numerical_errors()):
-        root, sound = _cholesky_root(slices)
-        if bool(sound):
+        root, full_rank = _cholesky_root(slices)
+        if bool(full_rank):
             return root
     return xp.triangular_factor(slices)
 
@@ -137,7 +148,8 @@ def square_root(slices: Array) -> Array:
 def _cholesky_root(slices: Array) -> tuple[Array, Array]:
     gram = slices.mT @ slices
     lower = xp.cholesky(lifted(gram, 0.0))
-    pivots, trace = diagonal(lower) ** 2, diagonal(gram).sum(-1)[:, None]
+    pivots = diagonal(lower) ** 2
+    trace = diagonal(gram).sum(-1)[:, None]
     return xp.contiguous(lower.mT), (pivots >= FULL_RANK * trace).all()
 
 

@@ -37,12 +37,11 @@ def whitener(rows: Array, floor: float | None = None) -> tuple[Array, Array]:
 def whiten_modes(core: Array, *, tied: bool = False) -> Whitened:
     """Whiten both modes of a core (K, R, S); with ``tied``, by one and the same matrix."""
 
-    def both(state: Whitened) -> Whitened:
-        slices, left, right = state
-        forward, back = whitener(stack_rows(slices.mT))
-        slices, left = forward.mT @ slices, left @ back
-        forward, back = whitener(stack_rows(slices))
-        return Whitened(slices @ forward, left, right @ back)
+    def in_turn(state: Whitened) -> Whitened:
+        forward, left = whitener(stack_rows(state.core.mT))
+        slices = forward.mT @ state.core
+        forward, right = whitener(stack_rows(slices))
+        return Whitened(slices @ forward, state.left @ left, state.right @ right)
 
     def together(state: Whitened) -> Whitened:
         slices, left, _ = state
@@ -50,11 +49,12 @@ def whiten_modes(core: Array, *, tied: bool = False) -> Whitened:
         rows = stack_rows(tl.concatenate([slices, slices.mT]))
         values, vectors = _principal(rows)
         scales = (abs(values) + 100 * xp.epsilon(rows) * values[-1] + TINY) ** 0.25
-        forward, left = vectors / scales, left @ (vectors.conj() * scales)
+        forward = vectors / scales
+        left = left @ (vectors.conj() * scales)
         return Whitened(forward.mT @ slices @ forward, left, left)
 
     start = Whitened(core, xp.eye(core.shape[1], core), xp.eye(core.shape[2], core))
-    return xp.repeat(4, together, start) if tied else xp.repeat(3, both, start)
+    return xp.repeat(4, together, start) if tied else xp.repeat(3, in_turn, start)
 
 
 def floored(lengths: Array) -> Array:

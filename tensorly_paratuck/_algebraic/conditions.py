@@ -3,13 +3,13 @@
 import math
 from typing import NamedTuple
 
-import tensorly as tl
-
 from .. import _backend as xp
+from .. import lifting
 from .._backend import Array
-from .._linalg import flatten, left_singular
-from . import lifting, linear, symmetric
+from .._linalg import flatten
+from . import linear, symmetric
 from .conditioning import evened, span
+from .replacements import thin_lift
 from .routes import Route
 
 
@@ -28,31 +28,27 @@ def conditions(core: Array, route: Route) -> list[Condition]:
         return []
     core = evened(core, tied=route.name in ("symmetric", "directed"))[0].core
     if route.name == "paratuck2":
-        lifted, forms = _lifted(flatten(core), route)
-        P_A, P_B = lifting.unfoldings(lifting.kernel_tensor(forms, R, S))
-        return [lifted, _of("P_A", P_A, math.comb(R, 2)), _of("P_B", P_B, math.comb(S, 2))]
+        on_phi, kernel = _lifted(flatten(core), route.slices_needed)
+        P_A, P_B = lifting.rearrange(kernel, (R, S))
+        on_a = Condition("P_A", lifting.singular_values(P_A), math.comb(R, 2))
+        on_b = Condition("P_B", lifting.singular_values(P_B), math.comb(S, 2))
+        return [on_phi, on_a, on_b]
     if route.name == "symmetric":
-        lifted, forms = _lifted(symmetric.pack(core + core.mT), route)
-        P = lifting.symmetrised_kernel(forms, R)
-        return [lifted, _of("P_sym", P, len(P) - R)]
+        on_phi, kernel = _lifted(symmetric.pack(core + core.mT), route.slices_needed)
+        P_sym = lifting.rearrange_symmetric(symmetric.unpack_pairs(kernel, R))
+        values = lifting.singular_values(P_sym, order=3)
+        return [on_phi, Condition("P_sym", values, symmetric.dimension(R, 3) - R)]
     size = symmetric.dimension(R)
-    spanned = Condition("span of the slices", span(core, size)[2], size)
+    on_span = Condition("span of the slices", span(core, size)[2], size)
     if route.name == "directed":
-        return [spanned, _of("skew parts", linear.asymmetry(core)[1], size - R)]
-    return [spanned, _of("maps that leave the span", linear.leakage(core), 2 * R * R - R - 1)]
+        _, skew = linear.asymmetry(core)
+        return [on_span, Condition("skew parts", xp.singular_values(skew), size - R)]
+    values = xp.singular_values(linear.leakage(core))
+    return [on_span, Condition("maps that leave the span", values, 2 * R * R - R - 1)]
 
 
-def _of(name: str, matrix: Array, rank: int) -> Condition:
-    return Condition(name, left_singular(matrix)[1], rank)
-
-
-def _lifted(vectors: Array, route: Route) -> tuple[Condition, Array]:
-    """The condition on Φ, and the forms in its kernel. A Gram matrix would hide small gaps."""
-    size = vectors.shape[1]
-    group = 4 * symmetric.dimension(size)
-    rows = symmetric.lift(vectors[:0])
-    for k in range(0, len(vectors), group):
-        rows = xp.triangular_factor(tl.concatenate([rows, symmetric.lift(vectors[k : k + group])]))
-    basis, values = left_singular(rows.mT)
-    kernel = basis[:, route.slices_needed :].conj().mT
-    return Condition("Φ", values, route.slices_needed), symmetric.unpack(kernel, size)
+def _lifted(vectors: Array, rank: int) -> tuple[Condition, Array]:
+    """The condition on Φ of vectorised slices (K, n), and the kernel that its rank leaves."""
+    phi = thin_lift(vectors)
+    kernel = lifting.symmetric_kernel(phi, symmetric.dimension(vectors.shape[1]) - rank)
+    return Condition("Φ", lifting.singular_values(phi), rank), kernel

@@ -26,20 +26,21 @@ def common_eigenvectors(matrices: Array) -> Array:
 
 
 def _mixtures(matrices: Array, count: int) -> Array:
+    """Generic combinations of the matrices, as (count, PENCILS, R, R)."""
     mixed = generic((count, PENCILS, len(matrices)), matrices) @ flatten(matrices)
     return mixed.reshape((count, PENCILS, *matrices.shape[1:]))
 
 
 def _eigenvectors(matrices: Array) -> Array:
     values, vectors = xp.eig(finite_or(matrices, 0.0))
-    if xp.is_complex(matrices):
+    if xp.is_complex(matrices) or not xp.is_complex(vectors):
         return vectors
     # The real and imaginary parts of a conjugate pair span the same plane as the pair.
-    imaginary = (vectors + 0j).imag
-    return unit(tl.where((values + 0j).imag[..., None, :] < 0, imaginary, vectors.real), -2)
+    return unit(tl.where(values.imag[..., None, :] < 0, vectors.imag, vectors.real), -2)
 
 
 def _most_diagonal(candidates: Array, transformed: Array) -> Array:
+    """Of the candidates (p, R, R), the one whose matrices (p, m, R, R) are most diagonal."""
     power = abs2(transformed).sum(1)
     off = flatten(power * (1 - xp.eye(power.shape[-1], power))).sum(-1)
     choice = strongest(-finite_or(off / (diagonal(power).sum(-1) + TINY), 1 / TINY))
@@ -54,14 +55,15 @@ def orthogonal_factor(matrices: Array) -> Array:
     """
     identity = xp.eye(matrices.shape[-1], matrices)
 
-    def turn(Q: Array) -> Array:
+    def rotate(Q: Array) -> Array:
         D = Q.mT @ (matrices @ Q)
         d = diagonal(D)
         gaps = d[:, :, None] - d[:, None]
-        sine, cosine = 4 * (D * gaps).sum(0), (gaps * gaps - 4 * D * D).sum(0)
+        sine = 4 * (D * gaps).sum(0)
+        cosine = (gaps * gaps - 4 * D * D).sum(0)
         angles = xp.arctan2(sine, cosine) * (identity.cumsum(0) - identity) / 4
         angles = angles.mT - angles
         angles = angles / (xp.largest(abs2(angles).sum(-1)) ** 0.5).clip(1.0, None)
         return Q @ xp.solve(identity - angles / 2, identity + angles / 2)
 
-    return xp.repeat(JACOBI_SWEEPS, turn, identity)
+    return xp.repeat(JACOBI_SWEEPS, rotate, identity)

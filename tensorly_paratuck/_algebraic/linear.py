@@ -3,12 +3,13 @@
 import tensorly as tl
 
 from .. import _backend as xp
+from .. import lifting
 from .._backend import Array
 from .._linalg import adjoint, flatten, inverse, left_singular, unit
 from . import symmetric
+from .algorithms import dedicom_factor
 from .conditioning import Whitened, span, whiten_modes
-from .diagonalisation import common_eigenvectors, congruence_factor
-from .lifting import dedicom_factor
+from .diagonalisation import common_eigenvectors
 
 
 def _spans(core: Array) -> tuple[Array, Array]:
@@ -31,7 +32,7 @@ def directed_factor(white: Whitened) -> Array:
     R = white.core.shape[1]
     inside, skew = asymmetry(white.core)
     members = (_left_kernel(skew, R) @ flatten(inside)).reshape((R, R, R))
-    return white.left @ congruence_factor(members + members.mT)
+    return white.left @ lifting.cpd(members + members.mT)
 
 
 def leakage(core: Array) -> Array:
@@ -58,7 +59,8 @@ def symmetrisable_factors(white: Whitened, *, noisy: bool) -> tuple[Array, Array
 
     Some W then makes all the T_k W symmetric, which leaves a symmetric DEDICOM.
     """
-    core, R = white.core, white.core.shape[1]
+    core = white.core
+    R = core.shape[1]
     products = core @ xp.eye(R * R, core).reshape((R * R, 1, R, R))
     W = _left_kernel(flatten(products - products.mT, 3), 1).reshape((R, R))
     A = dedicom_factor(whiten_modes(core @ W, tied=True), noisy=noisy)

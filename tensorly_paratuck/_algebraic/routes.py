@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from .._backend import Array
-from . import lifting, linear
+from . import algorithms, linear
 from .conditioning import Whitened
 from .symmetric import dimension
 
@@ -30,6 +30,7 @@ class Route:
 
     @property
     def lifts(self) -> bool:
+        """Whether the method needs Φ. The others are linear in the slices."""
         small_shared = self.name == "shared" and self.R == 2
         return not self.trivial and (self.name in ("paratuck2", "symmetric") or small_shared)
 
@@ -64,16 +65,15 @@ class Route:
         if self.trivial:
             return white.left, white.right
         if self.name == "paratuck2":
-            return lifting.paratuck2_factors(white, noisy=noisy)
+            return algorithms.paratuck2_factors(white, noisy=noisy)
         if self.name == "shared":
             if self.lifts:
                 return linear.symmetrisable_factors(white, noisy=noisy)
             return linear.shared_weight_factors(white)
-        A = (
-            lifting.dedicom_factor(white, noisy=noisy)
-            if self.lifts
-            else linear.directed_factor(white)
-        )
+        if self.name == "symmetric":
+            A = algorithms.dedicom_factor(white, noisy=noisy)
+        else:
+            A = linear.directed_factor(white)
         return A, A
 
     def affordable(

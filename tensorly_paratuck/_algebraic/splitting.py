@@ -1,4 +1,7 @@
-"""Splitting cores C_k = diag(g_k) F diag(h_k), batched as (..., K, R, S)."""
+"""Splitting cores C_k = diag(g_k) F diag(h_k), batched as (..., K, R, S).
+
+``lifting.split`` is ``split_core`` for one core in TensorLy's layout.
+"""
 
 import tensorly as tl
 
@@ -29,17 +32,19 @@ def _interaction(core: Array, rough: bool) -> Array:
     pivot = pivot.reshape(power.shape)[..., None, :, :]
     column = (core * pivot.sum(-2, keepdims=True)).sum(-1)
     row = (core * pivot.sum(-1, keepdims=True)).sum(-2)
-    across, along = outer(column, row), core * flatten(core * pivot).sum(-1)[..., None, None]
+    # The minor's two products, in which g and h are the same: only F's entries differ.
+    across = outer(column, row)
+    along = core * flatten(core * pivot).sum(-1)[..., None, None]
     size = power if rough else abs2(along).sum(-3) / (abs2(across).sum(-3) + TINY**2)
     return tl.sqrt(size) * phase((across.conj() * along).sum(-3))
 
 
 def slice_weights(core: Array, F: Array, rough: bool, tied: bool) -> tuple[Array, Array]:
     """Each slice's g and h in closed form: the rank-one factors of the slice divided by F."""
-    power = abs2(F)[..., None, :, :]
-    matched = core * F.conj()[..., None, :, :]
+    matched, power = _normal_terms(core, F)
     if tied:
-        matched, power = matched + matched.mT, power + power.mT
+        matched = matched + matched.mT
+        power = power + power.mT
     # Entries of F that are small against their row and column would only amplify noise.
     typical = outer(power.sum(-1), power.sum(-2)) / (flatten(power).sum(-1)[..., None, None] + TINY)
     ratios = matched / (power + (1e-3 if rough else 1e-20) * typical + TINY)
@@ -58,6 +63,12 @@ def slice_weights(core: Array, F: Array, rough: bool, tied: bool) -> tuple[Array
     return G, G
 
 
+def _normal_terms(core: Array, F: Array) -> tuple[Array, Array]:
+    """conj(F) C_k and |F|², entry by entry: the two sides of the normal equations for g and h."""
+    F = F[..., None, :, :]
+    return core * F.conj(), abs2(F)
+
+
 def _solve_side(matched: Array, power: Array, other: Array) -> Array:
     """The least-squares g for a given h."""
     size = (power @ abs2(other)[..., None])[..., 0]
@@ -71,7 +82,7 @@ def sweep(
     if "F" not in held:
         weights = outer(G, H)
         F = (weights.conj() * core).sum(-3) / (abs2(weights).sum(-3) + TINY)
-    matched, power = core * F.conj()[..., None, :, :], abs2(F)[..., None, :, :]
+    matched, power = _normal_terms(core, F)
     if "G" not in held:
         G = _solve_side(matched, power, H)
     if "H" not in held:
@@ -82,8 +93,10 @@ def sweep(
 def _weight_ratios(G: Array, H: Array) -> Array:
     """c with h_k = λ_k c g_k, scaled so that most of the real λ_k are positive."""
     pivot = strongest(abs2(G * H).sum(-2))[..., None, :]
-    g, h = (G * pivot).sum(-1, keepdims=True), (H * pivot).sum(-1, keepdims=True)
-    along, across = H * g, G * h
+    g = (G * pivot).sum(-1, keepdims=True)
+    h = (H * pivot).sum(-1, keepdims=True)
+    along = H * g
+    across = G * h
     size = tl.sqrt(abs2(along).sum(-2) / (abs2(across).sum(-2) + TINY))
     return size * phase((across.conj() * along).sum(-2)) * phase((g.conj() * h).sum(-2))
 

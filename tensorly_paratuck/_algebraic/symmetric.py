@@ -27,11 +27,16 @@ def _tables(size: int, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return positions, coordinates, np.sqrt(counts)
 
 
+def distinct(tensors: Array, order: int = 2) -> Array:
+    """The distinct entries of tensors that are symmetric in their last axes."""
+    positions, _, _ = _tables(tensors.shape[-1], order)
+    return flatten(tensors, order)[..., xp.asarray(positions, tensors, "int64")]
+
+
 def pack(tensors: Array, order: int = 2) -> Array:
-    """The coordinates of tensors that are symmetric in their last axes."""
-    positions, _, weights = _tables(tensors.shape[-1], order)
-    entries = flatten(tensors, order)[..., xp.asarray(positions, tensors, "int64")]
-    return entries * xp.asarray(weights, tensors)
+    """Those entries, weighted so that inner products are kept."""
+    _, _, weights = _tables(tensors.shape[-1], order)
+    return distinct(tensors, order) * xp.asarray(weights, tensors)
 
 
 def unpack(coordinates: Array, size: int, order: int = 2) -> Array:
@@ -42,9 +47,25 @@ def unpack(coordinates: Array, size: int, order: int = 2) -> Array:
     return flat.reshape((*coordinates.shape[:-1], *(size,) * order))
 
 
-def lift(vectors: Array) -> Array:
-    """The coordinates of t tᵀ for each row t, without forming the products. This is Φᵀ."""
-    size = vectors.shape[-1]
-    positions, _, weights = _tables(size, 2)
-    rows, columns = (xp.asarray(index, vectors, "int64") for index in np.divmod(positions, size))
-    return vectors[:, rows] * vectors[:, columns] * xp.asarray(weights, vectors)
+def symmetrised(tensors: Array, order: int = 2) -> Array:
+    """The mean over all orders of the last axes: the paper's σ."""
+    for count in range(2, order + 1):
+        # Symmetric in count - 1 axes already, so exchanging each with one more is enough.
+        exchanged = (tensors.swapaxes(-count, -axis) for axis in range(1, count))
+        tensors = sum(exchanged, start=tensors) / count
+    return tensors
+
+
+def pack_pairs(matrices: Array, size: int) -> Array:
+    """Matrices (..., n², n²) as (..., m, m), in the m coordinates of symmetric n×n matrices."""
+    for _ in range(2):
+        pairs = matrices.reshape((*matrices.shape[:-1], size, size))
+        matrices = pack(symmetrised(pairs)).mT
+    return matrices
+
+
+def unpack_pairs(matrices: Array, size: int) -> Array:
+    """The inverse of :func:`pack_pairs`."""
+    for _ in range(2):
+        matrices = flatten(unpack(matrices, size)).mT
+    return matrices

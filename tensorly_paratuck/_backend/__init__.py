@@ -16,7 +16,7 @@ from .arrays import (
     zeros,
 )
 from .compilation import concrete, is_traced, register_pytree, repeat, stage, without_autograd
-from .devices import BATCHED_SVD, has_double, is_free_to_read, scalars, to_numpy, wants_double
+from .devices import has_batched_svd, has_double, is_free_to_read, scalars, to_numpy, wants_double
 from .dispatch import BACKENDS, Array, backend_of, common_backend, using, using_backend_for
 from .dtypes import INEXACT, cast, dtype_name, epsilon, is_complex, promoted
 from .factorisations import (
@@ -35,7 +35,6 @@ from .products import dot, kron, times_right
 
 __all__ = [
     "BACKENDS",
-    "BATCHED_SVD",
     "INEXACT",
     "Array",
     "arctan2",
@@ -54,6 +53,7 @@ __all__ = [
     "eigh",
     "epsilon",
     "eye",
+    "has_batched_svd",
     "has_double",
     "is_complex",
     "is_free_to_read",

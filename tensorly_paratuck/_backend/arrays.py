@@ -17,8 +17,8 @@ def asarray(values: Any, like: Array, dtype: str | None = None) -> Array:
 
     ``tl.tensor`` will not do: on PyTorch it passes through single precision.
     """
-    if dtype is None and isinstance(like, np.ndarray):
-        return np.asarray(values, like.dtype)
+    if isinstance(like, np.ndarray):
+        return np.asarray(values, like.dtype if dtype is None else dtype)
     library = library_of(like)
     target = like.dtype if dtype is None else getattr(library, dtype)
     if library.__name__ == "torch":
@@ -53,8 +53,8 @@ def _small_eye(size: int, dtype: np.dtype) -> np.ndarray:
 
 
 def largest(array: Array) -> Array:
-    """The maximum along the last axis, which is kept."""
-    return operation("max", array)(array, axis=-1)[..., None]
+    """The maximum along the last axis, which is kept. ``tl.max`` drops it, and is slower."""
+    return array.amax(-1, True) if backend_of(array) == "pytorch" else array.max(-1, keepdims=True)
 
 
 def is_sparse(array: object) -> bool:

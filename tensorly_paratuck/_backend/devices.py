@@ -5,7 +5,7 @@
    takes a shortcut that depends on values only where ``is_free_to_read``. For the same reason,
    ``solve`` and ``cholesky`` use PyTorch's variants that do not check for failure.
 3. CUDA batches the SVD only up to ``BATCHED_SVD`` rows and columns, and never batches QR.
-   Larger batches of projections are found from Gram matrices, by ``_linalg.polar``.
+   Without ``has_batched_svd``, ``_linalg.polar`` finds projections from Gram matrices instead.
 4. A device may lack a factorisation, as Apple's MPS lacks ``eigh``. See ``with_host_fallback``.
 5. A device may lack double precision, as MPS does. The fit then runs in single precision.
 """
@@ -38,6 +38,11 @@ def scalars(array: Array) -> Any:
 def is_free_to_read(array: Array) -> bool:
     """Whether Python can branch on the values with no wait for a device and no compilation."""
     return isinstance(array, np.ndarray)
+
+
+def has_batched_svd(matrices: Array) -> bool:
+    """Whether the SVD of such a batch is quick on every device that its backend runs on."""
+    return isinstance(matrices, np.ndarray) or max(matrices.shape[-2:]) <= BATCHED_SVD
 
 
 def is_pytorch_on_cpu(array: Array) -> bool:

@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -23,6 +23,7 @@ BACKENDS = tuple(LIBRARIES)
 
 # Whether JAX's 64-bit mode was on outside the call, or None if no call on JAX is running.
 CALLERS_X64: ContextVar[bool | None] = ContextVar("callers_x64", default=None)
+_IN_USE: ContextVar[str | None] = ContextVar("in_use", default=None)  # makes nested calls cheap
 LOCK = threading.Lock()  # around whatever touches the state of the whole process
 _NUMPY = (np.ndarray, np.generic)
 
@@ -58,19 +59,26 @@ def operation(name: str, array: Array) -> Callable[..., Any]:
     return getattr(tl if owner == tl.get_backend() else _load(owner), name)
 
 
-@contextmanager
-def using(name: str) -> Iterator[None]:
+def using(name: str) -> AbstractContextManager[None]:
     """Make a backend active in this thread only, with double precision available.
 
     ``tl.backend_context`` will not do: it sets the process-wide default on exit.
     """
     if name not in BACKENDS:
         raise ValueError(f"The backend {name!r} is not supported. Use numpy, pytorch or jax.")
+    if name == _IN_USE.get() == tl.get_backend():
+        return nullcontext()
+    return _activated(name)
+
+
+@contextmanager
+def _activated(name: str) -> Iterator[None]:
     state = THREAD_STATE.__dict__
     previous = state.get("backend")
     state["backend"] = _load(name)
     try:
         with ExitStack() as stack:
+            stack.callback(_IN_USE.reset, _IN_USE.set(name))
             stack.enter_context(_DYNAMIC_DISPATCH)
             # A start that fails numerically is dropped, which is no cause for a warning.
             stack.enter_context(np.errstate(all="ignore"))

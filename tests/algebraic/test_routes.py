@@ -1,4 +1,4 @@
-"""The non-iterative methods."""
+"""The non-iterative methods, as the solvers run them."""
 
 import math
 
