@@ -1,13 +1,13 @@
-"""The loop that takes a batch of starts downhill, and picks the kind of each step."""
+"""The loop that lowers the cost of a few starts side by side."""
 
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from .. import _backend as xp
-from .model import Objective, Point
+from .model import Factors, Objective, Point
 from .steps import STEPS, Step
-from .stopping import SLOW, Budget, History
+from .stopping import SLOW, History
 from .trees import pick
 
 SPELL = 3  # iterations over which a kind of step shows what it gains
@@ -21,22 +21,23 @@ class Descent:
 
     objective: Objective
     point: Point
-    budget: Budget
     histories: list[History]
-    near: bool = False  # whether the starts are close to a minimum
+    choice: "Choice"
+    near: bool  # whether the starts are close to a minimum
     states: dict[Step, Any] = field(default_factory=dict)
-    choice: "Choice | None" = None
 
     @classmethod
     def at(
-        cls, objective: Objective, factors: Any, budget: Budget, after: History | None = None
+        cls, objective: Objective, factors: Factors, room: float, near: bool = False
     ) -> "Descent":
-        """``after`` is the record of a descent on another level, which this one takes up."""
+        """``room`` is how many numbers the steps may hold."""
         point = objective.evaluate(factors)
-        near, past = after is not None, after or History(())
-        fresh = past._replace(progress=math.inf, restarted=near or not objective.size.restarts)
-        histories = [fresh._replace(costs=(_cost(cost),)) for cost in xp.scalars(point.cost)]
-        return cls(objective, point, budget, histories, near)
+        restarted = not objective.size.restarts
+        costs = map(_cost, xp.scalars(point.cost))
+        histories = [History((cost,), restarted=restarted) for cost in costs]
+        return cls(
+            objective, point, histories, _first_choice(objective, len(histories), room), near
+        )
 
     @property
     def costs(self) -> list[float]:
@@ -46,31 +47,23 @@ class Descent:
     def iterations(self) -> int:
         return len(self.histories[0].costs) - 1
 
+    def assume(self, **fields: Any) -> None:
+        """Take as known of every start what an earlier descent has shown."""
+        self.histories = [history._replace(**fields) for history in self.histories]
+
     def iterate(self) -> None:
-        self.choice = (self.choice or self._first_choice()).after(self.histories)
+        self.choice = self.choice.after(self.histories)
         step = self.choice.step
-        due = any(h.progress < SLOW and not h.restarted for h in self.histories)
-        restart = due or (self.iterations + 1) % step.RESTART_EVERY == 0
+        stalled = any(h.progress < SLOW and not h.restarted for h in self.histories)
+        restart = stalled or (self.iterations + 1) % step.RESTART_EVERY == 0
         state = self.states.get(step) or step.begin(self.objective, self.point, self.near)
         with xp.without_autograd():
             self.point, state, news = step.iterate(self.objective, self.point, state, restart)
         self.states[step] = state
-        seconds = self.choice.seconds[step]
-        self.budget.spent += seconds
         self.histories = [
-            old.then(_cost(cost), progress, restart, seconds)
+            old.then(_cost(cost), progress, restart)
             for old, (cost, progress) in zip(self.histories, xp.scalars(news), strict=True)
         ]
-
-    def _first_choice(self) -> "Choice":
-        size, count = self.objective.size, len(self.histories)
-        smallest = min(STEPS, key=lambda step: step.numbers(size))
-        steps = [
-            s for s in STEPS if s is smallest or count * s.numbers(size) <= self.budget.numbers
-        ]
-        seconds = {step: step.seconds(size, count) for step in steps}
-        first = next(step for step in steps if seconds[step] <= BARGAIN * min(seconds.values()))
-        return Choice(seconds, first, self.iterations)
 
     def only(self, index: int) -> "Descent":
         """The same descent with one of its starts."""
@@ -78,19 +71,29 @@ class Descent:
             return self
         at = xp.asarray([index], self.point.cost, "int64")
         states = {step: pick(state, at) for step, state in self.states.items()}
-        histories, choice = [self.histories[index]], self.choice
-        if choice is not None:
-            seconds = {step: step.seconds(self.objective.size, 1) for step in choice.seconds}
-            choice = choice._replace(seconds=seconds)
+        work = {step: step.work(self.objective.size, 1) for step in self.choice.work}
         return replace(
-            self, point=pick(self.point, at), histories=histories, states=states, choice=choice
+            self,
+            point=pick(self.point, at),
+            histories=[self.histories[index]],
+            states=states,
+            choice=self.choice._replace(work=work),
         )
+
+
+def _first_choice(objective: Objective, count: int, room: float) -> "Choice":
+    size = objective.size
+    smallest = min(STEPS, key=lambda step: step.numbers(size))
+    steps = [step for step in STEPS if step is smallest or count * step.numbers(size) <= room]
+    work = {step: step.work(size, count) for step in steps}
+    first = next(step for step in steps if work[step] <= BARGAIN * min(work.values()))
+    return Choice(work, first, 0)
 
 
 class Choice(NamedTuple):
     """Which kind of step to take. Kinds are tried in turn, and the one that gains faster stays."""
 
-    seconds: dict[Step, float]  # of an iteration, for each kind that fits in memory
+    work: dict[Step, float]  # of an iteration, for each kind that fits in memory
     step: Step
     since: int  # the iteration at which this kind took over
     rival: tuple[Step, float] | None = None  # during a trial: the kind before it, and its gain
@@ -98,20 +101,22 @@ class Choice(NamedTuple):
 
     def after(self, histories: list[History]) -> "Choice":
         costs = min((history.costs for history in histories), key=lambda costs: costs[-1])
-        now, own = len(costs) - 1, self.seconds[self.step]
+        now = len(costs) - 1
+        own = self.work[self.step]
         if now - self.since < SPELL or not 0 < costs[-1] < math.inf:
             return self
         gain = math.log(costs[-1 - SPELL] / costs[-1]) / own
         if self.rival is not None:
             if gain >= self.rival[1]:
                 return self._replace(rival=None, patience=PATIENCE)
-            return Choice(self.seconds, self.rival[0], now, None, 2 * self.patience)
-        steps = list(self.seconds)
+            return Choice(self.work, self.rival[0], now, None, 2 * self.patience)
+        steps = list(self.work)
         other = steps[(steps.index(self.step) + 1) % len(steps)]
-        if (now - self.since) * own < self.patience * SPELL * self.seconds[other]:
+        if (now - self.since) * own < self.patience * SPELL * self.work[other]:
             return self
         return self._replace(step=other, since=now, rival=(self.step, gain))
 
 
 def _cost(value: float) -> float:
+    """NaN counts as infinite."""
     return value if value >= 0 else math.inf

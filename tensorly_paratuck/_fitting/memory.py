@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from .._input.stack import Stack
-from .stopping import Budget
 
 ALLOWANCE = 1e6  # bytes that no fit is refused, since the interpreter's own use varies by more
 COPIES = 3  # of data in memory that a fit may hold at once: scaled, shortened and as a residual
@@ -12,13 +11,13 @@ COPIES = 3  # of data in memory that a fit may hold at once: scaled, shortened a
 
 def within_memory(
     stack: Stack, numbers: Callable[[Stack], float], limit: float
-) -> tuple[Stack, Budget]:
-    """The stack, read in pieces if its copies would not fit, and what is left for the steps."""
+) -> tuple[Stack, float]:
+    """The stack, read in pieces if its copies would not fit, and the numbers left for the steps."""
     itemsize = stack.like.itemsize
     room = max(limit, ALLOWANCE) / itemsize
     stack = replace(stack, room=max(0.0, room - numbers(stack)) / COPIES)
     check(numbers(stack) * itemsize, limit)  # anew, since data read in pieces needs other arrays
-    return stack, Budget(room - (0 if stack.streamed else COPIES * stack.entries))
+    return stack, room if stack.streamed else room - COPIES * stack.entries
 
 
 def check(needed: float, limit: float) -> None:

@@ -1,30 +1,37 @@
-"""The interface through which a model plugs into the pipeline."""
+"""The interface through which a model plugs into the pipeline.
+
+A model passes through three frozen stages. A ``Model`` is what the user asked for, a ``Problem``
+sets it against the data, and a ``Plan`` holds the compressed data that a search needs.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 from .._backend import Array
-from .._formats.report import Report
 from .._input.stack import Stack
 from .._storage.slices import Slices
 from .._subspaces.completion import Smoother
 from .constraints import Constraints
+from .matching import Agreement
+
+if TYPE_CHECKING:
+    from .options import Options
 
 Factors: TypeAlias = Any  # a named tuple of arrays, each with a leading axis over n starts
-Doubt: TypeAlias = tuple[str, type[Warning]]
+Caveat: TypeAlias = tuple[str, type[Warning]]  # a warning's message and category
 
 
 class Point(NamedTuple):
-    """A batch of models, evaluated."""
+    """The factors of n starts, evaluated."""
 
     factors: Factors
     cost: Array  # (n,)
-    negative_gradient: Factors  # minus half the gradient, and None for what does not move by itself
+    negative_gradient: Factors  # of half the cost; None for a fixed or tied factor
     residual: Any  # whatever else of the residual the model's own steps need
 
 
 class Size(NamedTuple):
-    """What one start costs. Work is in multiplications within large matrix products."""
+    """What one start takes. Work is in multiplications within large matrix products."""
 
     gradient: float  # the work of an evaluation
     gauss_newton: float  # of a Gauss-Newton step; infinite if the objective has none
@@ -46,16 +53,16 @@ class Objective(Protocol):
     def evaluate(self, factors: Factors) -> Point: ...
 
     def moved(self, factors: Factors, step: Factors) -> Factors:
-        """The factors after a step shaped like ``negative_gradient``, within their constraints."""
+        """The factors after a step, within their constraints."""
 
-    def settle(self, factors: Factors, restart: bool) -> Point:
+    def update_slices(self, factors: Factors, restart: bool) -> Point:
         """Improve each slice's own unknowns, from fresh guesses too if asked, and evaluate."""
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
-        """A damped Gauss-Newton step, and the fall in cost that it promises."""
+        """A damped Gauss-Newton step, and the fall in cost that it predicts."""
 
     def preconditioner(self, point: Point) -> tuple[Callable[[Any, Factors], Factors], Any]:
-        """A pure function and its first argument, which turn ``negative_gradient`` into a rough step."""
+        """A pure function and its first argument, which turn a negative gradient into a step."""
 
 
 def _same(factors: Factors) -> Factors:
@@ -67,9 +74,8 @@ class Subproblem(NamedTuple):
 
     objective: Objective
     outside: float = 0.0  # the cost of what the copy leaves out
-    expand: Callable[[Factors], Factors] = _same  # from this level to the data's coordinates
+    expand: Callable[[Factors], Factors] = _same  # from the copy's coordinates to the data's
     reduce: Callable[[Factors], Factors] = _same  # and back
-    final: bool = True  # whether an exact fit here needs no refinement
 
 
 class Start(NamedTuple):
@@ -77,22 +83,16 @@ class Start(NamedTuple):
 
     kind: str
     draw: Callable[[int], Factors]  # so many, in the data's coordinates
-    many: bool = False  # whether to draw a batch at once
+    many: bool = False  # whether several may be drawn at once, to run side by side
+    random: bool = True  # two starts that are not random do not replicate each other
     conclusive: bool = False  # whether it leaves other starts nothing to find
-    converged: bool = False  # whether it is a minimum of the coarse level already
+    converged: bool = False  # whether it is a minimum of the coarse subproblem already
     near: bool = False  # whether it is close enough to one for bold steps
 
 
-class Bounds(NamedTuple):
-    """What the data says of the best cost, before any fit."""
-
-    least: float = 0.0  # no model fits better
-    noise: tuple[float, float] = (0.0, 0.0)  # between these, only white noise is left
-    white: bool = False  # whether the data looks like a model and white noise
-    rugged: bool = False  # whether the model is prone to minima that differ widely
-
-
 class Outcome(NamedTuple):
+    """Where a descent ended."""
+
     factors: Factors
     converged: bool
     cost: float = 0.0
@@ -100,39 +100,69 @@ class Outcome(NamedTuple):
     exhausted: bool = False  # whether no iterations are left
 
 
-# Descend on a level from factors in the data's coordinates, by at most so many iterations.
+# Descend on a subproblem from factors in the data's coordinates, by at most so many iterations.
 Descend: TypeAlias = Callable[[Subproblem, Factors, int | None], Outcome]
 # A few iterations on an easier objective, which prepare a start.
 WarmUp: TypeAlias = Callable[[Objective, Factors], Factors]
 
 
-class Problem(Protocol):
-    """One model at one rank, set against one set of slices."""
-
-    data: Slices
-
-    @property
-    def exact(self) -> float:
-        """The relative error that counts as zero."""
+class Plan(Protocol):
+    """How to search: where the starts come from, where they compete, and what follows."""
 
     @property
     def coarse(self) -> Subproblem:
         """Where the starts compete."""
 
     @property
-    def bounds(self) -> Bounds: ...
+    def work(self) -> float:
+        """That of a gradient, as the size by which the number of starts is set."""
+
+    @property
+    def relaxed(self) -> bool:
+        """Whether ``coarse`` leaves out a constraint or a penalty, which ``refine`` adds."""
+
+    @property
+    def noise_floor(self) -> tuple[float, float] | None:
+        """The costs between which only white noise is left, if the data shows them."""
 
     def starts(self, warm_up: WarmUp) -> Iterable[Start]:
         """The starts that ``init`` asks for, in order."""
 
     def refine(self, factors: Factors, descend: Descend) -> Outcome | None:
-        """Go on from the coarse level to the data; ``None`` if that level is the data."""
+        """Go on from the coarse subproblem to the data; ``None`` if it is the data."""
+
+    def caveats(self, factors: Factors, error: float, warm_up: WarmUp) -> Iterator[Caveat]:
+        """The model's own warnings about a fit with this relative error."""
+
+
+class Problem(Protocol):
+    """One model at one rank, set against one set of slices."""
+
+    @property
+    def data(self) -> Slices: ...
+
+    @property
+    def constraints(self) -> Constraints: ...
+
+    @property
+    def exact(self) -> float:
+        """The relative error that counts as zero."""
+
+    def plan(self) -> Plan: ...
+
+    def explicit(self, factors: Factors) -> Factors:
+        """With all the unknowns that a descent on weighted data needs."""
+
+    def descend_on_data(self, factors: Factors, descend: Descend) -> Outcome:
+        """Go on from a fit, on data that is in memory."""
 
     def cancellation(self, factors: Factors) -> float:
         """The energy of the rank-one components, over that of their sum."""
 
-    def suspect(self, factors: Factors) -> bool:
-        """Whether the factors look like a local minimum, however low their cost."""
+    def may_have_wrong_signs(self, factors: Factors) -> bool:
+        """Whether the factors could be a local minimum, however near the noise floor."""
+
+    def agreement(self, first: Factors, second: Factors) -> Agreement: ...
 
     def canonical(self, factors: Factors) -> Factors: ...
 
@@ -140,16 +170,13 @@ class Problem(Protocol):
         """The decomposition in the user's terms, and its relative error."""
 
     def sides(self, factors: Factors) -> tuple[list[Array], Array]:
-        """L for each group of slices, and R, such that the model of slice k is L_k Rᵀ."""
+        """L for each batch of slices, and R, such that the model of slice k is L_k Rᵀ."""
 
     def low_rank(self, data: Slices) -> tuple[Smoother, Any]:
         """A simpler model that contains this one, to fill gaps and find outliers with."""
 
     def on(self, data: Slices) -> "Problem":
         """The same problem on the same slices with other weights."""
-
-    def doubts(self, factors: Factors, report: Report, warm_up: WarmUp) -> Iterator[Doubt]:
-        """The model's own warnings."""
 
 
 class Model(Protocol):
@@ -164,9 +191,9 @@ class Model(Protocol):
 
     @property
     def remedies(self) -> list[str]:
-        """The model's options against degeneracy that are not set yet."""
+        """The model's constraints that are not set yet, to advise against a doubtful fit."""
 
     def numbers(self, stack: Stack) -> float:
         """The fewest that a fit must hold at once, beside the data."""
 
-    def problem(self, data: Slices, options: Any) -> Problem: ...
+    def problem(self, data: Slices, options: "Options") -> Problem: ...

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 
 from .model import Descend, Factors, Outcome, Subproblem
-from .stopping import LEAD, MOST_ROUNDS
+
+MOST_ROUNDS = 10
+SETTLED = 1e-6  # the share of the cost under which a round has gained nothing
 
 
 def in_rounds(
@@ -16,7 +18,7 @@ def in_rounds(
     nearby = [factors]
     for _ in range(MOST_ROUNDS):
         outcome = descend(around(nearby), nearby[0], None)
-        if outcome.gain <= LEAD[1]:
+        if outcome.gain <= SETTLED:
             return outcome
         nearby = [outcome.factors, nearby[0]]
     return outcome._replace(converged=False)

@@ -49,6 +49,10 @@ class Scaling:
         factors = self.gained(factors, -1) | self.given
         return _divided(factors, dict.fromkeys(self.given, 1.0) | sizes)
 
+    def at_scale(self, free: Named) -> Named:
+        """The inverse of ``outward``: free factors of the user's, beside the ``known`` ones."""
+        return self.known | _divided(self.gained(free, 1), self._shares(self._peaks))
+
     def inward(self, factors: Named) -> Named:
         """The user's factors as the fit sees them."""
         factors = self.gained(factors | self.given, 1)

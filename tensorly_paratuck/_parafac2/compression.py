@@ -8,16 +8,18 @@ from .._linalg import leading_eigenvectors, orthonormal, signed_columns, square_
 from .._probes import generic
 from .._storage.batches import Batch
 from .._storage.slices import Slices
+from .._subspaces.compression import width
 
 WIDE = 320  # columns from which their Gram matrix costs more than a subspace iteration
 POWER_STEPS, SPARE = 4, 6  # enough for a start, since a descent on the data follows
 SKETCHES = 3  # passes for the same purpose, over data that is dear to read
 
 
-def first_batches(data: Slices, count: int) -> tuple[tuple[Batch, ...], bool]:
+def first_batches(data: Slices, rank: int) -> tuple[tuple[Batch, ...], bool]:
     """Batches in memory, and whether they stand for all the data or only its leading part."""
     if (batches := data.shortened()) is not None:
         return batches, True
+    count = min(width(rank), data.stack.shape[2])
     batches = data.sketch(orthonormal(generic((data.stack.shape[2], count), data.stack.like)))
     for _ in range(SKETCHES - 1):
         batches = data.sketch(leading_columns(batches, count=count))

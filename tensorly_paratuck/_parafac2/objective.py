@@ -64,7 +64,7 @@ class Objective:
     def moved(self, factors: Factors, step: Factors) -> Factors:
         return _moved(factors, step, constraints=self.constraints)
 
-    def settle(self, factors: Factors, restart: bool) -> Point:
+    def update_slices(self, factors: Factors, restart: bool) -> Point:
         point = self.evaluate(refilled(self.batches, factors))
         if not restart or "A" in self.constraints.fixed | self.constraints.non_negative:
             return point

@@ -85,7 +85,7 @@ class Penalised:
     def moved(self, factors: Factors, step: Factors) -> Factors:
         return self.base.moved(factors, step)
 
-    def settle(self, factors: Factors, restart: bool) -> Point:
+    def update_slices(self, factors: Factors, restart: bool) -> Point:
         return self.evaluate(factors)
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:

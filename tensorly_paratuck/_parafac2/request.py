@@ -60,8 +60,7 @@ class Request:
     def problem(self, data: Slices, options: Options) -> Problem:
         if data.weighted:
             _check_observed(data)
-        given = self.fixed, self.init, self.projections, self.normalise, self.shape
-        return Problem(data, self.rank, self.constraints, *given, options)
+        return Problem.of(self, data, options)
 
 
 def checked_request(

@@ -38,32 +38,31 @@ class Starts:
     constraints: Constraints
     known: dict[str, Array]
     rest: float  # the relative error of that subspace
-    clear: bool  # whether its directions stand well above the next
+    white: bool  # whether only white noise lies outside it
     options: Options
     warm_up: WarmUp
     finish: Callable[[Factors], Factors]  # meets the constraints, and adds P
 
     def portfolio(self) -> Iterator[Start]:
         """The kinds of start for ``init="auto"``, in order. A new kind goes here."""
-        slices, itemsize, limit = len(self.scores), self.scores.itemsize, self.options.memory_limit
+        noisy = self.rest > NOISY
         affordable = self._route.affordable(
-            slices, itemsize, limit, self.rest > NOISY, insist=False
+            len(self.scores), self.scores.itemsize, self.options.memory_limit, noisy, insist=False
         )
-        algebraic = [Start("algebraic", self.algebraic)] * (affordable and self.clear)
         if "C" in self.known:
-            yield Start("closed form", partial(self._from_shared, None, True))
-        elif self.rest < QUIET:
-            yield from algebraic
-        for kind in ["rotation", "diagonalisation", "svd"][:: 1 if self.clear else -1]:
-            yield Start(kind, getattr(self, kind))
-        if "C" not in self.known and self.rest >= QUIET:
-            yield from algebraic
-        kinds = ["random", "signed"]
-        yield from (Start(kind, getattr(self, kind), True) for kind in itertools.cycle(kinds))
+            yield Start("closed form", partial(self._from_shared, None, True), random=False)
+        elif affordable and self.white and self.rest < QUIET:
+            yield Start("algebraic", self.algebraic, random=False)
+        for kind in ["rotation", "diagonalisation"] if self.white else ["svd"]:
+            yield Start(kind, getattr(self, kind), random=False)
+        yield Start("random", self.random)
+        for kind in itertools.cycle(["random", "signed"]):
+            yield Start(kind, getattr(self, kind), many=True)
 
     def svd_starts(self) -> Iterator[Start]:
         """For ``init="svd"``: the leading singular vectors, and then turns of them."""
-        yield from (Start("svd", draw) for draw in (self.svd, self.diagonalisation, self.rotation))
+        for draw in (self.svd, self.diagonalisation, self.rotation):
+            yield Start("svd", draw, random=False)
         yield from itertools.repeat(Start("svd", self.random, many=True))
 
     @cached_property

@@ -43,8 +43,14 @@ class State(NamedTuple):
     leap: Array  # of B, to where the sweeps are heading
 
 
-def start(slices: Array, known: dict[str, Array], tol: float) -> tuple[Factors, bool, bool]:
-    """A start for slices (K, I, J), whether it is the only minimum to expect, and if it met tol.
+class Solution(NamedTuple):
+    factors: Factors
+    conclusive: bool  # whether it is the only minimum to expect
+    converged: bool
+
+
+def start(slices: Array, known: dict[str, Array], tol: float) -> Solution:
+    """A start for slices (K, I, J).
 
     The sweeps work on sums over the slices, so they cost far less than the steps of a descent.
     """
@@ -59,7 +65,7 @@ def start(slices: Array, known: dict[str, Array], tol: float) -> tuple[Factors, 
             break
     A, B, F = _best(state)
     factors = Factors(A, B, F, known["G"][None], known["H"][None])
-    return factors, share > DETERMINED or "F" in known, settled
+    return Solution(factors, share > DETERMINED or "F" in known, settled)
 
 
 @xp.stage

@@ -20,6 +20,16 @@ class Factors(NamedTuple):
     G: Array
     H: Array
 
+    @classmethod
+    def of(cls, matrices: dict[str, Array]) -> "Factors":
+        """One model, from its matrices by name."""
+        return cls(**{name: M[None] for name, M in matrices.items()})
+
+
+def by_slice(matrices: dict[str, Array]) -> dict[str, Array]:
+    """Between the user's G and H, with a column for each slice, and ours, with a row."""
+    return {name: M.mT if name in "GH" else M for name, M in matrices.items()}
+
 
 @dataclass(frozen=True)
 class Structure(Constraints):

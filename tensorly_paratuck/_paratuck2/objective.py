@@ -12,8 +12,11 @@ from .._input.stack import Stack
 from .._linalg import TINY, abs2, outer
 from .._storage.batches import Summary
 from .._storage.slices import Slices
-from . import gauss_newton, preconditioner, weights
+from . import gauss_newton, preconditioner, restarts, weights
 from .factors import Factors, Structure, cores
+
+DONOR_GROUPS = 2  # each of which offers every slice its best weights
+RESTART_SWEEPS = 2
 
 
 @dataclass(frozen=True)
@@ -50,17 +53,24 @@ class Objective:
     def moved(self, factors: Factors, step: Factors) -> Factors:
         return _moved(factors, step, structure=self.structure)
 
-    def settle(self, factors: Factors, restart: bool) -> Point:
-        if {"G", "H"} <= self.structure.fixed:
+    def target(self, factors: Factors) -> weights.Target:
+        A, B = factors.A, factors.B
+        return weights.target_of(self.data.core(A, B), self.entry_weights, A, B, self.ridge or None)
+
+    def update_slices(self, factors: Factors, restart: bool) -> Point:
+        structure = self.structure
+        if {"G", "H"} <= structure.fixed:
             return self.evaluate(factors)
-        A, B, structure = factors.A, factors.B, self.structure
-        goal = weights.target(self.data.core(A, B), self.entry_weights, A, B, self.ridge or None)
-        factors = weights.reweigh(factors, goal, structure=structure)
-        if restart:
-            fresh = weights.closed_form(factors, goal, structure=structure)
-            for _ in range(2):
-                fresh = weights.reweigh(fresh, goal, structure=structure)
-            factors = weights.keep_better(factors, fresh, goal)
+        target = self.target(factors)
+        factors = weights.reweigh(factors, target, structure=structure)
+        if restart and not {"G", "H"} & structure.fixed:  # with one of them, a slice is convex
+            guesses = [restarts.closed_form(factors, target, structure=structure)]
+            for first in range(min(DONOR_GROUPS, factors.G.shape[1])):
+                G, H = (M[:, first::DONOR_GROUPS] for M in (factors.G, factors.H))
+                guesses.append(restarts.borrowed(factors, target, G, H, structure=structure))
+            for guess in guesses:
+                guess = weights.swept(guess, target, structure=structure, sweeps=RESTART_SWEEPS)
+                factors = weights.keep_better(factors, guess, target)
         return self.evaluate(factors)
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:

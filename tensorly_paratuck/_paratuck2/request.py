@@ -9,15 +9,17 @@ from .._backend import Array
 from .._fitting import memory
 from .._fitting.given import check_names, check_shapes, check_signs, factor, named_factors
 from .._fitting.options import Options
+from .._fitting.scaling import Scaling
 from .._fitting.steps import lbfgs
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
 from .._input.arrays import first_zero, hidden
 from .._input.stack import Stack
 from .._linalg import TIE
 from .._storage.slices import Slices
-from .._subspaces.compression import width
+from .._subspaces.compression import is_symmetric, width
 from .._subspaces.ranks import mode_ranks
-from .factors import Structure
+from .factors import Structure, by_slice
+from .new_slices import FittedWeights
 from .objective import size_of
 from .problem import Problem
 
@@ -54,8 +56,11 @@ class Request:
         self.check_ranks(data.stack.shape, ranks, options.algebraic)
         needed = replace(self, ranks=ranks).numbers(data.stack) * data.stack.like.itemsize
         memory.check(needed, options.memory_limit)
-        given = self.fixed, self.init, self.detect_symmetry
-        return Problem(data, ranks, self.structure, *given, options)
+        symmetric_data = self.structure.tied_modes and is_symmetric(data)
+        symmetric = self.structure.symmetric or (self.detect_symmetry and symmetric_data)
+        structure = replace(self.structure, symmetric=symmetric and "F" not in self.fixed)
+        scaling = Scaling(data.scale, by_slice(self.fixed), ("F", "GH", "AB"), data.gains, "GH")
+        return Problem(data, ranks, structure, symmetric_data, scaling, self.init, options)
 
     def _estimated_ranks(self, data: Slices) -> tuple[int, int]:
         R, S = self._implied_ranks
@@ -143,7 +148,8 @@ def checked_request(
     structure = replace(ties, fixed=frozenset(given), non_negative=positive.difference(given))
     if structure.non_negative & {"A", "B"} and stack.storage != "sparse":
         stack = stack.needing_memory("non_negative on A or B")
-    init = _with_twins(_init(options.init, kind, stack), ties) if options.warm else {}
+    whole_model = options.warm and not isinstance(options.init, FittedWeights)
+    init = _with_twins(_init(options.init, kind, stack), ties) if whole_model else {}
     request = Request(ranks, structure, given, init, detect_symmetry)
     if ranks is not None:  # so that a refusal comes before any data is read
         request.check_ranks(stack.shape, ranks, options.algebraic)

@@ -13,7 +13,6 @@ from .._algebraic.routes import NOISY, Route
 from .._backend import Array
 from .._fitting.model import Start, WarmUp
 from .._fitting.options import Options
-from .._fitting.stopping import TRIAL
 from .._linalg import adjoint, energy, pseudo_inverse
 from .._probes import normal
 from .._storage.in_memory import InMemory
@@ -23,6 +22,8 @@ from .canonical import made_non_negative
 from .factors import Factors, Structure
 from .objective import Objective
 
+LITTLE_NOISE = 0.32  # the relative error of the core up to which the rest may be white noise
+REGRESSION_TOL = 1e-4
 ONE_SIGNED = 0.3  # the share of the energy in the mean slice from which weights look positive
 EXACT_ENOUGH = 1e-6, 30  # an error, and a multiple of the noise, that the exact kernel may leave
 SPREAD = 0.3  # of nearly equal weights: enough to tell the components apart
@@ -38,7 +39,6 @@ class Starts:
     known: dict[str, Array]  # the fixed factors
     route: Route
     rest: float  # the relative error of the core
-    white: bool  # whether that looks like white noise
     options: Options
     warm_up: WarmUp
 
@@ -46,18 +46,22 @@ class Starts:
         if self.route.name == "symmetric":
             self.data = self.data._replace(core=(self.data.core + self.data.core.mT) / 2)
 
+    @property
+    def white(self) -> bool:
+        return self.rest < LITTLE_NOISE
+
     def portfolio(self) -> Iterator[Start]:
         """The kinds of start for ``init="auto"``, in order. A new kind goes here."""
         if self._overcomplete:  # the other kinds invert A and B
             yield Start("level", self.level)
             yield from itertools.repeat(Start("level", self.level, many=True))
         if {"A", "B"} <= self.structure.fixed:
-            yield Start("closed form", self.svd)
+            yield Start("closed form", self.svd, random=False)
         elif {"G", "H"} <= self.structure.fixed and self.structure.tied_modes:
-            yield Start("regression", self.regression)
+            yield Start("regression", self.regression, random=False)
         one_signed = self.structure.non_negative or float(_mean_share(self.data.core)) > ONE_SIGNED
         affordable = self._affordable(self.rest > NOISY, insist=False)
-        algebraic = [Start("algebraic", self.algebraic, near=self.white)] * affordable
+        algebraic = [Start("algebraic", self.algebraic, random=False, near=self.white)] * affordable
         if self.white:
             yield from algebraic
         if self.white and not one_signed:
@@ -122,7 +126,7 @@ class Starts:
 
     def regression(self, _: int) -> Factors:
         core = self.data.core
-        A = codes.start(core, {name: self.known[name] for name in "GH"}, TRIAL[1])[0].A
+        A = codes.start(core, {name: self.known[name] for name in "GH"}, REGRESSION_TOL).factors.A
         return self._placed(self._from_modes(core, A, A, None, True), rough=True)
 
     def separation(self, count: int) -> Factors:

@@ -62,9 +62,11 @@ def _linked_rows(F: Array) -> Array:
     return _present(F) @ _present(F).mT > 0
 
 
-def ambiguity(F: Array, core: Array, structure: Structure, exact: float) -> str | None:
+def ambiguity(factors: Factors, core: Array, structure: Structure, exact: float) -> str | None:
     """Why other factors fit equally well, if any do. ``core`` is the data's."""
-    (K, *shape), (_, R, S) = core.shape, F.shape
+    F = factors.F
+    K, *shape = core.shape
+    _, R, S = F.shape
     sides = {"AG": "rows", "BH": "columns"}
     for (names, lines), spectrum in zip(
         sides.items(), _spectra(core, tied=structure.tied_modes), strict=True

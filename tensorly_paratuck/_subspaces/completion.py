@@ -5,13 +5,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
+import tensorly as tl
+
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import TINY, flatten, rough_polar, stack_rows, times_right
+from .._linalg import TINY, flatten, orthonormal, rough_polar, stack_rows, times_right
+from .._probes import generic
 from .._storage.batches import Dense
 from .._storage.in_memory import InMemory
 from .compression import Known, compress, refitted, truncated
 
+RIDGE = 0.01  # of each column's variance, added to the covariance's diagonal
 ROUNDS = 40  # enough for a start, with 30% of the entries missing
 
 # From complete slices and its last state, a smoother gives fitted slices and its next state.
@@ -73,3 +77,30 @@ def shared_columns(values: list[Array], basis: Array) -> tuple[list[Array], Arra
     pulled: Array = sum(stack_rows(X).mT @ Y for X, Y in zip(values, scores, strict=True))
     basis = rough_polar(pulled / (abs(pulled).sum(0) + TINY))
     return [times_right(times_right(X, basis), basis.mT) for X in values], basis
+
+
+def gaussian_rows(count: int, data: Any) -> tuple[Smoother, Any]:
+    """All rows as Gaussian, with a covariance of rank ``count`` plus a diagonal.
+
+    Filling gaps from this converges to their conditional means. A plain fit of low rank would
+    spend its components on the few columns that hold most of the energy, and could not fill those.
+    """
+    values = [batch.values for batch in data.batches]
+    basis = orthonormal(generic((data.stack.shape[2], count), values[0]))
+    return _shrunk_columns, basis
+
+
+@xp.stage
+def _shrunk_columns(values: list[Array], basis: Array) -> tuple[list[Array], Array]:
+    """Probabilistic PCA of the standardised columns, with one step of subspace iteration."""
+    rows = tl.concatenate([stack_rows(X) for X in values])
+    scales = tl.sqrt((rows * rows).sum(0)) + TINY
+    rows = rows / scales
+    basis = orthonormal(rows.mT @ (rows @ basis) + RIDGE * basis)
+    scores = rows @ basis
+    gram = scores.mT @ scores
+    J, count = basis.shape
+    noise = RIDGE + abs((rows * rows).sum() - tl.trace(gram)) / max(J - count, 1)
+    shrink = xp.solve(gram + noise * xp.eye(count, gram), gram)
+    inward, outward = basis / scales[:, None], shrink @ basis.mT * scales
+    return [times_right(times_right(X, inward), outward) for X in values], basis

@@ -113,10 +113,19 @@ def _advance(
     return U, V, products.core(Dense(data.core), adjoint(data.left) @ U, adjoint(data.right) @ V)
 
 
-def is_symmetric(data: Slices, core: Array) -> bool:
-    """Whether the slices are, judged by a core in one basis, or by entries observed in pairs."""
-    X = data.batches[0].values * data.observed[0].mT if data.weighted else core
-    return float(energy(X - X.mT, 3) / energy(X, 3)) <= (10 * data.stack.exact) ** 2
+def is_symmetric(data: Slices, core: Array = None) -> bool:
+    """Whether the slices are, judged by entries observed in pairs or by a core in one basis."""
+    if data.weighted:
+        core = data.batches[0].values * data.observed[0].mT
+    elif core is None:
+        probes = generic((1, data.stack.shape[1], 3), data.stack.like)
+        core = data.core(probes, probes)[0]
+    return float(_asymmetry(core)) <= (10 * data.stack.exact) ** 2
+
+
+@xp.stage
+def _asymmetry(slices: Array) -> Array:
+    return energy(slices - slices.mT, 3) / energy(slices, 3)
 
 
 def mode_spectra(core: Array, tied: bool) -> list[tuple[Array, Array]]:

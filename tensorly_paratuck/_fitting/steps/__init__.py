@@ -10,8 +10,8 @@ from . import gauss_newton, lbfgs
 class Step(Protocol):
     RESTART_EVERY: int  # iterations between attempts to restart single slices
 
-    def seconds(self, size: Size, count: int) -> float:
-        """The estimated time of an iteration for so many starts."""
+    def work(self, size: Size, count: int) -> float:
+        """Of an iteration for so many starts, in multiplications."""
 
     def numbers(self, size: Size) -> float:
         """How many an iteration holds at once, for each start."""

@@ -8,11 +8,10 @@ from ... import _backend as xp
 from ..._backend import Array
 from ..._linalg import TINY, finite_or
 from ..model import Objective, Point, Size
-from ..stopping import estimated_seconds
 from ..trees import chosen, each, per_start
 
 RESTART_EVERY = 4  # iterations between attempts to restart single slices, which cost about one
-CALLS = 400  # array operations in an iteration
+OVERHEAD = 1e7  # the multiplications that take as long as an iteration's calls to the backend
 FAR_DAMPING, NEAR_DAMPING = 1e-2, 1e-4  # to begin with
 DAMPING_FALL, DAMPING_RISE = 0.2, 5.0  # the extremes of Nielsen's rule
 MOST_DAMPING = 1e12  # beyond which a step is under the rounding error
@@ -25,8 +24,8 @@ class State(NamedTuple):
     step: Any  # the last one
 
 
-def seconds(size: Size, count: int) -> float:
-    return estimated_seconds(CALLS, count * (size.gauss_newton + size.gradient))
+def work(size: Size, count: int) -> float:
+    return OVERHEAD + count * (size.gauss_newton + size.gradient)
 
 
 def numbers(size: Size) -> float:
@@ -42,7 +41,7 @@ def iterate(
 ) -> tuple[Point, State, Array]:
     step, promise = objective.gauss_newton(point, state.damping)
     state = _with_momentum(state, step)
-    trial = objective.settle(objective.moved(point.factors, state.step), restart)
+    trial = objective.update_slices(objective.moved(point.factors, state.step), restart)
     return _judge(point, trial, promise, state)
 
 

@@ -15,11 +15,10 @@ from ..._backend import Array
 from ..._linalg import TINY, diagonal, diagonal_matrix, finite_or
 from ..constraints import Constraints
 from ..model import Objective, Point, Size
-from ..stopping import estimated_seconds
 from ..trees import chosen, each, leaves
 
 STEPS = 5  # to an iteration, which shares one preconditioner and one report to the host
-CALLS = 150  # array operations in a step
+OVERHEAD = 1.9e7  # the multiplications that take as long as an iteration's calls to the backend
 MEMORY = 10  # pairs of a step and the gradient's change; more cost more than they save
 SHRINK = 0.3  # of the step's length after a failure, which each success undoes once
 FIRST_SCALE = 0.4  # every block alone would remove the same residual, so all together overshoot
@@ -34,9 +33,9 @@ class State(NamedTuple):
     promise: Array  # the fall in cost that the last step promised
 
 
-def seconds(size: Size, count: int) -> float:
-    work = (STEPS + 1) * size.gradient + STEPS * 40 * MEMORY * size.unknowns
-    return estimated_seconds(STEPS * CALLS, count * work)
+def work(size: Size, count: int) -> float:
+    own = (STEPS + 1) * size.gradient + STEPS * 40 * MEMORY * size.unknowns
+    return OVERHEAD + count * own
 
 
 def numbers(size: Size) -> float:
@@ -52,7 +51,7 @@ def iterate(
 ) -> tuple[Point, State, Array]:
     costs, constraints = [point.cost], objective.constraints
     if restart:
-        point = _better(objective.settle(point.factors, restart), point)
+        point = _better(objective.update_slices(point.factors, restart), point)
     apply, blocks = objective.preconditioner(point)
     for _ in range(STEPS):
         step, state = _direction(point, state, blocks, apply=apply, constraints=constraints)
