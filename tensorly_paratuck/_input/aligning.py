@@ -43,25 +43,25 @@ def common_order(data: LabelledSlices, model: Labels | None) -> tuple[Order, Lab
 
 def _own_rows(data: LabelledSlices, wanted: AxisLabels) -> tuple[list[Permutation], AxisLabels]:
     """PARAFAC2's rows need not agree between slices, but only with the model's."""
-    rows = data.labels("rows")
+    if not any(rows := data.labels("rows")):
+        return [None] * len(rows), None
     if wanted is None or len(wanted) != len(rows):
         wanted = [None] * len(rows)
     orders = orders_of(rows, wanted, data.placer("rows", "the data"))
     rows = [
         target if order else own for own, target, order in zip(rows, wanted, orders, strict=True)
     ]
-    return orders, None if all(own is None for own in rows) else rows
+    return orders, rows
 
 
 def _shared_axis(
     data: LabelledSlices, axis: str, preferred: list[AxisLabels]
 ) -> tuple[list[Permutation], AxisLabels]:
     """Each slice's order along an axis that all share, and its labels if all agree on them."""
-    found = data.labels(axis)
+    if not any(found := data.labels(axis)):
+        return [None] * len(found), None
     firsts = _first_with_same_labels(found)
     distinct = {id(first): first for first in firsts if first is not None}
-    if not distinct:
-        return [None] * len(found), None
     main = next(filter(is_meaningful, distinct.values()), next(iter(distinct.values())))
     candidates = [labels for labels in (*preferred, main) if labels is not None]
     finals = {

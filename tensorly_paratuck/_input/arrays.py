@@ -47,6 +47,8 @@ def unwrapped(value: Any, what: str) -> Any:
     """The numeric array inside a table, a labelled array or nested lists. Nothing lazy is read."""
     if (type(value) is np.ndarray or scipy.sparse.issparse(value)) and value.dtype.kind in "biufc":
         return value
+    if isinstance(value, float):
+        return np.asarray(value)
     if isinstance(value, Mapping):  # such as a decomposition
         raise TypeError(f"{what} must be an array, not {type(value).__name__}.")
     if xp.is_sparse(value) and (value.ndim != 2 or value.dense_dim()):

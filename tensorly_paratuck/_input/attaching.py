@@ -18,6 +18,7 @@ from .labels import (
     order_of,
     orders_of,
     overlap,
+    positions_of,
     same,
 )
 from .slices import MATRIX_AXES, LabelledSlices
@@ -120,7 +121,8 @@ def _broadcast(sigma: Labelled, data: LabelledSlices, wanted: Labels) -> Labelle
         unlabelled = not is_meaningful(shared.labels[at])
         if unlabelled and not own_rows and first and len(first) == shared.array.shape[at]:
             shared = shared.with_labels(at, first)
-    return LabelledSlices([shared._replace(dims=True)] * len(data), data.layout)
+    shared = shared._replace(dims=True)  # its axes are settled, whichever way a slice was given
+    return LabelledSlices([shared] * len(data), data.layout)
 
 
 def _axis_of_vector(sigma: Labelled, data: LabelledSlices, wanted: Labels) -> str | None:
@@ -176,8 +178,7 @@ def _named_like(table: Labelled, data: LabelledSlices) -> Labelled:
 def _from_table(table: Any, data: LabelledSlices, grouping: Grouping, what: str) -> LabelledSlices:
     """A table like the data's, with or without the columns of keys."""
     if is_frame(table) and table.shape[1] == grouping.shape[1]:
-        keys = [at for at, own in enumerate(table.columns) if own in grouping.key_columns.values()]
-        table = without_columns(table, keys)
+        table = without_columns(table, positions_of(grouping.key_columns.values(), table.columns))
     whole = _loaded(Labelled.of(table, what), what)
     if grouping.key_columns and whole.array.shape[1] == grouping.shape[1]:
         kept = [at for at in range(grouping.shape[1]) if at not in grouping.key_columns]
@@ -208,12 +209,23 @@ def _laid_over(
         ]
         found = replace(found, tables=tables, axis=None)
     for axis in MATRIX_AXES:
-        labels, targets = found.labels(axis), data.labels(axis)
-        if not (axis == "rows" and data.layout.ragged):
-            common = wanted.get(axis) or _first_labels(data, axis)
-            targets = list(map(_or_else, targets, [common] * len(data), labels))
-        found = found.with_axis_in(axis, orders_of(labels, targets, data.placer(axis, what)))
+        if any(labels := found.labels(axis)):
+            targets = _targets(data, axis, wanted, labels)
+            found = found.with_axis_in(axis, orders_of(labels, targets, data.placer(axis, what)))
     return found
+
+
+def _targets(
+    data: LabelledSlices, axis: str, wanted: Labels, attached: list[AxisLabels]
+) -> list[AxisLabels]:
+    """The labels in whose order each slice of the data is, along an axis."""
+    own = data.labels(axis)
+    if axis == "rows" and data.layout.ragged:
+        return own
+    common = wanted.get(axis) or _first_labels(data, axis)
+    if common is None and data.layout.square:
+        common = _first_labels(data, "columns" if axis == "rows" else "rows")
+    return [_or_else(ours, common, theirs) for ours, theirs in zip(own, attached, strict=True)]
 
 
 def _or_else(own: AxisLabels, common: AxisLabels, attached: AxisLabels) -> AxisLabels:

@@ -43,8 +43,7 @@ def labelled_slices(
     if isinstance(data, LabelledSlices):
         return data
     if by is not None:
-        slices = _from_table(data, layout, by)
-        return replace(slices, backend=xp.common_backend(slices.stack.parts, "slices"))
+        return _from_table(data, layout, by)
     data = listed_or_whole(data, layout, "The data")
     if isinstance(data, Listed):
         slices = _from_list(data, layout, names)
@@ -62,9 +61,14 @@ def _from_table(table: Any, layout: Layout, by: By) -> LabelledSlices:
     tables, grouping = split_table(table, by)
     if not layout.ragged and are_positions(grouping.row_labels):  # no two slices share any
         tables = [table.with_labels(0, None) for table in tables]
-    names = _names(tables[:1], grouping.name)
     return LabelledSlices(
-        tables, layout, None, grouping.keys, names, given_axes=layout.axes, grouping=grouping
+        tables,
+        layout,
+        keys=grouping.keys,
+        names=_names(tables[:1], grouping.name),
+        backend=xp.backend_of(tables[0].array) or "numpy",
+        given_axes=layout.axes,
+        grouping=grouping,
     )
 
 
@@ -77,9 +81,13 @@ def _from_list(items: Listed, layout: Layout, names: Mapping[str, Any]) -> Label
         tables = [table.turned(own, MATRIX_AXES) for table, own in zip(tables, roles, strict=True)]
         given_axes = (*roles[0], "slices") if layout.axis else ("slices", *roles[0])
         flipped = frozenset(k for k, own in enumerate(roles) if own != roles[0])
-    names = _names(tables, items.name)
     return LabelledSlices(
-        tables, layout, None, items.keys, names, given_axes=given_axes, flipped=flipped
+        tables,
+        layout,
+        keys=items.keys,
+        names=_names(tables, items.name),
+        given_axes=given_axes,
+        flipped=flipped,
     )
 
 

@@ -1,8 +1,6 @@
 """Missing entries: those under a mask, in a masked array, and NaN."""
 
-import itertools
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import tensorly as tl
@@ -31,18 +29,19 @@ def _as_booleans(parts: list[Array]) -> tuple[list[Array], Array]:
 
 def with_gaps(stack: Stack, mask: Stack | None) -> Stack:
     """The stack with one mask for all that is missing, and without PARAFAC2's NaN padding."""
-    masked = [isinstance(part, np.ma.MaskedArray) for part in stack.parts]
-    if any(np.ma.is_masked(part) for part in itertools.compress(stack.parts, masked)):
+    masked = [part for part in stack.parts if isinstance(part, np.ma.MaskedArray)]
+    if any(map(np.ma.is_masked, masked)):
         visible = [~np.ma.getmaskarray(part) for part in stack.needing_memory("mask").parts]
         mask = _both(replace(stack, parts=visible), mask)
-    if any(masked):
+    if masked:
         stack = replace(stack, parts=[np.ma.getdata(part) for part in stack.parts])
     if not stack.storage and _has_nan(stack):
-        numbers = replace(stack, parts=_numbers(stack.parts))
+        numbers = replace(stack, parts=_not_nan(stack.parts))
         mask = _both(numbers, mask)
         if stack.layout.ragged:
             stack, mask = _unpadded(stack, mask, numbers)
-        mask = None if not replace(stack, mask=mask).missing else mask
+        if not replace(stack, mask=mask).missing:
+            mask = None
     return stack if mask is None else replace(stack, mask=mask, whole=True)
 
 
@@ -59,11 +58,12 @@ def _sums_to_nan(parts: list[Array]) -> Array:
 
 
 @xp.stage
-def _numbers(parts: list[Array]) -> list[Array]:
+def _not_nan(parts: list[Array]) -> list[Array]:
     return [part == part for part in parts]
 
 
 def _both(first: Stack, second: Stack | None) -> Stack:
+    """The entries that both masks leave observed."""
     if second is None:
         return first
     if first.axis != second.axis:
@@ -74,7 +74,7 @@ def _both(first: Stack, second: Stack | None) -> Stack:
 
 
 @xp.stage
-def _and(first: list[Any], second: list[Any], like: Array) -> list[Array]:
+def _and(first: list[Array], second: list[Array], like: Array) -> list[Array]:
     return [
         xp.asarray(a, like) * xp.asarray(b, like) > 0 for a, b in zip(first, second, strict=True)
     ]
@@ -97,5 +97,6 @@ def _unpadded(stack: Stack, mask: Stack, numbers: Stack) -> tuple[Stack, Stack]:
 
 @xp.stage
 def _heights(numbers: list[Array], like: Array) -> Array:
+    """For each slice, how many rows there are up to the last one that has a number."""
     rows = (xp.asarray(part.any(1), like).real for part in numbers)
     return tl.stack([((0 * own + 1).cumsum(0) * own).max() for own in rows])

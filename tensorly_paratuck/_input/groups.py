@@ -3,13 +3,13 @@
 No library says which columns those are, so they are recognised by their values.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from .._formats.equality import equal, is_missing
-from .._warnings import warn
 from .arrays import column_of, is_a
-from .tables import is_frame, without_columns
+from .labels import positions_of
+from .tables import is_frame, warn_of_key, without_columns
 
 
 def read_groups(groups: Any) -> tuple[list[Any], list[Any], Any]:
@@ -47,7 +47,7 @@ def _without_keys(tables: list[Any], keys: list[Any], names: list[Any]) -> list[
     unsure = False
     parts = [keys] if len(names) == 1 else list(zip(*keys, strict=True))
     for name, part in zip(names, parts, strict=True):
-        named = [at for at, own in enumerate(columns) if own == name]
+        named = [] if name is None else positions_of([name], columns)
         copies = [at for at, values in constant_columns.items() if equal(values, part)]
         levels = [at for at, values in constant_levels.items() if equal(values, part)]
         key_levels += levels
@@ -65,7 +65,7 @@ def _without_keys(tables: list[Any], keys: list[Any], names: list[Any]) -> list[
     if key_levels and len(set(key_levels)) < first.index.nlevels:
         tables = [table.droplevel(sorted(set(key_levels))) for table in tables]
     if unsure:
-        _warn_of_key(list(tables[0].columns))
+        warn_of_key(tables[0])
     return tables
 
 
@@ -90,18 +90,6 @@ def _constants(
 
 def _is_numeric(column: Any) -> bool:
     return column.to_numpy().dtype.kind in "biufc"
-
-
-def _warn_of_key(columns: Sequence[Any]) -> None:
-    shown = list(map(repr, columns))
-    if len(shown) > 40:
-        shown = [*shown[:20], "…", *shown[-20:]]
-    warn(
-        "The key of the groups is not one of their columns, but may be computed from one. These "
-        f"columns were fitted as data: {', '.join(shown)}. To be sure, pass the table with only "
-        "the data and the key, and name the key in by=.",
-        UserWarning,
-    )
 
 
 def _squeezed(arrays: list[Any], keys: list[Any]) -> tuple[list[Any], list[Any], Any]:

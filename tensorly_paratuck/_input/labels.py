@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from .._formats.equality import codes, plainly_equal
+from .._formats.equality import codes, comparable, plainly_equal
 from .._warnings import warn
 from .arrays import is_a, taken, transposed, unwrapped
 
@@ -29,11 +29,15 @@ class Positions(list[Any]):
     """
 
 
+class DefaultNames(Positions):
+    """AnnData's "0", "1", … in order."""
+
+
 def is_default(labels: Sequence[Any]) -> bool:
     """Whether these are the labels that pandas or AnnData gives an axis that has none."""
-    if isinstance(labels, Positions):
-        return all(label == str(at) for at, label in enumerate(labels))
-    return isinstance(labels, range) and labels == range(len(labels))
+    if isinstance(labels, range):
+        return labels == range(len(labels))
+    return isinstance(labels, DefaultNames)
 
 
 def is_meaningful(labels: AxisLabels) -> bool:
@@ -80,7 +84,7 @@ def _compared(
     ours, theirs = _codes(labels, wanted)
     if ours == theirs:
         return None, None
-    if sorted(ours) != sorted(theirs):
+    if not _same_codes(ours, theirs):
         return None, _mismatch(labels, wanted, ours, theirs)
     places = {code: at for at, code in enumerate(ours)}
     if len(places) < len(ours):
@@ -116,10 +120,17 @@ def same(labels: Sequence[Any], others: Sequence[Any]) -> bool:
     """Whether two sequences hold the same labels, in any order."""
     if len(labels) != len(others):
         return False
-    if plainly_equal(labels, others):
-        return True
-    ours, theirs = _codes(labels, others)
+    return plainly_equal(labels, others) or _same_codes(*_codes(labels, others))
+
+
+def _same_codes(ours: list[int], theirs: list[int]) -> bool:
     return sorted(ours) == sorted(theirs)
+
+
+def positions_of(names: Iterable[Any], labels: Iterable[Any]) -> list[int]:
+    """Where the labels are that equal any of these names."""
+    wanted = set(map(comparable, names))
+    return [at for at, label in enumerate(labels) if comparable(label) in wanted]
 
 
 def overlap(labels: Sequence[Any], others: Sequence[Any]) -> int:
@@ -131,10 +142,12 @@ def overlap(labels: Sequence[Any], others: Sequence[Any]) -> int:
 def _codes(labels: Sequence[Any], others: Sequence[Any]) -> tuple[list[int], list[int]]:
     """A file keeps a label of an unknown type as text, and that must still match the original."""
     ours, theirs = codes(labels, others)
-    if sorted(ours) == sorted(theirs):
+    if _same_codes(ours, theirs):
+        return ours, theirs
+    if all(isinstance(label, str | int) for label in (*labels, *others)):
         return ours, theirs
     our_text, their_text = codes(list(map(_as_text, labels)), list(map(_as_text, others)))
-    return (our_text, their_text) if sorted(our_text) == sorted(their_text) else (ours, theirs)
+    return (our_text, their_text) if _same_codes(our_text, their_text) else (ours, theirs)
 
 
 def _as_text(label: Any) -> Any:
@@ -229,22 +242,27 @@ def index_labels(index: Any) -> AxisLabels:
     """The labels in a pandas index."""
     if index is None:
         return None
-    if is_a(index, "pandas", "RangeIndex"):
+    if is_a(index, "pandas", "RangeIndex") and index.name is None:
         return range(index.start, index.stop, index.step)
-    labels = index.tolist()
-    unnamed_integers = index.dtype.kind in "iu" and index.name is None
-    if unnamed_integers and set(labels) == set(range(len(labels))):
-        return Positions(labels)
-    return labels
+    return marked(index.tolist(), index.name)
+
+
+def marked(labels: list[Any] | None, name: Any) -> list[Any] | None:
+    """The labels of an axis with this name, as ``Positions`` if that is what they are."""
+    if name is not None or not labels or type(labels[0]) is not int:
+        return labels
+    return Positions(labels) if set(labels) == set(range(len(labels))) else labels
 
 
 def anndata_labels(index: Any) -> list[Any]:
     """The labels in an AnnData's ``obs_names`` or ``var_names``."""
     labels = index.tolist()
-    unnamed_digits = index.name is None and labels and str(labels[0]).isdigit()
-    if unnamed_digits and set(labels) == set(map(str, range(len(labels)))):
-        return Positions(labels)
-    return labels
+    if index.name is not None or not labels or not str(labels[0]).isdigit():
+        return labels
+    default = DefaultNames(map(str, range(len(labels))))
+    if labels == default:
+        return default
+    return Positions(labels) if set(labels) == set(default) else labels
 
 
 def index_name(index: Any) -> Any:

@@ -1,7 +1,8 @@
 """One long table, whose rows ``by`` splits into slices."""
 
+import copy
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,14 +11,17 @@ from numpy.typing import ArrayLike
 
 from .. import _backend as xp
 from .._formats.equality import is_missing, plainly_equal
+from .._warnings import warn
 from .arrays import column_of, is_a, storage, taken
 from .labels import (
     AxisLabels,
     Labelled,
     anndata_labels,
     index_labels,
+    marked,
     order_of,
     picked,
+    positions_of,
 )
 from .lazy import LazyRows, as_run
 
@@ -48,7 +52,7 @@ def is_frame(value: Any) -> bool:
     return is_a(value, "pandas", "DataFrame") or is_a(value, "polars", "DataFrame")
 
 
-def without_columns(table: Any, positions: Any) -> Any:
+def without_columns(table: Any, positions: Collection[int]) -> Any:
     """A pandas or polars table without some columns."""
     if not positions:
         return table
@@ -56,6 +60,19 @@ def without_columns(table: Any, positions: Any) -> Any:
     if is_a(table, "pandas", "DataFrame"):
         return table.iloc[:, kept]
     return table.select(picked(table.columns, kept))
+
+
+def warn_of_key(table: Any) -> None:
+    """Say which columns were fitted, since one of them may be what the key was computed from."""
+    shown = list(map(repr, table.columns))
+    if len(shown) > 40:
+        shown = [*shown[:20], "…", *shown[-20:]]
+    warn(
+        "The key that splits the table is not one of its columns, but may be computed from one. "
+        f"These columns were fitted as data: {', '.join(shown)}. To be sure, pass a table with "
+        "only the data and a column of keys, and name that column in by=.",
+        UserWarning,
+    )
 
 
 def split_table(table: Any, by: By) -> tuple[list[Labelled], Grouping]:
@@ -66,15 +83,20 @@ def split_table(table: Any, by: By) -> tuple[list[Labelled], Grouping]:
         if 0 < len(levels) < table.index.nlevels:
             table = table.droplevel(levels)
     whole = Labelled.of(without_columns(table, grouping.key_columns), "The data")
+    namesakes = [] if grouping.name is None else positions_of([grouping.name], _columns(table))
+    if namesakes and not grouping.key_columns:  # as with by=table["run"] // 2
+        warn_of_key(table)
     return split_rows(whole, grouping.rows), grouping
 
 
 def split_rows(table: Labelled, rows: list[np.ndarray]) -> list[Labelled]:
+    """A slice for each set of rows."""
     row_labels, column_labels = table.labels
-    return [
-        Labelled(matrix, (picked(row_labels, own.tolist()), column_labels), table.names)
-        for matrix, own in zip(_matrices(table.array, rows), rows, strict=True)
-    ]
+    slices = []
+    for matrix, own in zip(_matrices(table.array, rows), rows, strict=True):
+        labels = marked(picked(row_labels, own.tolist()), table.names[0])
+        slices.append(Labelled(matrix, (labels, column_labels), table.names))
+    return slices
 
 
 def grouping_of(table: Any, by: By) -> Grouping:
@@ -90,14 +112,15 @@ def grouping_of(table: Any, by: By) -> Grouping:
         columns = [_named_column(table, name) for name in names]
         codes, keys = _factorised(columns)
         name = names[0] if len(names) == 1 else tuple(names)
-        key_columns = {at: own for at, own in _columns(table) if own in names}
+        key_columns = positions_of(names, _columns(table))
     else:
         codes, keys = _sorted_codes(_key_per_row(by, table.shape[0], row_labels))
         name = getattr(by, "name", None) or None
         key_columns = _copies_of_key(table, name, codes, keys)
     order = np.argsort(codes, kind="stable")
     rows = np.split(order, np.cumsum(np.bincount(codes))[:-1])
-    return Grouping(keys, name, rows, row_labels, tuple(table.shape), key_columns)
+    named = {at: _columns(table)[at] for at in key_columns}
+    return Grouping(keys, name, rows, row_labels, tuple(table.shape), named)
 
 
 def _row_labels(table: Any) -> AxisLabels:
@@ -108,8 +131,8 @@ def _row_labels(table: Any) -> AxisLabels:
     return index_labels(table.index) if is_a(table, "pandas", "DataFrame") else None
 
 
-def _columns(table: Any) -> list[tuple[int, Any]]:
-    return list(enumerate(table.columns)) if is_frame(table) else []
+def _columns(table: Any) -> list[Any]:
+    return list(table.columns) if is_frame(table) else []
 
 
 def _known_names(table: Any) -> list[Any]:
@@ -120,18 +143,19 @@ def _known_names(table: Any) -> list[Any]:
         return [name for name, own in table.coords.items() if own.dims == table.dims[:1]]
     if is_a(table, "pandas", "DataFrame"):
         return [*table.columns, *(name for name in table.index.names if name is not None)]
-    return [name for _, name in _columns(table)]
+    return _columns(table)
 
 
 def _names(table: Any, by: Any) -> list[Any]:
     """The names in ``by``, or none if it holds the keys themselves."""
     if isinstance(by, list | tuple):
         known = _known_names(table)
-        if isinstance(by, tuple) and by in known:
+        if isinstance(by, tuple) and positions_of([by], known):
             return [by]
-        if len(by) != table.shape[0]:
-            return list(by) if len(by) <= len(known) else []
-        return list(by) if len(set(by)) == len(by) and set(by) <= set(known) else []
+        if len(by) > len(known):
+            return []
+        could_be_keys = len(by) == table.shape[0]
+        return [] if could_be_keys and len(positions_of(by, known)) < len(by) else list(by)
     return [] if getattr(by, "shape", ()) or isinstance(by, range) else [by]
 
 
@@ -139,7 +163,7 @@ def _named_column(table: Any, name: Any) -> Any:
     known = _known_names(table)
     if is_a(name, "polars", "Expr") or not isinstance(name, Hashable):
         raise TypeError(f"by must name a column or hold a key for each row, but is {name!r}.")
-    if name not in known:
+    if not positions_of([name], known):
         some = ", ".join(map(repr, known[:10])) + (", …" if len(known) > 10 else "")
         choice = f"Name one of {some}, or pass" if known else "Pass"
         raise ValueError(f"by names {name!r}, which the table lacks. {choice} a key for each row.")
@@ -147,7 +171,7 @@ def _named_column(table: Any, name: Any) -> Any:
         return table.obs[name]
     if is_a(table, "xarray", "DataArray"):
         return table[name].to_numpy()
-    positions = [at for at, own in _columns(table) if own == name]
+    positions = positions_of([name], _columns(table))
     if len(positions) > 1:
         raise ValueError(f"by names {name!r}, but several columns have that name. Rename them.")
     return column_of(table, positions[0]) if positions else table.index.get_level_values(name)
@@ -165,20 +189,20 @@ def _key_per_row(by: Any, count: int, row_labels: AxisLabels) -> Any:
     return xp.to_numpy(by) if xp.backend_of(by) else by
 
 
-def _copies_of_key(table: Any, name: Any, codes: np.ndarray, keys: list[Any]) -> dict[int, Any]:
+def _copies_of_key(table: Any, name: Any, codes: np.ndarray, keys: list[Any]) -> list[int]:
     """The column that ``by`` was taken from, as in ``by=table["run"]``, if it is in the table."""
     if not is_frame(table):
-        return {}
+        return []
     first_row = table.row(0) if is_a(table, "polars", "DataFrame") else table.iloc[0].tolist()
     per_row = picked(keys, codes.tolist())
-    found = {
-        at: own
-        for at, own in _columns(table)
-        if plainly_equal([first_row[at]], per_row[:1])
+    found = [
+        at
+        for at, value in enumerate(first_row)
+        if plainly_equal([value], per_row[:1])
         and plainly_equal(column_of(table, at).to_list(), per_row)
-    }
-    named = {at: own for at, own in found.items() if own == name}
-    return named or (found if len(keys) > 1 else {})  # one key may equal a column by chance
+    ]
+    named = [at for at in positions_of([name], table.columns) if at in found]
+    return named or (found if len(keys) > 1 else [])  # one key may equal a column by chance
 
 
 def _factorised(columns: list[Any]) -> tuple[np.ndarray, list[Any]]:
@@ -230,12 +254,16 @@ def _sparse_matrices(matrix: Any, rows: list[np.ndarray]) -> list[Any]:
     if not all(isinstance(as_run(own), slice) for own in rows):
         matrix = matrix[np.concatenate(rows)]
         starts = np.cumsum([0, *map(len, rows[:-1])]).tolist()
+    # SciPy's slicing copies, and so does its constructor if given a small part of an array.
+    empty = {
+        height: scipy.sparse.csr_array((height, matrix.shape[1]), dtype=matrix.dtype)
+        for height in set(map(len, rows))
+    }
     matrices = []
     for start, own in zip(starts, rows, strict=True):
         pointers = matrix.indptr[start : start + len(own) + 1]
         entries = slice(pointers[0], pointers[-1])
-        # SciPy's slicing copies, and so does its constructor if given a small part of an array.
-        part = scipy.sparse.csr_array((len(own), matrix.shape[1]), dtype=matrix.dtype)
+        part = copy.copy(empty[len(own)])
         part.data = matrix.data[entries]
         part.indices = matrix.indices[entries]
         part.indptr = pointers - pointers[0]

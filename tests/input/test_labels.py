@@ -1,146 +1,29 @@
-"""Containers, labels and NaN."""
+"""The rule for labels, and how a mask and sigma follow the data."""
 
-import collections
 import datetime
+import subprocess
+import sys
+import zoneinfo
 
 import anndata
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-import scipy.sparse
-import sklearn.base
-import sparse
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
 
 import tensorly_paratuck as tlp
+from tensorly_paratuck._formats.labels import Labels
+from tensorly_paratuck._input.stack import LAST, RAGGED, SQUARE
 
 from .. import cases
-from ..cases import MODELS, as_slices, error, noisy, parafac2_slices, planted
+from ..cases import as_slices, error
+from .samples import COLUMNS, SLICES, TABLES, arrays, assert_slices, read
 
-SLICES = noisy(parafac2_slices(heights=(10, 12, 25) * 4)[0], 35)
-COLUMNS = list("abcdefghi")
-TABLES = [pd.DataFrame(X, columns=COLUMNS) for X in SLICES]
-
-
-def cells(slices, shape):
-    array = np.empty(len(slices), object)
-    array[:] = slices
-    return array.reshape(shape)
-
-
-def long_table(slices):
-    return pd.concat(
-        [pd.DataFrame(X).rename(columns=str).assign(run=k) for k, X in enumerate(slices)]
-    )
-
-
-CONTAINERS = {
-    "deque": collections.deque,
-    "generator": lambda slices: (X for X in slices),
-    "dict": lambda slices: dict(enumerate(slices)),
-    "values": lambda slices: dict(enumerate(slices)).values(),
-    "items": lambda slices: dict(enumerate(slices)).items(),
-    "lists in a dict": lambda slices: {k: X.tolist() for k, X in enumerate(slices)},
-    "Series": lambda slices: pd.Series(cells(slices, -1)),
-    "cell row": lambda slices: cells(slices, (1, -1)),
-    "cell column": lambda slices: cells(slices, (-1, 1)),
-    "groupby": lambda slices: long_table(slices).groupby("run"),
-    "groupby Series": lambda slices: (table := long_table(slices)).groupby(table["run"]),
-    "groupby array": lambda slices: (
-        (table := long_table(slices)).drop(columns="run").groupby(table["run"].to_numpy())
-    ),
-    "groupby level": lambda slices: pd.concat(
-        map(pd.DataFrame, slices), keys=range(len(slices))
-    ).groupby(level=0),
-    "polars groups": lambda slices: pl.DataFrame(long_table(slices).to_dict("list")).group_by(
-        "run", maintain_order=True
-    ),
-    "DOK": lambda slices: list(map(scipy.sparse.dok_array, slices)),
-    "pydata": lambda slices: list(map(sparse.COO, slices)),
-    "AnnData": lambda slices: list(map(anndata.AnnData, slices)),
-}
-
-
-@pytest.mark.parametrize("container", CONTAINERS)
-@pytest.mark.parametrize("name", MODELS)
-def test_any_container_of_matrices_is_a_list_of_slices(name, container):
-    solver, tensor, _ = planted(name)
-    slices, wrap = as_slices(name, tensor), CONTAINERS[container]
-    model = solver(wrap(slices))
-    assert error(slices, model) < 1e-7
-    assert tlp.metrics.relative_error(wrap(slices), model) < 1e-7
-    assert error(slices, tlp.project(model, wrap(slices))) < 1e-6
-    assert tlp.estimate_rank(wrap(slices))[1] == 3
-
-
-@pytest.mark.parametrize("wrap", [sparse.COO, sparse.GCXS, scipy.sparse.coo_array])
-@pytest.mark.parametrize("name", MODELS)
-def test_three_way_sparse_arrays(name, wrap):
-    solver, tensor, _ = planted(name)
-    assert error(as_slices(name, tensor), solver(wrap(tensor))) < 1e-7
-
-
-def test_repeated_boolean_entries_stay_true():
-    places = np.repeat(np.nonzero(np.ones((3, 3))), [1, 2, 3] * 3, axis=1)
-    links = scipy.sparse.coo_array((np.ones(18, bool), tuple(places)), shape=(5, 5))
-    for solver in (tlp.dedicom, tlp.parafac2):
-        assert error([1.0 * links.toarray()] * 4, solver([links] * 4, 1)) < 1e-7
-
-
-@pytest.mark.parametrize(
-    ("spoil", "message"),
-    [
-        (lambda table: table.assign(site="north"), "Slice 2 .* column 'site'"),
-        (lambda table: table.assign(b=pd.Timestamp(0)), "Slice 2 .* column 'b'"),
-        (lambda table: table.assign(b=pd.Categorical([1] * 25)), "column 'b'"),
-        (
-            lambda table: pl.DataFrame(table.to_dict("list")).with_columns(
-                b=datetime.date(2020, 1, 1)
-            ),
-            "column 'b'",
-        ),
-        (lambda table: table.assign(c=np.inf), r"infinity in slice 2, column 2 \('c'\)"),
-    ],
-)
-def test_a_refusal_names_the_slice_and_the_column(spoil, message):
-    with pytest.raises((TypeError, ValueError), match=message):
-        tlp.parafac2([*TABLES[:2], spoil(TABLES[2]), *TABLES[3:]], 3)
-
-
-@given(
-    st.sampled_from(MODELS),
-    st.sampled_from(["pandas", "xarray", "AnnData", "cube"]),
-    st.integers(0, 10**6),
-)
-def test_labelled_factors_owe_nothing_to_the_order_or_the_container(name, container, seed):
-    (solver, tensor, _), rng = planted(name), np.random.default_rng(seed)
-    dims = ["run", "from", "to"] if name == "parafac2" else ["from", "to", "run"]
-    coords = {
-        dim: [f"{'rn'[dim != 'run']}{i}" for i in range(size)]
-        for dim, size in zip(dims, tensor.shape, strict=True)
-    }
-    cube = xr.DataArray(tensor, coords, dims)
-
-    def shuffled(array):
-        return array.isel({dim: rng.permutation(size) for dim, size in array.sizes.items()})
-
-    def table(matrix, first):
-        if container == "xarray":
-            return matrix if first or rng.random() < 0.5 else matrix.T
-        return matrix.to_pandas() if container == "pandas" else anndata.AnnData(matrix.to_pandas())
-
-    data = shuffled(cube)
-    if container != "cube":
-        runs = enumerate(data["run"].values.tolist())
-        data = {run: table(shuffled(cube.sel(run=run)), k == 0) for k, run in runs}
-    model, expected = solver(data), solver(cube)
-    for key, frame in expected.to_frames().items():
-        np.testing.assert_allclose(model.to_frames()[key].loc[frame.index], frame, atol=1e-6)
-    assert tlp.metrics.relative_error(shuffled(cube), model) < 1e-9
-    assert tlp.metrics.relative_error(cube.transpose(*rng.permutation(dims)), expected) < 1e-9
+X = np.arange(1.0, 10).reshape(3, 3)
+DAYS = pd.date_range("2024-01-01", periods=3)
+FOLD = pd.date_range("2020-10-25", periods=3, freq="h", tz="UTC")  # Paris has 02:00 twice
+PARIS = zoneinfo.ZoneInfo("Europe/Paris")
 
 
 def test_masks_sigma_and_given_factors_are_aligned():
@@ -175,70 +58,143 @@ def test_weights_from_to_frames_can_be_fixed_as_they_are():
 
 
 def test_labels_that_overlap_in_part_warn_once_and_others_are_positions():
-    plain = tlp.parafac2(SLICES, 3).report
     windows = [pd.DataFrame(X, columns=range(k + 1, k + 10)) for k, X in enumerate(SLICES)]
     with pytest.warns(UserWarning, match="slice 1 match only in part: 10 has") as caught:
-        model = tlp.parafac2(windows, 3)
-    assert (len(caught), model.report, model.labels) == (1, plain, None)
+        stack = read(windows)
+    assert (len(caught), caught[0].filename, stack.kept_labels) == (
+        1,
+        read.__code__.co_filename,
+        None,
+    )
+    assert_slices(stack, SLICES)
     apart = [pd.DataFrame(X, columns=range(9 * k, 9 * k + 9)) for k, X in enumerate(SLICES)]
-    assert tlp.parafac2(apart, 3).report == plain
+    assert_slices(read(apart), SLICES)
     repeated = [pd.DataFrame(X, columns=list("aacdefghi")) for X in SLICES]
-    assert tlp.parafac2(repeated, 3).labels.columns == list("aacdefghi")
+    assert read(repeated).kept_labels.columns == list("aacdefghi")
     with pytest.raises(ValueError, match="'a' repeats"):
         tlp.parafac2([repeated[0].iloc[:, ::-1], *repeated[1:]], 3)
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_nan_counts_as_missing(backend, name):
-    solver, tensor, _ = planted(name)
-    gaps = np.random.default_rng(0).random(tensor.shape) < 0.05
-    model = solver(backend(np.where(gaps, np.nan, tensor)))
-    assert error(as_slices(name, tensor), model) < 1e-6
-    assert model.report.missing == gaps.mean()
-    assert f"Missing entries: {100 * gaps.mean():.3g}%" in str(model.report)
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (FOLD, FOLD.tz_convert("Europe/Paris")),
+        (FOLD, [time.astimezone(PARIS) for time in FOLD.to_pydatetime()]),
+        (DAYS, DAYS.to_numpy().astype("M8[D]")),
+        (DAYS, DAYS.date),
+        (DAYS + pd.Timedelta(1), (DAYS + pd.Timedelta(1)).to_numpy()),
+        (DAYS - DAYS[0], [datetime.timedelta(days) for days in range(3)]),
+        ([1, 2, 5], np.array([1, 2, 5], "float32")),
+        (["a", "b", pd.NA], ["a", "b", np.nan]),
+        ([*DAYS[:2], pd.NaT], [*DAYS[:2], None]),
+        ([(1, day) for day in DAYS], [(1.0, day) for day in DAYS.to_numpy()]),
+        (pd.interval_range(0, 3), pd.interval_range(0, 3).astype(str)),  # as an old file has them
+    ],
+)
+def test_equal_labels_of_another_type_or_zone_are_aligned(ours, theirs):
+    slices = [X, 2 * X, 3 * X]
+    data = list(zip(theirs, slices, strict=True))[::-1]
+    assert_slices(read(data, wanted=Labels({"slices": list(ours)})), slices)
 
 
-def test_nullable_columns_and_masks_made_from_them():
-    tables = [table.convert_dtypes() for table in TABLES]
-    tables[2].iloc[1, 1] = pd.NA
-    masks = [None, [np.isfinite(t) for t in tables], [t.notna() for t in tables]]
-    reports = [tlp.parafac2(tables, 3, mask=mask, n_starts=1).report for mask in masks]
-    assert reports[0] == reports[1] == reports[2]
-    assert reports[0].missing == 1 / sum(X.size for X in SLICES)
+def test_labels_are_aligned_without_pandas():
+    script = """
+import datetime, sys
+import numpy as np
+from tensorly_paratuck._input.labels import order_of
+from tensorly_paratuck._input.tables import grouping_of
+days = [datetime.date(2024, 1, 1), datetime.datetime(2024, 1, 2), float("nan")]
+others = [None, np.datetime64("2024-01-01T00"), np.datetime64("2024-01-02")]
+assert order_of(days, others, "the slices") == [2, 0, 1]
+assert grouping_of(np.ones((3, 2)), ["b", "a", "b"]).keys == ["a", "b"]
+assert "pandas" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_trailing_nan_rows_are_padding(backend):
-    padded = np.array([np.vstack([X, np.full((25 - len(X), 9), np.nan)]) for X in SLICES])
-    model, plain = (
-        tlp.parafac2(backend(padded), 3, mask=np.isfinite(padded)),
-        tlp.parafac2(SLICES, 3),
+def test_numbers_and_their_text_are_not_equal():
+    with pytest.warns(UserWarning, match="numbers are not equal to their text"):
+        stack = read([pd.DataFrame(X, columns=[5, 6, 7]), pd.DataFrame(X, columns=list("765"))])
+    assert_slices(stack, [X, X])
+
+
+@pytest.mark.parametrize("first", [X, pd.DataFrame(X), pd.DataFrame(X, columns=list("xyz"))])
+def test_slices_are_aligned_with_one_another_whatever_the_first_has(first):
+    table = pd.DataFrame(X, columns=list("abc"))
+    assert_slices(read([first, table, table.iloc[:, ::-1]]), [X] * 3)
+
+
+def test_integers_left_over_from_sorting_are_aligned_with_a_warning():
+    first, leftover = pd.DataFrame(X), pd.DataFrame(X, index=[2, 0, 1])
+    with pytest.warns(UserWarning, match="unnamed integers.*reset_index") as caught:
+        assert_slices(read([first, leftover, leftover.copy()], LAST), [X, *[X[[1, 2, 0]]] * 2])
+    assert len(caught) == 1
+    with pytest.warns(UserWarning, match="unnamed integers"):
+        read(pd.concat([first, leftover]), LAST, by=list("aaabbb"))
+    # Either cure ends the warning, and PARAFAC2's rows were never aligned.
+    assert_slices(read([first, leftover.reset_index(drop=True)], LAST), [X, X])
+    named = [table.rename_axis("sensor") for table in (first, leftover)]
+    assert_slices(read(named, LAST), [X, X[[1, 2, 0]]])
+    assert_slices(read([first, leftover]), [X, X])
+    with pytest.warns(UserWarning, match="read by position, because the model has no labels"):
+        assert_slices(read([leftover], LAST, wanted=Labels()), [X])
+
+
+def test_the_default_names_of_anndata_only_count_positions():
+    named = anndata.AnnData(X, var=pd.DataFrame(index=list("abc")))
+    assert read([named] * 2, SQUARE).kept_labels == {"rows": list("abc"), "columns": list("abc")}
+    assert read([anndata.AnnData(X)] * 2).kept_labels is None
+
+
+def test_dedicom_warns_if_only_one_axis_can_be_aligned():
+    table = pl.DataFrame(X, list("abc"))
+    with pytest.warns(UserWarning, match="columns of slice 1 were aligned.*its rows have none"):
+        assert_slices(read([table, table.select("c", "b", "a")], SQUARE), [X, X])
+
+
+def test_dedicoms_rows_have_the_labels_of_its_columns_for_a_mask():
+    mask = pd.DataFrame(X > 2, list("abc"), list("abc")).iloc[::-1, ::-1]
+    assert_slices(read([pl.DataFrame(X, list("abc"))], SQUARE, mask=[mask]).mask, [X > 2])
+
+
+LEVELS = pd.Series([1.0, 2, 4], pd.Index(list("uvw"), name="run"))
+RUNS = {key: pd.DataFrame(X, list("rst"), list("abc")) for key in "uvw"}
+
+
+@pytest.mark.parametrize("layout", [RAGGED, LAST])
+@pytest.mark.parametrize("form", [pd.Series, pd.Series.to_xarray, pd.Series.to_dict])
+def test_a_labelled_sigma_finds_its_axis(form, layout):
+    gains = read(RUNS, sigma=form(LEVELS[::-1]), layout=layout).gains
+    np.testing.assert_array_equal(gains, [1, 0.5, 0.25])
+    by_column = LEVELS.set_axis(list("abc"))[::-1]
+    assert_slices(read(RUNS, sigma=form(by_column), layout=layout).sigma, [[[1, 2, 4]] * 3] * 3)
+    with pytest.warns(UserWarning, match="'W' has no counterpart"):
+        assert read(RUNS, sigma=form(LEVELS.rename({"w": "W"})), layout=layout).gains is not None
+
+
+def test_a_bare_sigma_for_all_slices_is_in_the_order_of_the_first():
+    tables = [RUNS["u"].iloc[:, ::-1], RUNS["u"]]
+    stack = read(tables, sigma=np.array([4.0, 2, 1]), wanted=Labels({"columns": list("abc")}))
+    assert_slices(stack.sigma, [[[1, 2, 4]] * 3] * 2)
+
+
+def test_bare_data_is_in_the_order_of_the_model_and_so_is_its_labelled_sigma():
+    stack = read([X] * 3, sigma=LEVELS[::-1], wanted=Labels({"slices": list("uvw")}))
+    np.testing.assert_array_equal(stack.gains, [1, 0.5, 0.25])
+
+
+def test_a_bare_mask_follows_one_new_matrix():
+    model, new = tlp.parafac2(TABLES, 3), TABLES[2].copy()
+    new.loc[:9, "a"] = -999
+    new = new[COLUMNS[::-1]]
+    weights = tlp.project(model, new, mask=new.to_numpy() != -999).factors[0]
+    np.testing.assert_allclose(weights[0], model.factors[0][2], rtol=0.05)
+
+
+def test_a_three_way_array_takes_each_slices_own_order_of_rows():
+    cube = xr.DataArray([X, X], {"row": list("rst")}, ["run", "row", "column"])
+    stack = read(
+        cube, mask=np.array([X > 3] * 2), wanted=Labels({"rows": [list("rst"), list("tsr")]})
     )
-    assert model.report.relative_error == pytest.approx(plain.report.relative_error)
-    assert model.report.missing == 0
-    for P, short in zip(model.projections, plain.projections, strict=True):
-        np.testing.assert_allclose(P, np.vstack([short, np.zeros((25 - len(short), 3))]), atol=1e-4)
-    assert tlp.metrics.relative_error(backend(padded), model) == pytest.approx(error(SLICES, plain))
-
-
-def test_centring(backend):
-    shifted = [X + np.arange(9) for X in SLICES]
-    means = np.concatenate(shifted).mean(0)
-    model = tlp.parafac2(backend(shifted), 3, center=True)
-    np.testing.assert_allclose(model.means, means)
-    assert model.report.relative_error == pytest.approx(error([X - means for X in shifted], model))
-    new = tlp.project(model, backend(shifted[:3]))
-    np.testing.assert_allclose(new.means, means)
-    np.testing.assert_allclose(new.factors[0], model.factors[0][:3], atol=1e-3)
-
-
-@pytest.mark.parametrize("kind", [tlp.ParaTuck2, tlp.Dedicom, tlp.Parafac2])
-def test_estimators_follow_scikit_learn(kind):
-    name = kind.__name__.lower()
-    slices = as_slices(name, planted(name)[1])
-    estimator = sklearn.base.clone(kind(2, ridge=0.5).set_params(rank=3, ridge=0.0))
-    assert estimator.get_params()["rank"] == 3
-    with pytest.raises(ValueError, match="not fitted"):
-        estimator.transform(slices)
-    with pytest.raises(ValueError, match="no option 'ranks'"):
-        estimator.set_params(ranks=3)
-    assert error(slices[-1:], estimator.fit(slices[:-1]).transform(slices[-1:])) < 1e-8
+    assert_slices(stack, [X, X[::-1]])
+    np.testing.assert_array_equal(arrays(stack.mask), [X > 3, X[::-1] > 3])
