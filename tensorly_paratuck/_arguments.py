@@ -3,14 +3,14 @@
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 
 
-def integer(value: Any, name: str, least: int = 1) -> int:
+def integer(value: object, name: str, least: int = 1) -> int:
     """A Python or NumPy integer that is at least ``least``."""
     wanted = "a positive integer" if least == 1 else f"an integer of at least {least}"
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -20,7 +20,7 @@ def integer(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def non_negative_number(value: Any, name: str) -> float:
+def non_negative_number(value: object, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
     if not float(value) >= 0:
@@ -28,19 +28,20 @@ def non_negative_number(value: Any, name: str) -> float:
     return float(value)
 
 
-def finite_amount(value: Any, name: str) -> float:
-    if non_negative_number(value, name) == math.inf:
+def finite_amount(value: object, name: str) -> float:
+    amount = non_negative_number(value, name)
+    if amount == math.inf:
         raise ValueError(f"{name} must be finite, not {value}.")
-    return float(value)
+    return amount
 
 
-def flag(value: Any, name: str) -> bool:
+def flag(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def rank_pair(rank: Any) -> tuple[int, int]:
+def rank_pair(rank: object) -> tuple[int, int]:
     """(R, S), from a pair or from one integer for both."""
     if isinstance(rank, np.ndarray):
         rank = rank.tolist()

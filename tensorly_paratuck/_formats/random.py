@@ -1,7 +1,7 @@
 """Random decompositions."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 import tensorly as tl
@@ -12,6 +12,26 @@ from .._backend import Array
 from .tensors import DedicomTensor, ParaTuck2Tensor
 
 
+@overload
+def random_paratuck2(
+    shape: Sequence[int],
+    rank: int | Sequence[int],
+    full: Literal[False] = False,
+    random_state: Seed = None,
+    *,
+    shared_weights: bool = False,
+    **context: Any,
+) -> ParaTuck2Tensor: ...
+@overload
+def random_paratuck2(
+    shape: Sequence[int],
+    rank: int | Sequence[int],
+    full: bool,
+    random_state: Seed = None,
+    *,
+    shared_weights: bool = False,
+    **context: Any,
+) -> Array: ...
 def random_paratuck2(
     shape: Sequence[int],
     rank: int | Sequence[int],
@@ -38,16 +58,38 @@ def random_paratuck2(
         ``dtype`` and ``device``, as for ``tensorly.tensor``. The default is double precision.
         A complex dtype gives complex A, B, G and H.
     """
-    (I, J, K), (R, S) = _shape(shape), rank_pair(rank)
+    I, J, K = _shape(shape)
+    R, S = rank_pair(rank)
     if shared_weights and R != S:
         raise ValueError(f"Shared weights need R = S, but rank is {(R, S)}.")
-    rng, like = generator(random_state), _like(context)
+    rng = generator(random_state)
+    like = _like(context)
     A, B, G, H = (_normal(rng, size, like) for size in [(I, R), (J, S), (R, K), (S, K)])
     F = xp.asarray(rng.uniform(0.5, 1.5, (R, S)), like)
-    model = ParaTuck2Tensor((A, B, F, G, 1 * G if shared_weights else H))
+    model = ParaTuck2Tensor((A, B, F, G, tl.copy(G) if shared_weights else H))
     return model.to_tensor() if full else model
 
 
+@overload
+def random_dedicom(
+    shape: Sequence[int],
+    rank: int,
+    full: Literal[False] = False,
+    random_state: Seed = None,
+    *,
+    symmetric: bool = False,
+    **context: Any,
+) -> DedicomTensor: ...
+@overload
+def random_dedicom(
+    shape: Sequence[int],
+    rank: int,
+    full: bool,
+    random_state: Seed = None,
+    *,
+    symmetric: bool = False,
+    **context: Any,
+) -> Array: ...
 def random_dedicom(
     shape: Sequence[int],
     rank: int,
@@ -61,11 +103,15 @@ def random_dedicom(
 
     F, and so every slice, is symmetric only if ``symmetric`` is set.
     """
-    (I, J, K), R = _shape(shape), integer(rank, "rank")
+    I, J, K = _shape(shape)
+    R = integer(rank, "rank")
     if I != J:
         raise ValueError(f"DEDICOM needs square slices, but shape is {(I, J, K)}.")
-    rng, like = generator(random_state), _like(context)
-    A, G, F = _normal(rng, (I, R), like), _normal(rng, (R, K), like), rng.uniform(0.5, 1.5, (R, R))
+    rng = generator(random_state)
+    like = _like(context)
+    A = _normal(rng, (I, R), like)
+    G = _normal(rng, (R, K), like)
+    F = rng.uniform(0.5, 1.5, (R, R))
     model = DedicomTensor((A, xp.asarray((F + F.T) / 2 if symmetric else F, like), G))
     return model.to_tensor() if full else model
 

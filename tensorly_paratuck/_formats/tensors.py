@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar
 
 import tensorly as tl
 from tensorly.parafac2_tensor import Parafac2Tensor
@@ -15,6 +15,10 @@ from .._tensorly import FactorizedTensor
 from .labels import Labels, frame
 from .report import Report
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+T = TypeVar("T")
 STATIC = ("report", "labels", "shape", "rank")  # the attributes that hold no arrays
 
 
@@ -28,7 +32,7 @@ class _Result:
     def _named(self) -> dict[str, Array]:
         raise NotImplementedError
 
-    def to_frames(self) -> dict[str, Any]:
+    def to_frames(self) -> "dict[str, pd.DataFrame]":
         """Each factor as a pandas DataFrame, with a row per label and a column per component.
 
         So G and H come transposed. PARAFAC2's A includes its weights.
@@ -44,12 +48,11 @@ class _Result:
         """The arrays, and the rest, for JAX's pytrees."""
         fields = vars(self)
         names = tuple(sorted(name for name in fields if name not in STATIC))
-        return tuple(fields[name] for name in names), _Extras(
-            names, {n: fields[n] for n in STATIC if n in fields}
-        )
+        static = {name: fields[name] for name in STATIC if name in fields}
+        return tuple(fields[name] for name in names), _Extras(names, static)
 
     @classmethod
-    def _unflattened(cls, extras: "_Extras", arrays: Iterable[Any]) -> Any:
+    def _unflattened(cls, extras: "_Extras", arrays: Iterable[Array]) -> Self:
         model = object.__new__(cls)  # unchecked, since JAX also passes things that are no arrays
         vars(model).update(zip(extras.names, arrays, strict=True), **extras.static)
         return model
@@ -57,6 +60,8 @@ class _Result:
 
 @dataclass(frozen=True)
 class _Extras:
+    """What JAX carries beside a result's arrays: their names, and the other attributes."""
+
     names: tuple[str, ...]
     static: dict[str, Any] = field(hash=False)
 
@@ -69,7 +74,8 @@ class _WeightedSlices(_Result, FactorizedTensor):
 
     _axes: ClassVar[dict[str, str]]  # each factor's dimensions, by letter
     # A mapping compares its items, which means nothing here.
-    __eq__, __hash__ = object.__eq__, object.__hash__
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
 
     def __init__(self, factors: Iterable[Array]) -> None:
         for name, factor in zip(self._axes, _validated(factors, self._axes), strict=True):
@@ -80,12 +86,13 @@ class _WeightedSlices(_Result, FactorizedTensor):
         return {name: getattr(self, name) for name in self._axes}
 
     def _five(self) -> tuple[Array, ...]:
+        """A, B, F, G and H, whichever of them are tied."""
         raise NotImplementedError
 
     def __iter__(self) -> Iterator[Array]:
         return (getattr(self, name) for name in self._axes)
 
-    def __getitem__(self, index: Any) -> Array:
+    def __getitem__(self, index: int | slice) -> Array:
         return tuple(self)[index]
 
     def __len__(self) -> int:
@@ -101,6 +108,7 @@ class _WeightedSlices(_Result, FactorizedTensor):
         return A.shape[0], B.shape[0], G.shape[1]
 
     def _parts(self, slices: slice = slice(None)) -> tuple[Array, Array, Array]:
+        """A, the K×R×S cores of these slices, and B."""
         A, B, F, G, H = xp.promoted(*self._five())
         return A, outer(G.mT[slices], H.mT[slices]) * F, B
 
@@ -192,10 +200,8 @@ class DedicomTensor(_WeightedSlices):
 
     Attributes
     ----------
-    report : Report or None
-        How the solver found these factors; ``None`` if none did.
-    labels : dict or None
-        Those of the data, under ``"rows"``, ``"columns"`` and ``"slices"``.
+    report, labels
+        As for :class:`ParaTuck2Tensor`.
     """
 
     _axes: ClassVar = {"A": "IR", "F": "RR", "G": "RK"}
@@ -218,6 +224,12 @@ class FittedParafac2Tensor(_Result, Parafac2Tensor):
 
     Attributes
     ----------
+    weights : array
+        R numbers that multiply the columns of A.
+    factors : [A, B, C]
+        Matrices of K×R, R×R and J×R.
+    projections : list of array
+        For each slice, P_k of I_k×R.
     report : Report or None
     labels : dict or None
         Those of the data, under ``"columns"`` and ``"slices"``, and a list for each slice under
@@ -227,6 +239,11 @@ class FittedParafac2Tensor(_Result, Parafac2Tensor):
     """
 
     _data_axes: ClassVar = {"A": ("slices", None), "B": (None, None), "C": ("columns", None)}
+    weights: Array
+    factors: list[Array]
+    projections: list[Array]
+    shape: tuple[tuple[int, int], ...]
+    rank: int
     _profiles: list[Array] | None = None
     means: Array | None = None
 
@@ -234,7 +251,9 @@ class FittedParafac2Tensor(_Result, Parafac2Tensor):
         self, weights: Array, factors: list[Array], projections: list[Array], report: Report | None
     ) -> None:
         # TensorLy's constructor would check every projection again, on the active backend.
-        self.weights, self.factors, self.projections = weights, factors, projections
+        self.weights = weights
+        self.factors = factors
+        self.projections = projections
         self.shape = tuple((len(projection), len(factors[2])) for projection in projections)
         self.rank = len(weights)
         self.report = report
@@ -276,7 +295,7 @@ def register_pytrees() -> None:
 register_pytrees()
 
 
-def check_model(model: Any) -> Any:
+def check_model(model: T) -> T:
     if not isinstance(model, Model):
         raise TypeError(
             "Expected a ParaTuck2Tensor, DedicomTensor or Parafac2Tensor as the model, "
