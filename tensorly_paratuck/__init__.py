@@ -6,7 +6,8 @@ Importing this package adds ``paratuck2``, ``ParaTuck2``, ``dedicom`` and ``Dedi
 
 import tensorly.decomposition as _decomposition
 
-from . import metrics, plot
+from . import lifting, metrics, plot
+from ._analysis.annotation import annotate
 from ._analysis.diagnosis import Diagnosis, diagnose
 from ._analysis.estimation import estimate_rank
 from ._analysis.residuals import Residuals, residuals
@@ -44,11 +45,13 @@ __all__ = [
     "Report",
     "Residuals",
     "UniquenessWarning",
+    "annotate",
     "compare_ranks",
     "dedicom",
     "dedicom_to_tensor",
     "diagnose",
     "estimate_rank",
+    "lifting",
     "load",
     "metrics",
     "parafac2",
