@@ -1,5 +1,6 @@
 """The figures show the numbers that they were given."""
 
+import itertools
 import sys
 
 import matplotlib.pyplot as plt
@@ -102,7 +103,7 @@ def test_standard_errors_are_drawn_as_bands():
     axes = panels(tlp.plot.factors(tlp.ParaTuck2Tensor(PARTS), errors=errors))
     heights = axes["H"].collections[-1].get_paths()[0].vertices[:, 1]
     assert heights.max() == pytest.approx(PARTS[4][-1].max() + 0.98)
-    assert axes["A"].collections[1].get_offsets().tolist() == [[0, PARTS[0][0, 0]]]
+    assert axes["A"].collections[0].get_offsets().tolist() == [[0, PARTS[0][0, 0]]]
 
 
 def test_profiles_and_residuals():
@@ -116,3 +117,100 @@ def test_profiles_and_residuals():
     assert [text.get_text() for text in ax.texts] == ["run $3$"]
     with pytest.raises(TypeError, match="Only PARAFAC2"):
         tlp.plot.profiles(tlp.ParaTuck2Tensor(PARTS))
+
+
+def assert_readable(figure):
+    """No two ticks overlap. A layout that collapses would warn, which fails the test too."""
+    figure.canvas.draw()
+    for ax in figure.axes:
+        for labels in (ax.get_xticklabels(), ax.get_yticklabels()):
+            boxes = [text.get_window_extent() for text in labels]
+            assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes)), ax.get_title()
+
+
+def test_rank_20_is_drawn_as_heat_maps_that_name_the_strongest_columns():
+    model = tlp.random_paratuck2((40, 300, 100), (20, 20), random_state=0)
+    model.B[15 * np.arange(20) + 7, np.arange(20)] = 9
+    genes = [f"GENE{j:03d}" for j in range(300)]
+    figure = tlp.plot.factors(model, {"columns": genes})
+    assert_readable(figure)
+    ax = panels(figure)["B"]
+    np.testing.assert_array_equal(ax.images[0].get_array(), model.B.T)
+    assert set(genes[7::15]) <= set(ticks(ax))
+    assert ticks(ax) == [genes[at] for at in ax.get_xticks()]
+
+
+def test_of_very_many_columns_the_strongest_are_drawn():
+    model = tlp.random_paratuck2((4, 5000, 3), (2, 2), random_state=0)
+    model.B[4321, 1] = -9
+    ax = panels(tlp.plot.factors(model, {"columns": [f"g{j}" for j in range(5000)]}))["B"]
+    assert ax.get_xlabel() == "column: the 400 strongest of 5000"
+    assert ax.images[0].get_array()[1, ax.get_xticks()[ticks(ax).index("g4321")]] == -9
+
+
+@pytest.mark.parametrize(
+    ("labels", "style", "lines"),
+    [
+        (None, "auto", True),
+        (np.linspace(700, 400, 6), "auto", True),
+        ([*pd.date_range("2024", periods=5), pd.NaT], "auto", True),
+        (pd.period_range("2024", periods=6, freq="M"), "auto", True),
+        ([3, 1, 4, 1, 5, 9], "auto", False),
+        ([*"abcd", pd.NA, None], "auto", False),
+        ([1, 2, 3, *pd.date_range("2024", periods=3)], "auto", False),
+        ("abcdef", "lines", True),
+        (None, "heat map", False),
+    ],
+)
+def test_lines_are_drawn_only_along_an_ordered_axis(labels, style, lines):
+    figure = tlp.plot.factors(tlp.ParaTuck2Tensor(PARTS), {"columns": labels}, style=style)
+    ax = next(ax for ax in figure.axes if ax.get_title() == "B")
+    assert (bool(ax.lines), bool(ax.images)) == (lines, not lines)
+
+
+def test_long_labels_are_shortened_and_stay_distinct():
+    slices, _ = cases.parafac2_slices(heights=(5,) * 16)
+    columns = ["x" * 40 + f" {j} " + "y" * 40 for j in range(9)]
+    rows = pd.Index([letter * 60 for letter in "abcde"], name="z" * 200)
+    tables = {f"{k}\n" * 30: pd.DataFrame(X, rows, columns=columns) for k, X in enumerate(slices)}
+    model = tlp.parafac2(tables, 3)
+    for draw in (tlp.plot.loadings, tlp.plot.profiles, tlp.plot.factors):
+        figure = draw(model)
+        assert_readable(figure)
+    assert [f" {j} " in text for j, text in enumerate(ticks(panels(figure)["C"]))] == [True] * 9
+
+
+def test_errors_along_an_axis_without_order():
+    errors = {"B": 0 * PARTS[1] + 0.5}
+    model, labels = tlp.ParaTuck2Tensor(PARTS), {"columns": "uvwxyz"}
+    bars = panels(tlp.plot.factors(model, labels, errors=errors))["B"].collections[-1]
+    np.testing.assert_allclose([bar[1, 1] for bar in bars.get_segments()], PARTS[1][:, 1] + 0.98)
+    ax = panels(tlp.plot.factors(model, labels, errors=errors, style="heat map"))["B"]
+    dots = sorted(ax.collections[0].get_offsets().tolist())
+    assert dots == np.argwhere(abs(PARTS[1]) < 0.98).tolist()
+
+
+def test_loadings(backend):
+    model = tlp.ParaTuck2Tensor(backend(PARTS))
+    axes = panels(tlp.plot.loadings(model, [2, 0], top=3, labels={"columns": "uvwxyz"}))
+    assert list(axes) == ["A, component 2", "A, component 0", "B, component 0"]
+    ax, column = axes["B, component 0"], PARTS[1][:, 0]
+    strongest = np.argsort(-abs(column))[:3]
+    assert [bar.get_width() for bar in ax.patches] == column[strongest].tolist()
+    assert [text.get_text() for text in ax.get_yticklabels()] == ["uvwxyz"[j] for j in strongest]
+
+
+@pytest.mark.parametrize(
+    ("draw", "options", "message"),
+    [
+        (tlp.plot.loadings, {"components": 3}, "among 0 to 2"),
+        (tlp.plot.loadings, {"components": []}, "among 0 to 2"),
+        (tlp.plot.loadings, {"top": 0}, "top must be"),
+        (tlp.plot.factors, {"style": "bars"}, "style must be"),
+        (tlp.plot.factors, {"errors": {"F": np.ones(3)}}, "errors of F"),
+    ],
+)
+def test_wrong_arguments_are_named_and_leave_no_figure(draw, options, message):
+    with pytest.raises(ValueError, match=message):
+        draw(tlp.ParaTuck2Tensor(PARTS), **options)
+    assert not plt.get_fignums()

@@ -40,13 +40,13 @@ legend = ax.legend()
 # reading them. C holds the patterns over time, and A how strong each is in each city.
 
 model = tlp.parafac2(tables, 3, nn_modes=[0, 2])
-hours = tables[0].columns
-figure = tlp.plot.factors(model, labels={"columns": hours.strftime("%d %b"), "slices": cities})
+figure = tlp.plot.factors(model, labels={"slices": cities})
 
 # %%
 # Averaged by the hour of the day, two patterns peak at both rush hours and one only after work.
 
 figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+hours = tables[0].columns
 day = sorted(set(hours.hour))
 ax.plot(day, [model.factors[2][hours.hour == hour].mean(axis=0) for hour in day], label=[0, 1, 2])
 ax.set(xlabel="hour of the day", ylabel="mean of C")

@@ -35,3 +35,24 @@ for ax, title, first in zip(axes, titles, (peaks[0], model.profiles[0], theirs[0
 cosines = (spectra / np.linalg.norm(spectra, axis=0)).T @ model.factors[2]
 match = cosines.max(axis=1).min()
 print(f"The worst spectrum has a cosine of {match:.3f} with the truth.")
+
+# %%
+# The whole fit in one picture: the mixed signal of four runs, and what it comes apart into.
+
+overview, axes = plt.subplots(1, 4, figsize=(10, 2.4), layout="constrained")
+A, _, C = model.factors
+for k in range(4):
+    signal = runs[k].sum(axis=1)
+    axes[0].plot(signal / signal.max() - 1.2 * k, color="0.25")
+    axes[1].set_prop_cycle(None)
+    axes[1].plot(model.profiles[k] / model.profiles[k].max() - 1.2 * k)
+for r in range(3):
+    axes[2].bar(range(30), C[:, r] / C.max(), bottom=-1.2 * r)
+    axes[3].bar(range(15), A[:, r] / A.max(), bottom=-1.2 * r)
+axes[0].set(title="Data: mixed peaks that shift", xlabel="retention time")
+axes[1].set(title="PARAFAC2: profiles", xlabel="retention time")
+axes[2].set(title="shared spectra", xlabel="channel")
+axes[3].set(title="amounts", xlabel="run", xticks=[0, 5, 10])
+for ax in axes:
+    ax.set_yticks([])
+    ax.spines[["top", "right", "left"]].set_visible(False)
