@@ -357,7 +357,8 @@ def split(core: Array) -> tuple[Array, Array, Array]:
     F, G, H : arrays (R, S), (R, K) and (S, K)
         Column k of G and of H belongs to slice k.
     """
-    return _split(checks.array(core, "core", "R×S×K"), tied=False)
+    core = checks.finite(checks.array(core, "core", "R×S×K"), "core")
+    return _split(core, tied=False)
 
 
 @on_its_backend
@@ -372,13 +373,15 @@ def split_symmetric(core: Array) -> tuple[Array, Array]:
     -------
     F, G : arrays (R, R) and (R, K)
     """
-    F, G, _ = _split(checks.array(core, "core", "R×R×K"), tied=True)
+    core = checks.finite(checks.array(core, "core", "R×R×K"), "core")
+    F, G, _ = _split(core, tied=True)
     return F, G
 
 
-def _split(core: Array, tied: bool) -> tuple[Array, Array, Array]:
+@xp.stage
+def _split(core: Array, *, tied: bool) -> tuple[Array, Array, Array]:
     # The guards against dividing by zero assume entries of about one.
-    largest = tl.max(tl.abs(checks.finite(core, "core")))
+    largest = tl.max(tl.abs(core))
     scale = tl.where(largest > 0, largest, 1)
     F, G, H = split_core(tl.moveaxis(core / scale, 2, 0), rough=False, tied=tied)
     return F * scale, G.mT, H.mT

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+import tensorly as tl
 
 EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
 CLAIMS = {
@@ -17,6 +18,7 @@ CLAIMS = {
     "plot_bikes": lambda v: v["errors"]["tensorly_paratuck"] <= v["errors"]["TensorLy"],
     "plot_flows": lambda v: v["comparison"].best == 3 and v["score"] > 0.95,
     "plot_receiver": lambda v: v["rates"][-1, 0] == 0 < v["rates"][0, 0] <= 1.05 * v["rates"][0, 1],
+    "plot_lifting": lambda v: v["error"] < 1e-10 and v["match"] > 0.999,
     "plot_network": lambda v: max(v["sines"]) < 1e-8,
     "plot_peaks": lambda v: v["match"] > 0.98,
 }
@@ -27,3 +29,11 @@ def test_example(path):
     variables = runpy.run_path(str(path))
     plt.close("all")
     assert CLAIMS[path.stem](variables)
+
+
+def test_the_lifting_runs_unchanged_on_every_backend(backend):
+    with tl.backend.backend_context(backend.name):
+        variables = runpy.run_path(str(EXAMPLES / "plot_lifting.py"))
+    plt.close("all")
+    assert CLAIMS["plot_lifting"](variables)
+    assert backend.owns(variables["model"])

@@ -67,7 +67,8 @@ def finite(value: Array, name: str) -> Array:
 
     The error is a ``ValueError`` of the kind that makes a search drop the start and go on.
     """
-    if not xp.is_traced(value) and not xp.isfinite(value).all():
+    is_finite = xp.isfinite(value).all()
+    if not xp.is_traced(is_finite) and not is_finite:
         raise np.linalg.LinAlgError(
             f"The {name} holds NaN or infinite values. The lifting needs complete data, whose "
             "squares do not overflow; the solvers take a mask."

@@ -11,6 +11,7 @@ PENCILS = 8  # under noise, a single pencil often has two eigenvalues too close 
 JACOBI_SWEEPS = 12  # enough for a start
 
 
+@xp.stage
 def congruence_factor(matrices: Array) -> Array:
     """A such that each of the matrices (m, R, R) is near A diag(w) Aᵀ."""
     first, second = _mixtures(matrices, 2)

@@ -22,7 +22,8 @@ _PYTREES: set[type] = set()
 def stage(function: Callable[P, T]) -> Callable[P, T]:
     """Mark a pure function of fixed shapes: compiled whole on JAX, called plainly elsewhere.
 
-    Keyword-only arguments are compile-time constants.
+    Keyword-only arguments are compile-time constants. Given traced arrays, it becomes part of the
+    caller's compilation.
     """
 
     @functools.cache
@@ -34,7 +35,7 @@ def stage(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
-        if tl.get_backend() != "jax" or _IN_STAGE.get():
+        if tl.get_backend() != "jax" or _IN_STAGE.get() or any(map(is_traced, args)):
             return function(*args, **kwargs)
         token = _IN_STAGE.set(True)
         try:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import tensorly_paratuck as tlp
+from tensorly_paratuck import lifting
 
 from .. import cases
 from ..cases import ALGEBRAIC
@@ -94,3 +95,8 @@ def test_ragged_slices_compile_per_group_of_heights():
         counts.append(sum("backend_compile" in event for event in compiled))
     assert 0 < counts[1] <= counts[0]
     assert counts[1] < 48  # the number of heights
+
+
+def test_the_lifting_can_be_compiled_whole():
+    found = jax.jit(lambda data: lifting.algorithm_1(data, 2))(Backend("jax")(TENSOR))
+    assert cases.error(TENSOR, tlp.ParaTuck2Tensor(found)) < 1e-10
