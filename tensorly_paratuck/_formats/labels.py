@@ -121,19 +121,27 @@ def decoded(value: Any) -> Any:
 
 
 def _zone(time: datetime.datetime) -> str | float | None:
-    """The name of a time's zone, or else its offset in seconds."""
+    """The name of a time's zone, or else its offset in seconds.
+
+    The name begins with the zone's library, since pandas' dtypes differ by that. pytz's has none.
+    """
     if (offset := time.utcoffset()) is None:
         return None
-    name = getattr(time.tzinfo, "key", None) or getattr(time.tzinfo, "zone", None)  # or pytz's
-    if dateutil := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([^/].*)'\)", repr(time.tzinfo)):
-        name = dateutil[1]
-    return name or offset.total_seconds()
+    if isinstance(time.tzinfo, zoneinfo.ZoneInfo) and time.tzinfo.key:
+        return f"zoneinfo/{time.tzinfo.key}"
+    if path := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([^/].*)'\)", repr(time.tzinfo)):
+        return f"dateutil/{path[1]}"
+    return getattr(time.tzinfo, "zone", None) or offset.total_seconds()
+
+
+def _zone_info(zone: str) -> zoneinfo.ZoneInfo:
+    return zoneinfo.ZoneInfo(re.sub("^(zoneinfo|dateutil)/", "", zone))
 
 
 def _datetime(text: str, zone: str | float | None = None) -> datetime.datetime:
     time = datetime.datetime.fromisoformat(text)
     try:
-        return time.astimezone(zoneinfo.ZoneInfo(zone)) if isinstance(zone, str) else time
+        return time.astimezone(_zone_info(zone)) if isinstance(zone, str) else time
     except KeyError:  # this machine does not know the zone, but the text has the offset
         return time
 
@@ -148,7 +156,7 @@ def _timestamp(
     if not isinstance(zone, str):
         return time.tz_convert(datetime.timezone(datetime.timedelta(seconds=zone)))
     try:
-        return time.tz_convert(zone)
+        return time.tz_convert(_zone_info(zone) if zone.startswith("zoneinfo/") else zone)
     except KeyError:  # this machine does not know the zone
         return time
 

@@ -22,6 +22,7 @@ PARIS = zoneinfo.ZoneInfo("Europe/Paris")
     [
         pd.date_range("2020-10-25", periods=4, freq="h", tz="Europe/Paris"),
         pd.date_range("2020-03-27", periods=4, tz=PARIS),
+        pd.date_range("2020-03-27", periods=4, tz="dateutil/Europe/Paris"),
         pd.date_range("2020-03-27 00:00:00.000000001+05:30", periods=4),
         pd.DatetimeIndex(["2020", None, "2021", "2022"]),
         pd.to_timedelta([-1, 0, 10**15 + 1, None]),
@@ -39,7 +40,7 @@ def test_an_index_survives_a_file(index, tmp_path):
     tlp.save(model, tmp_path / "model")
     loaded = tlp.load(tmp_path / "model")
     assert loaded.labels == model.labels
-    pd.testing.assert_index_equal(loaded.to_frames()["A"].index, pd.Index(index), check_names=False)
+    pd.testing.assert_index_equal(loaded.to_frames()["A"].index, index, check_names=False)
     assert loaded.labels.names == model.labels.names
 
 
