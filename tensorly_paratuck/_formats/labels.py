@@ -123,19 +123,19 @@ def decoded(value: Any) -> Any:
 def _zone(time: datetime.datetime) -> str | float | None:
     """The name of a time's zone, or else its offset in seconds.
 
-    The name begins with the zone's library, since pandas' dtypes differ by that. pytz's has none.
+    A name from ``zoneinfo`` says so, since pandas' dtype differs from that for pytz's zone.
     """
     if (offset := time.utcoffset()) is None:
         return None
     if isinstance(time.tzinfo, zoneinfo.ZoneInfo) and time.tzinfo.key:
         return f"zoneinfo/{time.tzinfo.key}"
     if path := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([^/].*)'\)", repr(time.tzinfo)):
-        return f"dateutil/{path[1]}"
+        return path[1]  # from dateutil
     return getattr(time.tzinfo, "zone", None) or offset.total_seconds()
 
 
 def _zone_info(zone: str) -> zoneinfo.ZoneInfo:
-    return zoneinfo.ZoneInfo(re.sub("^(zoneinfo|dateutil)/", "", zone))
+    return zoneinfo.ZoneInfo(zone.removeprefix("zoneinfo/"))
 
 
 def _datetime(text: str, zone: str | float | None = None) -> datetime.datetime:

@@ -22,7 +22,6 @@ PARIS = zoneinfo.ZoneInfo("Europe/Paris")
     [
         pd.date_range("2020-10-25", periods=4, freq="h", tz="Europe/Paris"),
         pd.date_range("2020-03-27", periods=4, tz=PARIS),
-        pd.date_range("2020-03-27", periods=4, tz="dateutil/Europe/Paris"),
         pd.date_range("2020-03-27 00:00:00.000000001+05:30", periods=4),
         pd.DatetimeIndex(["2020", None, "2021", "2022"]),
         pd.to_timedelta([-1, 0, 10**15 + 1, None]),
