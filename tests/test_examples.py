@@ -16,6 +16,9 @@ CLAIMS = {
         v["diagnosis"].unique is None and 0.19 < v["model"].report.relative_error ** 2 < 0.2
     ),
     "plot_bikes": lambda v: v["errors"]["tensorly_paratuck"] <= v["errors"]["TensorLy"],
+    "plot_cells": lambda v: (
+        v["agreement"].min(skipna=False) > 0.95 and v["adata"].obsm["X_parafac2"].shape == (6000, 3)
+    ),
     "plot_flows": lambda v: v["comparison"].best == 3 and v["score"] > 0.95,
     "plot_receiver": lambda v: v["rates"][-1, 0] == 0 < v["rates"][0, 0] <= 1.05 * v["rates"][0, 1],
     "plot_lifting": lambda v: v["error"] < 1e-10 and v["match"] > 0.999,

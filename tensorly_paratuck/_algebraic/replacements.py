@@ -132,7 +132,7 @@ def hooi_kernels(P_A: Array, P_B: Array, rank: tuple[int, int]) -> tuple[Array, 
     """The kernels of P_A and P_B, each found without the noise that lies in the other's kernel.
 
     The two matrices unfold one tensor of known multilinear rank, so this is a step of
-    higher-order orthogonal iteration. Further steps gain under 5%.
+    higher-order orthogonal iteration. Further steps gain about 10% at most.
     """
     R, S = rank
 
