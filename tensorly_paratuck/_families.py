@@ -1,7 +1,6 @@
-"""The one place that tells the models apart. Analysis and projection ask the family."""
+"""What analysis and projection ask of a decomposition, whichever model it is of."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 from tensorly.parafac2_tensor import Parafac2Tensor
@@ -9,19 +8,21 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 from ._backend import Array
 from ._fitting.given import check_names
 from ._fitting.linearisation import Linearisation
-from ._formats.tensors import check_model
-from ._input.reading import opened
+from ._fitting.loss import Loss
+from ._formats.tensors import Model, check_model
 from ._input.stack import Layout
 from ._parafac2 import analysis as parafac2
 from ._paratuck2 import analysis as paratuck2
-from ._storage.slices import Slices, open_slices
+from ._storage.slices import Slices
 
 
 class Family(Protocol):
-    """What analysis asks about a decomposition. Each model's ``analysis.py`` answers."""
+    """What analysis asks about a decomposition. Each model's ``analysis.py`` answers.
+
+    A ``model`` is always of the family's own kind.
+    """
 
     LAYOUTS: dict[str, Layout]  # by the name of each solver
-    TERM_AXES: tuple[str, ...]  # along which the vectors of ``terms`` run
 
     def solver(self, model: Any) -> str: ...
 
@@ -36,13 +37,14 @@ class Family(Protocol):
     def sides(self, model: Any, data: Slices) -> tuple[list[Array], Array]:
         """L for each group of slices, and R, such that the scaled model's slice k is L_k Rᵀ."""
 
-    def terms(self, model: Any, like: Array) -> tuple[Array, ...]:
-        """The sizes of the rank-one terms, and their vectors in each mode."""
+    def terms(self, model: Any, like: Array, rows: bool) -> dict[str, Array]:
+        """The vectors (·, terms) of the rank-one terms, under the axes along which they run.
+
+        Without ``rows``, slices that differ in their rows can be compared.
+        """
 
     def weights(self, model: Any, like: Array) -> Array:
         """A row for each slice, with its weights."""
-
-    def case(self, model: Any, data: Slices, fixed: frozenset[str]) -> paratuck2.Case: ...
 
     def linearised(
         self, model: Any, data: Slices, fixed: frozenset[str], variance: float
@@ -55,11 +57,14 @@ class Family(Protocol):
     def core_consistency(self, model: Any, data: Slices) -> float | None:
         """``None`` if the model has none."""
 
+    def slice_options(self, model: Any, loss: Loss) -> dict[str, Any]:
+        """The solver's own options that bear on the weights and profiles of new slices."""
+
     def project(self, model: Any, solve: Callable[..., Any]) -> Any:
         """Call ``solve(name, **options)`` so that it fits only the weights of new slices."""
 
 
-def family_of(model: Any) -> Family:
+def family_of(model: Model) -> Family:
     return parafac2 if isinstance(check_model(model), Parafac2Tensor) else paratuck2
 
 
@@ -67,31 +72,12 @@ def layout_of(solver: str) -> Layout:
     return (paratuck2.LAYOUTS | parafac2.LAYOUTS).get(solver, paratuck2.LAYOUTS["paratuck2"])
 
 
-def fixed_names(model: Any, fixed: Iterable[str] | None) -> frozenset[str]:
+def fixed_names(model: Model, fixed: Iterable[str] | None) -> frozenset[str]:
     """The given names, or else those of the factors that the model's fit held fixed."""
-    names = list(getattr(getattr(model, "report", None), "fixed", ()) if fixed is None else fixed)
     known = "".join(family_of(model).named(model))
-    if fixed is not None:
-        check_names(names, known, "fixed")
-    return frozenset(names) & set(known)
-
-
-@contextmanager
-def slices_for(
-    model: Any, data: Any, mask: Any = None, sigma: Any = None, full_rank: bool = False
-) -> Iterator[Slices]:
-    """Data of the model's shape, in the order of its labels and less its means.
-
-    With ``full_rank``, ragged slices with fewer rows than the rank get the rest as missing.
-    """
-    family = family_of(model)
-    layout, shapes = layout_of(family.solver(model)), family.shapes(model)
-    with opened(data, layout, mask, sigma, getattr(model, "labels", None)) as stack:
-        given = [(rows, stack.shape[2]) for rows in stack.padded_heights or stack.heights]
-        if shapes not in (stack.shapes, given):
-            raise ValueError(
-                f"The model has {len(shapes)} slices, the first of shape {shapes[0]}, but the data "
-                f"has {len(given)}, the first of shape {given[0]}. All must match."
-            )
-        least_rows = (model.rank if full_rank else 1) if layout.ragged else 0
-        yield open_slices(stack.less_means_of(model), least_rows)
+    if fixed is None:
+        report = getattr(model, "report", None)
+        return frozenset(() if report is None else report.fixed) & set(known)
+    names = list(fixed)
+    check_names(names, known, "fixed")
+    return frozenset(names)

@@ -1,7 +1,7 @@
 """Comparisons of decompositions, blind to the scale, sign and order of their components."""
 
 import math
-from functools import partial
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,20 @@ import scipy.optimize
 import tensorly as tl
 
 from . import _backend as xp
+from ._analysis.fitted import fitted_data, opened_for
 from ._analysis.residuals import relative_error as slices_error
+from ._arguments import flag
 from ._backend import Array
-from ._families import family_of, slices_for
+from ._families import family_of
 from ._formats.labels import labels_of
 from ._formats.tensors import Model
-from ._input.arrays import converted, in_memory, result_dtype, working_dtype
-from ._input.labels import Labelled, order_of, taken
-from ._input.reading import opened
+from ._input.arrays import converted, in_memory, result_dtype, taken, working_dtype
+from ._input.labels import Labelled, order_of
+from ._input.reading import By, opened
 from ._input.stack import LAST, Stack
 from ._linalg import abs2, adjoint, energy, unit
 from ._storage.in_memory import InMemory
+from ._storage.slices import open_slices
 from ._subspaces.compression import total
 
 __all__ = ["core_consistency", "factor_match_score", "relative_error", "sum_squared_sines"]
@@ -37,8 +40,8 @@ def sum_squared_sines(reference: Array, estimate: Array) -> float:
     0.5
     """
     tables = [Labelled.of(matrix, "A factor") for matrix in (reference, estimate)]
-    if tables[0].ticks and tables[1].ticks:
-        tables[1] = tables[1].aligned(0, tables[0].ticks[0], "the estimate")
+    if tables[0].labels and tables[1].labels:
+        tables[1] = tables[1].aligned(0, tables[0].labels[0], "the estimate")
     pair = [in_memory(table.array, "A factor") for table in tables]
     if pair[0].ndim != 2 or pair[0].shape != pair[1].shape:
         shapes = " and ".join(str(tuple(matrix.shape)) for matrix in pair)
@@ -48,12 +51,15 @@ def sum_squared_sines(reference: Array, estimate: Array) -> float:
         first, second = (_directions(converted(M, like, "the other factor")) for M in pair)
         # 1 − cos² would lose everything under 1e-16; the residual of a projection does not.
         rest = first[:, :, None] - second[:, None] * (adjoint(second) @ first).mT
-        sines = xp.to_numpy(abs2(rest).sum(0) + 1.0 * (abs2(first).sum(0) == 0)[:, None])
+        is_zero = (abs2(first).sum(0) == 0)[:, None]
+        sines = xp.to_numpy(tl.where(is_zero, 1.0, abs2(rest).sum(0)))
     return float(sines[scipy.optimize.linear_sum_assignment(sines)].sum())
 
 
-def relative_error(tensor: Any, model: Model | Array, mask: Any = None) -> float:
-    """‖tensor − model‖ / ‖tensor‖ over the observed entries.
+def relative_error(tensor: Any, model: Model | Array, mask: Any = None, *, by: By = None) -> float:
+    """‖tensor − model‖ / ‖tensor‖ over the observed entries, whatever loss the fit minimised.
+
+    A centred fit's means are subtracted from the tensor first.
 
     Parameters
     ----------
@@ -61,23 +67,43 @@ def relative_error(tensor: Any, model: Model | Array, mask: Any = None) -> float
         The data, in any form that the model's solver takes.
     model : ParaTuck2Tensor, DedicomTensor, Parafac2Tensor or array
     mask : optional
-        1 for observed and 0 for missing entries.
+        1 for observed and 0 for missing entries. If the fit had one, a call without warns.
+    by : column name or array, optional
+        Split one table's rows into slices by this key; see :doc:`input`.
     """
     if xp.backend_of(model):
-        with opened(tensor, LAST, mask) as stack:
+        with opened(tensor, LAST, mask, by=by) as stack:
             return _dense_error(stack, model)
-    with slices_for(model, tensor, mask) as data:
-        return slices_error(data, model)
+    with opened_for(model, tensor, mask, None, by) as stack:
+        return slices_error(open_slices(stack, 1 if stack.layout.ragged else 0), model)
 
 
-def core_consistency(data: Any, model: Model, mask: Any = None) -> float:
+def core_consistency(
+    data: Any,
+    model: Model,
+    mask: Any = None,
+    *,
+    sigma: Any = None,
+    robust: bool | None = None,
+    by: By = None,
+) -> float:
     """PARAFAC2's core consistency in per cent: near 100 unless the rank is too high.
 
     It is that of the CP model of the projected slices ``P_kᵀ X_k`` (Kamstrup-Nielsen, Johnsen and
-    Bro, 2013). Missing entries are filled in from the model.
+    Bro, 2013). Entries are weighted as in the fit, and the model fills in those that are missing.
+
+    Parameters
+    ----------
+    data
+        In any form that :func:`~tensorly_paratuck.parafac2` takes.
+    model : Parafac2Tensor
+    mask, sigma, by : optional
+        As they were given to the solver. If the fit had a mask or ``sigma``, a call without warns.
+    robust : bool, optional
+        Whether outliers get little weight. The default follows the fit.
     """
-    with slices_for(model, data, mask) as slices:
-        found = family_of(model).core_consistency(model, slices)
+    with fitted_data(model, data, mask=mask, sigma=sigma, robust=robust, by=by) as fitted:
+        found = family_of(model).core_consistency(model, fitted.slices)
     if found is None:
         raise TypeError(
             f"Core consistency is defined for PARAFAC2, not for a {type(model).__name__}."
@@ -85,36 +111,72 @@ def core_consistency(data: Any, model: Model, mask: Any = None) -> float:
     return found
 
 
-def factor_match_score(first: Model, second: Model) -> float:
+def factor_match_score(first: Model, second: Model, *, profiles: bool = True) -> float:
     """How alike two decompositions are, from 0 to 1 for the same factors.
 
     A model is a sum of rank-one terms: one per entry of F, or per PARAFAC2 component. With the
     terms best matched, the score is ``Σ |cos| (smaller norm) / Σ (larger norm)``.
+
+    Parameters
+    ----------
+    first, second : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
+    profiles : bool
+        Whether PARAFAC2's rows are the same in both. If not, as after resampling them, a term is
+        its column of C and its root mean square in each slice. Fits whose row counts differ are
+        always compared so.
     """
     family = family_of(first)
-    alike = family is family_of(second)
-    if not alike or sorted(family.shapes(first)) != sorted(family.shapes(second)):
+    if family is not family_of(second) or _shared_shape(first) != _shared_shape(second):
         raise ValueError(
-            f"Expected two models of one kind and shape, but got {first} and {second}."
+            "Expected two models of one kind and shape, but got "
+            f"{_described(first)} and {_described(second)}."
         )
+    if _ranks(first) != _ranks(second):
+        raise ValueError(f"The models' ranks differ: {first.rank} and {second.rank}.")
+    rows = flag(profiles, "profiles") and _heights(first, first) == _heights(second, first)
     arrays = [M for model in (first, second) for M in family.named(model).values()]
     with xp.using_backend_for([_host(arrays)]):
         like = _like(arrays)
-        terms = [_sized(*family.terms(model, like)) for model in (first, second)]
-        if terms[0][0].shape != terms[1][0].shape:
-            raise ValueError(f"The models' ranks differ: {first.rank} and {second.rank}.")
-        aligned = map(partial(_aligned, first, second), family.TERM_AXES, terms[1][1:])
-        pairs = zip(terms[0][1:], aligned, strict=True)
-        cosines = math.prod(xp.to_numpy(abs(adjoint(a) @ b)) for a, b in pairs)
-        sizes = xp.to_numpy(terms[0][0]).reshape(-1, 1), xp.to_numpy(terms[1][0]).reshape(1, -1)
-    common = cosines * np.minimum(*sizes)
+        ours = family.terms(first, like, rows)
+        theirs = family.terms(second, like, rows)
+        cosines: Any = 1.0
+        for axis, vectors in ours.items():
+            aligned = _aligned(first, second, axis, theirs[axis])
+            cosines = cosines * xp.to_numpy(
+                abs(adjoint(_directions(vectors)) @ _directions(aligned))
+            )
+        norms = _norms(ours.values())[:, None], _norms(theirs.values())[None]
+    common = cosines * np.minimum(*norms)
     matched = scipy.optimize.linear_sum_assignment(common, maximize=True)
-    return min(1.0, float(common[matched].sum() / np.maximum(*sizes)[matched].sum()))
+    return min(1.0, float(common[matched].sum() / np.maximum(*norms)[matched].sum()))
 
 
-def _aligned(first: Any, second: Any, axis: str, vectors: Array) -> Array:
+def _shared_shape(model: Model) -> tuple[int, ...]:
+    """The number of slices, and the lengths of the factors that they share."""
+    family = family_of(model)
+    return len(family.shapes(model)), *map(len, family.shared(model))
+
+
+def _ranks(model: Model) -> list[int]:
+    return [factor.shape[1] for factor in family_of(model).shared(model)]
+
+
+def _described(model: Model) -> str:
+    shapes = family_of(model).shapes(model)
+    return f"a {type(model).__name__} with {len(shapes)} slices, the first of shape {shapes[0]}"
+
+
+def _heights(model: Model, reference: Model) -> list[int]:
+    """The row count of each slice, in the order of the reference's labels."""
+    heights = [rows for rows, _ in family_of(model).shapes(model)]
+    order = order_of(labels_of(model).slices, labels_of(reference).slices, "the slices")
+    return heights if order is None else [heights[k] for k in order]
+
+
+def _aligned(first: Model, second: Any, axis: str, vectors: Array) -> Array:
     """The second model's vectors along an axis, in the order of the first one's labels."""
-    ours, theirs = labels_of(first), labels_of(second)
+    ours = labels_of(first)
+    theirs = labels_of(second)
     if axis == "profiles":  # which lie slice after slice
         order = order_of(theirs.slices, ours.slices, "the slices")
         starts = np.cumsum([0, *map(len, second.projections)])
@@ -134,21 +196,22 @@ def _like(arrays: list[Array]) -> Array:
 
 
 def _directions(columns: Array) -> Array:
+    """Unit columns. Dividing by their peaks first keeps the squares from overflowing."""
     peaks = tl.max(abs(columns), axis=0)
-    return unit(columns / (peaks + (peaks == 0)), 0)
+    return unit(columns / tl.where(peaks == 0, 1.0, peaks), 0)
 
 
-def _sized(sizes: Array, *modes: Array) -> tuple[Array, ...]:
-    """The terms' norms, and their unit vectors in each mode."""
-    directions = [_directions(mode) for mode in modes]
-    lengths = (abs((d.conj() * mode).sum(0)) for d, mode in zip(directions, modes, strict=True))
-    return (math.prod(lengths, start=abs(sizes).reshape((-1,))).reshape(sizes.shape), *directions)
+def _norms(modes: Iterable[Array]) -> np.ndarray:
+    """Of the rank-one terms with these vectors in each mode, with no square to overflow."""
+    lengths = (abs((_directions(mode).conj() * mode).sum(0)) for mode in modes)
+    return np.prod([xp.to_numpy(length) for length in lengths], axis=0)
 
 
 def _dense_error(stack: Stack, model: Array) -> float:
     if stack.storage:
         raise stack.refuse("A model given as a full array")
-    data, (K, I, J) = InMemory.load(stack), stack.shape
+    data = InMemory.load(stack)
+    K, I, J = stack.shape
     if tuple(model.shape) != (I, J, K):
         raise ValueError(f"The model has shape {tuple(model.shape)}, which is not the data's.")
     values, mask = data.batches[0]

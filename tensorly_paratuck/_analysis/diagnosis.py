@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import tensorly as tl
@@ -11,18 +11,23 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.conditions import Condition, conditions
 from .._algebraic.routes import Route
-from .._families import family_of, fixed_names, slices_for
+from .._families import fixed_names
 from .._formats.tensors import Model
+from .._input.reading import By
 from .._linalg import flatten, outer, unit
-from .._paratuck2.analysis import Case
 from .._paratuck2.canonical import canonical
 from .._paratuck2.factors import term_energies
 from .._paratuck2.identifiability import NULL, affordable, jacobian_spectrum
 from .._paratuck2.uniqueness import proportional_blocks
+from .._storage.slices import open_slices
+from .cases import Case, case_of
+from .fitted import fitted_data, unreplicated
 from .residuals import relative_error
 
 CLEAR_GAP = 5.0  # between singular values; noise alone seldom leaves one so wide
 LARGEST_LIFTING = 3000  # rows of Φ up to which a full singular value decomposition is bearable
+
+Blocks: TypeAlias = dict[str, tuple[tuple[int, ...], ...]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +57,7 @@ class Diagnosis:
     spectra: dict[str, np.ndarray]
     expected_ranks: dict[str, int]
     gaps: dict[str, float]
-    blocks: dict[str, tuple[tuple[int, ...], ...]]
+    blocks: Blocks
 
     def __repr__(self) -> str:
         verdicts = {
@@ -68,6 +73,9 @@ def diagnose(
     model: Model,
     *,
     mask: Any = None,
+    sigma: Any = None,
+    robust: bool | None = None,
+    by: By = None,
     fixed: Mapping[str, Any] | Iterable[str] | None = None,
 ) -> Diagnosis:
     """Check whether other factors could explain the data as well as the model's do.
@@ -75,15 +83,18 @@ def diagnose(
     With enough slices this checks the paper's rank conditions on the data, each to within the
     model's error. Otherwise, or if they fail, it looks for directions in which the factors can
     move without changing the model. Signs are not taken into account. A ParaTuck-2 model whose
-    G equals its H is judged as one with shared weights.
+    G equals its H is judged as one with shared weights. With missing or discounted entries,
+    uniqueness can be ruled out but not shown.
 
     Parameters
     ----------
     tensor
         The data, in any form that the model's solver takes.
     model : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
-    mask : optional
-        With missing entries, uniqueness can be ruled out but not shown.
+    mask, sigma, by : optional
+        As they were given to the solver. If the fit had a mask or ``sigma``, a call without warns.
+    robust : bool, optional
+        Whether outliers get little weight. The default follows the fit.
     fixed : dict or names, optional
         The factors that are known. The default is those that the fit held fixed.
 
@@ -98,34 +109,34 @@ def diagnose(
     >>> tlp.diagnose(model.to_tensor(), model).unique
     True
     """
-    with slices_for(model, tensor, mask) as data:
-        case = family_of(model).case(model, data, fixed_names(model, fixed))
-        error = relative_error(data, model)
-        return _judged(case, error, data.weighted, data.stack.exact)
+    with fitted_data(model, tensor, mask=mask, sigma=sigma, robust=robust, by=by) as fitted:
+        data = fitted.slices
+        incomplete = data.stack.mask is not None or fitted.discounted > 0
+        if data.weighted and not incomplete:  # a matrix has its rank whatever its entries' noise
+            data = open_slices(replace(data.stack, sigma=None), int(data.stack.layout.ragged))
+        case = case_of(model, data, fixed_names(model, fixed))
+        diagnosis = _judged(case, relative_error(data, model), incomplete, data.stack.exact)
+    if sentence := unreplicated(model):
+        return replace(diagnosis, reasons=(*diagnosis.reasons, sentence))
+    return diagnosis
 
 
-def _judged(case: Case, error: float, masked: bool, exact: float) -> Diagnosis:
-    structure, (_, R, S) = case.structure, case.factors.F.shape
-    route, linear = structure.route((R, S), structure.symmetric), _linear_conditions(case, exact)
-    obstacle = _obstacle(route, case.core.shape, masked, bool(linear))
-    examined = case.unfoldings + ([] if obstacle or linear else conditions(case.core, route))
-    examined = linear if linear and not obstacle else examined
-    shrink = len(case.core) ** 0.5  # a regression averages the noise over the slices
-    gaps = {c.name: _gap(c, max(error / (shrink if linear else 1), 1e-3 * exact)) for c in examined}
+def _judged(case: Case, error: float, incomplete: bool, exact: float) -> Diagnosis:
+    structure = case.structure
+    _, R, S = case.factors.F.shape
+    route = structure.route((R, S), structure.symmetric)
+    linear = _linear_conditions(case, exact)
+    obstacle = _obstacle(route, case.core.shape, incomplete, bool(linear))
+    if obstacle:
+        examined = case.unfoldings
+    else:
+        examined = linear or case.unfoldings + conditions(case.core, route)
+    noise = error / len(case.core) ** 0.5 if linear else error  # a regression averages the slices
+    gaps = {c.name: _gap(c, max(noise, 1e-3 * exact)) for c in examined}
     reasons = [obstacle] if obstacle else [_sentence(c, gaps[c.name]) for c in examined]
     reasons.append(f"The model's relative error is {error:.2g}.")
 
-    groups = proportional_blocks(case.factors.F, structure.tied_weights, exact)
-    sides = zip(case.names, groups, ("AG", "BH"), strict=False)
-    blocks = {
-        name: () if structure.fixed & set(side) else tuple(found) for name, found, side in sides
-    }
-    flaws = [
-        f"The {lines} {group} of {'BᵀB' if name == 'C' else 'F'} are proportional, so only the "
-        f"span of those columns of {name} is determined."
-        for lines, (name, found) in zip(("rows", "columns"), blocks.items(), strict=False)
-        for group in found
-    ]
+    blocks, flaws = _proportional(case, exact)
     shown = not (obstacle or flaws) and all(gap >= CLEAR_GAP for gap in gaps.values())
     if not shown and not affordable(case.factors):
         reasons.append(
@@ -133,10 +144,11 @@ def _judged(case: Case, error: float, masked: bool, exact: float) -> Diagnosis:
         )
     elif not shown:
         jacobian, local_flaws = _local(case)
-        examined, flaws = [*examined, jacobian], flaws + local_flaws
+        examined = [*examined, jacobian]
         gaps[jacobian.name] = _gap(jacobian, NULL)
+        flaws += local_flaws
         if not flaws:
-            proviso = " given complete data" if masked else ""
+            proviso = " given complete data" if incomplete else ""
             reasons.append(
                 f"The factors are locally unique{proviso}: the Gauss-Newton matrix has full rank "
                 "beyond the scaling ambiguities. Distant factors may still fit as well."
@@ -151,27 +163,42 @@ def _judged(case: Case, error: float, masked: bool, exact: float) -> Diagnosis:
     )
 
 
+def _proportional(case: Case, exact: float) -> tuple[Blocks, list[str]]:
+    """The groups of components that proportional rows or columns of F mix, and a sentence each."""
+    groups = proportional_blocks(case.factors.F, case.structure.tied_weights, exact)
+    blocks: Blocks = {}
+    flaws = []
+    sides = [("rows", {"A", "G"}), ("columns", {"B", "H"})]
+    for name, found, (lines, side) in zip(case.names, groups, sides, strict=False):
+        blocks[name] = () if case.structure.fixed & side else tuple(found)
+        flaws += [
+            f"The {lines} {group} of {'BᵀB' if name == 'C' else 'F'} are proportional, so only "
+            f"the span of those columns of {name} is determined."
+            for group in blocks[name]
+        ]
+    return blocks, flaws
+
+
 def _linear_conditions(case: Case, exact: float) -> list[Condition]:
     """With G and H known, regression gives every term F_rs a_r b_sᵀ if the codes have full rank."""
-    _, _, _, G, H = factors = case.factors
     if not {"G", "H"} <= case.structure.fixed or case.structure.tied_weights:
         return []
-    codes, terms = unit(flatten(outer(G, H))[0], 0), term_energies(factors)[0] ** 0.5
-    values, weakest = xp.svd(codes)[1], min(float(terms.sum(axis).min()) for axis in (0, 1))
-    if (
-        len(values) < codes.shape[1]
-        or values[-1] < NULL * values[0]
-        or weakest < exact * terms.max()
-    ):
+    codes = unit(flatten(outer(case.factors.G, case.factors.H))[0], 0)
+    values = xp.singular_values(codes)
+    if len(values) < codes.shape[1] or values[-1] < NULL * values[0]:
+        return []
+    norms = term_energies(case.factors)[0] ** 0.5
+    weakest_component = min(float(norms.sum(axis).min()) for axis in (0, 1))
+    if weakest_component < exact * norms.max():
         return []
     return [Condition("codes", values, codes.shape[1])]
 
 
-def _obstacle(route: Route, shape: tuple[int, ...], masked: bool, linear: bool) -> str | None:
+def _obstacle(route: Route, shape: tuple[int, ...], incomplete: bool, linear: bool) -> str | None:
     """Why the rank conditions cannot be checked."""
     slices = shape[0]
-    if masked:
-        return "The rank conditions need complete data, and some entries are missing."
+    if incomplete:
+        return "The rank conditions need complete data, and some entries are missing or discounted."
     if linear:
         return None
     if tuple(shape[1:]) != (route.R, route.S):
@@ -194,11 +221,8 @@ def _gap(condition: Condition, noise: float) -> float:
 
 
 def _sentence(condition: Condition, gap: float) -> str:
-    name = (
-        condition.name
-        if condition.name[0] in "ΦP" or condition.name[-1].isdigit()
-        else f"the {condition.name}"
-    )
+    is_symbol = condition.name[0] in "ΦP" or condition.name[-1].isdigit()
+    name = condition.name if is_symbol else f"the {condition.name}"
     finding = "is" if gap >= CLEAR_GAP else "is not clearly"
     kernel = len(condition.values) - condition.rank
     size = f", for a kernel of dimension {kernel}" if condition.name.startswith("P_") else ""
@@ -208,7 +232,8 @@ def _sentence(condition: Condition, gap: float) -> str:
 def _local(case: Case) -> tuple[Condition, list[str]]:
     factors = canonical(case.factors, structure=case.structure)
     values, rank, loose = jacobian_spectrum(factors, case.structure)
-    deficit, flaws = rank - int(tl.sum(values > NULL)), []
+    deficit = rank - int(tl.sum(values > NULL))
+    flaws = []
     if deficit > 0:
         flaws.append(
             f"The Gauss-Newton matrix has a rank deficit of {deficit} beyond the scaling "

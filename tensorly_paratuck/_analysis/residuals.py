@@ -5,14 +5,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.special
 
 from .. import _backend as xp
-from .._families import family_of, slices_for
+from .._backend import Array
+from .._families import family_of
+from .._fitting.loss import DISCOUNTED
 from .._formats.labels import Labels
 from .._formats.tensors import Model
+from .._input.reading import By
 from .._linalg import abs2
 from .._storage.slices import Slices
 from .._subspaces.compression import total
+from .fitted import FittedData, fitted_data
 
 # An outlier's log error exceeds the median by so many robust standard deviations, as Iglewicz and
 # Hoaglin advise.
@@ -23,6 +28,7 @@ LEAST_RATIO = 2.0  # and this many times the median's squared error, however ali
 DOMINANT = 8.0
 RESOLVED = 1e-8  # of the data's mean square root: a residual under this is rounding
 ABSORBED = 0.9  # a leverage from which the model has spent a component on the slice alone
+CHANCE = 0.02  # or a higher one, if normal weights would give some slice that leverage this often
 RANK = 1e-8  # the least singular value of the weights, as a share, that counts for the leverage
 
 
@@ -35,12 +41,17 @@ class Residuals:
     slices, rows, columns : array
         The relative error of each. PARAFAC2's ``rows`` are a list with an array for each slice.
     leverage : array
-        From 0 to 1, how far each slice's weights lie from the others', and so how much it pulls.
+        From 0 to 1, how far each slice's weights lie from the others', and so how much it sways
+        the fit.
     outliers : array of int
         The slices that do not belong: their error is far above the others', or a component
         serves them alone. A far worse slice hides milder ones, so remove it and look again.
+        With no more slices than each has weights, every leverage is 1 and tells nothing.
     labels : dict or None
-        The model's.
+        The model's, which the arrays follow.
+    discounted : boolean array, or None
+        The entries to which a robust loss gives under half weight, as I×J×K, or for PARAFAC2 as
+        a list with a matrix for each slice. ``None`` if the loss is not robust.
     """
 
     slices: np.ndarray
@@ -49,6 +60,7 @@ class Residuals:
     leverage: np.ndarray
     outliers: np.ndarray
     labels: Labels | None = None
+    discounted: Any = None
 
     def __repr__(self) -> str:
         names = self.labels.slices if self.labels else None
@@ -60,21 +72,33 @@ class Residuals:
         )
 
 
-def relative_error(data: Slices, model: Any) -> float:
+def relative_error(data: Slices, model: Model) -> float:
     _, columns = data.squares(*family_of(model).sides(model, data))
     return math.sqrt(float(columns.sum()) / total(data))
 
 
-def residuals(data: Any, model: Model, *, mask: Any = None, sigma: Any = None) -> Residuals:
+def residuals(
+    data: Any,
+    model: Model,
+    *,
+    mask: Any = None,
+    sigma: Any = None,
+    robust: bool | None = None,
+    by: By = None,
+) -> Residuals:
     """The error of each slice, row and column, and the slices that do not belong.
+
+    The errors are weighted as the fit's loss weighs the entries.
 
     Parameters
     ----------
     data
         In any form that the model's solver takes.
     model : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
-    mask, sigma : optional
-        As they were given to the solver. With ``sigma`` the errors are weighted.
+    mask, sigma, by : optional
+        As they were given to the solver. If the fit had a mask or ``sigma``, a call without warns.
+    robust : bool, optional
+        Whether outliers get little weight. The default follows the fit.
 
     Examples
     --------
@@ -86,42 +110,95 @@ def residuals(data: Any, model: Model, *, mask: Any = None, sigma: Any = None) -
     >>> tlp.residuals(tensor, model).outliers
     array([7])
     """
-    family = family_of(model)
-    with slices_for(model, data, mask, sigma) as slices:
-        lefts, right = family.sides(model, slices)
-        (misses, miss), (wholes, whole) = (slices.squares(lefts, R) for R in (right, 0 * right))
-        misses, wholes = (_by_slice(slices, parts) for parts in (misses, wholes))
-        basis, values, _ = xp.svd(family.weights(model, slices.stack.like))
-        leverage = xp.to_numpy((abs2(basis) * (values > RANK * values[0])).sum(1))
-        counts = np.array(slices.stack.heights) * slices.stack.shape[2]
-        if slices.weighted:
-            seen = _by_slice(slices, [marks.sum(-1) for marks in slices.observed])
-            counts = np.array([rows.sum() for rows in seen])
-        costs, energies = (np.array([rows.sum() for rows in part]) for part in (misses, wholes))
-        rows: Any = list(map(_ratio, misses, wholes))
-        rows = rows if slices.stack.layout.ragged else _ratio(sum(misses), sum(wholes))
-        columns, errors = _ratio(xp.to_numpy(miss), xp.to_numpy(whole)), _ratio(costs, energies)
-        floor = max(RESOLVED, 10 * slices.stack.exact) ** 2 * energies.sum() / counts.sum()
-    outliers = _outliers(costs / np.maximum(counts, 1) + floor, errors, leverage)
-    return Residuals(errors, rows, columns, leverage, outliers, getattr(model, "labels", None))
+    with fitted_data(model, data, mask=mask, sigma=sigma, robust=robust, by=by) as fitted:
+        slices = fitted.slices
+        stack = slices.stack
+        lefts, right = family_of(model).sides(model, slices)
+        row_costs, column_costs = _squares(slices, lefts, right)
+        row_energies, column_energies = _squares(slices, lefts, 0 * right)
+        leverage = _leverage(family_of(model).weights(model, stack.like))
+        counts = _observed_counts(slices)
+        discounted = _discounted(fitted)
+        rounding = max(RESOLVED, 10 * stack.exact)
+    costs = np.array([rows.sum() for rows in row_costs])
+    energies = np.array([rows.sum() for rows in row_energies])
+    errors = _ratio(costs, energies)
+    variances = costs / np.maximum(counts, 1) + rounding**2 * energies.sum() / counts.sum()
+    if stack.layout.ragged:
+        rows: Any = list(map(_ratio, row_costs, row_energies))
+    else:
+        rows = _ratio(sum(row_costs), sum(row_energies))
+    return Residuals(
+        slices=errors,
+        rows=rows,
+        columns=_ratio(column_costs, column_energies),
+        leverage=leverage,
+        outliers=np.flatnonzero(_misfits(variances, errors) | _absorbed(leverage)),
+        labels=getattr(model, "labels", None),
+        discounted=discounted,
+    )
 
 
-def _by_slice(data: Slices, groups: list[Any]) -> list[np.ndarray]:
-    """From an array (k, rows) for each group to one for each slice, in the user's order."""
+def _squares(data: Slices, lefts: list[Array], right: Array) -> tuple[list[np.ndarray], np.ndarray]:
+    """The weighted squares of X_k − L_k Rᵀ, summed in each slice's rows and in each column."""
+    rows, columns = data.squares(lefts, right)
+    return _by_slice(data, rows), xp.to_numpy(columns)
+
+
+def _observed_counts(data: Slices) -> np.ndarray:
+    if not data.weighted:
+        return np.array(data.stack.heights) * data.stack.shape[2]
+    by_row = _by_slice(data, [marks.sum(-1) for marks in data.observed])
+    return np.array([rows.sum() for rows in by_row])
+
+
+def _discounted(fitted: FittedData) -> np.ndarray | list[np.ndarray] | None:
+    if fitted.robust_weights is None:
+        return None
+    stack = fitted.slices.stack
+    marks = [own < DISCOUNTED for own in _by_slice(fitted.slices, fitted.robust_weights)]
+    if not stack.layout.ragged:
+        return np.stack(marks, axis=-1)
+    pairs = zip(marks, stack.padded_heights or stack.heights, strict=True)
+    return [np.pad(own, [(0, height - len(own)), (0, 0)]) for own, height in pairs]
+
+
+def _by_slice(data: Slices, groups: list[Array]) -> list[np.ndarray]:
+    """From an array (k, rows, ...) for each group to one for each slice, in the user's order."""
     pairs = zip(data.groups, map(xp.to_numpy, groups), strict=True)
     found = {k: rows for group, part in pairs for k, rows in zip(group, part, strict=True)}
     return [found[k][:height] for k, height in enumerate(data.stack.heights)]
 
 
 def _ratio(costs: Any, energies: Any) -> np.ndarray:
-    return np.sqrt(np.where(costs > 0, costs / energies, 0.0))
+    with np.errstate(all="ignore"):
+        return np.sqrt(np.where(costs > 0, costs / energies, 0.0))
 
 
-def _outliers(variances: np.ndarray, errors: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+def _leverage(weights: Array) -> np.ndarray:
+    """The diagonal of the projection on the columns of the weights (K, m)."""
+    basis, values, _ = xp.svd(weights)
+    return xp.to_numpy((abs2(basis) * (values > RANK * values[0])).sum(1))
+
+
+def _misfits(variances: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Which slices' residuals are far above the others'."""
     logs = np.log(variances) - np.median(np.log(variances))
     deviation = 1.4826 * np.median(abs(logs))  # as the standard deviation of normal values
     second = np.sort(logs)[-min(2, len(logs))]
     unusual = max(DEVIATIONS * deviation, math.log(LEAST_RATIO))
     far = logs > min(unusual, second + math.log(DOMINANT))
-    misfit = far & (errors > np.median(errors)) & (logs > logs.max() - math.log(DOMINANT))
-    return np.flatnonzero(misfit | (leverage > max(ABSORBED, 3 * leverage.mean())))
+    return far & (errors > np.median(errors)) & (logs > logs.max() - math.log(DOMINANT))
+
+
+def _absorbed(leverage: np.ndarray) -> np.ndarray:
+    """Which slices have a component to themselves.
+
+    Among few slices all leverages are high. Under normal weights each has a beta distribution.
+    """
+    count = len(leverage)
+    rank = round(float(leverage.sum()))
+    if not 0 < rank < count:
+        return np.zeros(count, bool)
+    by_chance = scipy.special.betaincinv(rank / 2, (count - rank) / 2, 1 - CHANCE / count)
+    return leverage > max(ABSORBED, by_chance)

@@ -3,9 +3,9 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -14,22 +14,27 @@ import tensorly as tl
 from .. import _backend as xp
 from .._arguments import Seed, generator, rank_pair
 from .._backend import Array
-from .._families import family_of, layout_of, slices_for
+from .._families import family_of, layout_of
+from .._fitting.loss import Loss
+from .._fitting.matching import column_cosines
 from .._fitting.memory import COPIES
 from .._fitting.options import MEMORY_LIMIT
+from .._fitting.outliers import fitted_values
 from .._formats.tensors import Model
 from .._input.arrays import in_memory
-from .._input.reading import opened
+from .._input.reading import By, opened
 from .._input.stack import Stack, matrices
-from .._linalg import abs2, adjoint, times_right, unit
+from .._linalg import abs2
 from .._solvers.paratuck2 import paratuck2
 from .._storage.in_memory import InMemory
 from .._warnings import ConvergenceWarning, UniquenessWarning
+from .fitted import fitted_data
 
 # Four fits per rank, most of them at wrong ranks, where a long search is wasted.
 BRIEF = {"n_starts": 6, "n_iter_max": 100, "tol": 1e-6}
 # Entries times rank from which even that takes seconds, and the options from there on.
-LARGE, BRIEFER = 2e6, {"n_starts": 1, "n_iter_max": 20, "tol": 1e-5}
+LARGE = 2e6
+BRIEFER = {"n_starts": 1, "n_iter_max": 20, "tol": 1e-5}
 CLOSE = 0.1  # the share by which a lower rank's held-out cost may exceed the least
 
 
@@ -45,7 +50,8 @@ class RankComparison:
     errors : tuple of float
         The relative error of the fit to all the data.
     held_out_errors : tuple of float
-        The relative error on entries that were hidden from a second fit.
+        The relative error on entries that were hidden from a second fit, weighted as the loss
+        weighs them.
     agreements : tuple of float
         The mean cosine between the matched columns of the shared factors, fitted to each of two
         random halves of the slices. Near 1, the factors replicate.
@@ -73,7 +79,8 @@ class RankComparison:
             cells = (
                 f" {v[at]:>{max(10, len(title))}{form}}" for title, (v, form) in columns.items()
             )
-            lines.append(f"{rank!s:>8}" + "".join(cells) + "  best" * (rank == self.best))
+            mark = "  best" if rank == self.best else ""
+            lines.append(f"{rank!s:>8}{''.join(cells)}{mark}")
         return "\n".join(lines)
 
 
@@ -84,6 +91,7 @@ def compare_ranks(
     *,
     held_out: float = 0.1,
     mask: Any = None,
+    by: By = None,
     random_state: Seed = 0,
     **options: Any,
 ) -> RankComparison:
@@ -100,6 +108,8 @@ def compare_ranks(
         The share of the observed entries to hide. For DEDICOM an entry is hidden with its mirror.
     mask : optional
         1 for observed and 0 for missing entries.
+    by : column name or array, optional
+        Split one table's rows into slices by this key; see :doc:`input`.
     random_state : int, RandomState, Generator or None
     **options
         Passed to the solver. ``n_starts=6, n_iter_max=100, tol=1e-6`` unless given, and for large
@@ -115,30 +125,40 @@ def compare_ranks(
     sizes = [math.prod(rank_pair(rank)) for rank in candidates]
     if not 0 < held_out < 1:
         raise ValueError(f"held_out must be a share between 0 and 1, not {held_out}.")
-    base, rng = getattr(solver, "func", solver), generator(random_state)
+    base = getattr(solver, "func", solver)  # of a functools.partial
     if isinstance(base, type) or base is tl.decomposition.parafac2 or not callable(base):
         raise TypeError("solver must be this package's function paratuck2, dedicom or parafac2.")
+    rng = generator(random_state)
     options = {"random_state": int(rng.integers(2**31))} | getattr(solver, "keywords", {}) | options
-    layout, sigma = layout_of(getattr(base, "__name__", "")), options.pop("sigma", None)
     mask = options.pop("mask", mask)
-    with opened(tensor, layout, mask, sigma) as stack, warnings.catch_warnings():
+    sigma = options.pop("sigma", None)
+    by = options.pop("by", by)
+    layout = layout_of(getattr(base, "__name__", ""))
+    with opened(tensor, layout, mask, sigma, by=by) as stack, warnings.catch_warnings():
         for category in (ConvergenceWarning, UniquenessWarning):
             warnings.simplefilter("ignore", category)
-        brief = BRIEFER if stack.entries * max(sizes) ** 0.5 > LARGE else BRIEF
-        solve = functools.partial(base, **brief | options | {"return_errors": False})
-        trial = Trial(_dense(stack, options.get("memory_limit", MEMORY_LIMIT)), held_out, rng)
-        models = tuple(solve(trial.stack, rank) for rank in candidates)
-        losses = [trial.losses(solve, rank) for rank in candidates]
-        agreements = tuple(trial.agreement(solve, rank) for rank in candidates)
-        consistencies = tuple(_consistency(model, trial.stack) for model in models)
+        effort = BRIEFER if stack.entries * max(sizes) ** 0.5 > LARGE else BRIEF
+        solve = functools.partial(base, **effort | options | {"return_errors": False})
+        stack = _dense(stack, options.get("memory_limit", MEMORY_LIMIT))
+        split = _split(stack, held_out, rng)
+        # The stack holds the mask already. The solver only records that there was one.
+        models = tuple(solve(stack, rank, mask=mask) for rank in candidates)
+        trained = [solve(split.training, rank) for rank in candidates]
+        weights = _robust_weights(models, trained, stack, split.test)
+        losses = [_losses(model, split.test, weights) for model in trained]
+        agreements = tuple(_agreement(solve, rank, stack, split.halves) for rank in candidates)
+        consistencies = [_consistency(model, stack) for model in models]
         held_out_errors = tuple(math.sqrt(float(loss.sum())) for loss in losses)
         least = losses[held_out_errors.index(min(held_out_errors))]
-        good = [i for i, loss in enumerate(losses) if _as_good(loss, least)]
-    best = candidates[min(good, key=lambda i: (sizes[i], held_out_errors[i]))]
-    errors = tuple(model.report.relative_error for model in models)
-    found = errors, held_out_errors, agreements, models
+        good = [at for at, loss in enumerate(losses) if _as_good(loss, least)]
     return RankComparison(
-        best, candidates, *found, None if None in consistencies else consistencies
+        best=candidates[min(good, key=lambda at: (sizes[at], held_out_errors[at]))],
+        ranks=candidates,
+        errors=tuple(model.report.relative_error for model in models),
+        held_out_errors=held_out_errors,
+        agreements=agreements,
+        models=models,
+        core_consistencies=tuple(value for value in consistencies if value is not None) or None,
     )
 
 
@@ -153,9 +173,9 @@ def _dense(stack: Stack, memory_limit: float) -> Stack:
     return stack.needing_memory("compare_ranks, which hides entries with a mask,")
 
 
-def _consistency(model: Any, stack: Stack) -> Any:
-    with slices_for(model, replace(stack, sigma=None, gains=None)) as data:
-        return family_of(model).core_consistency(model, data)
+def _consistency(model: Model, stack: Stack) -> float | None:
+    with fitted_data(model, stack) as fitted:
+        return family_of(model).core_consistency(model, fitted.slices)
 
 
 def _as_good(losses: Array, least: Array) -> bool:
@@ -166,51 +186,88 @@ def _as_good(losses: Array, least: Array) -> bool:
     return float(excess.sum()) <= min(2 * deviation, close * float(least.sum())) + 1e-12
 
 
-class Trial:
+class Split(NamedTuple):
     """The hidden entries and the halves, which all ranks share."""
 
-    def __init__(self, stack: Stack, share: float, rng: np.random.Generator) -> None:
-        self.stack, masks = stack, stack.mask and [xp.to_numpy(M) for M in matrices(stack.mask)]
-        observed = masks or [np.ones(shape, bool) for shape in stack.shapes]
-        hidden = [_hide(mask, share, stack.layout.square, rng) for mask in observed]
-        if not any(mask.any() for mask in hidden):
-            raise ValueError("The slices are too small to hide entries in. Raise held_out.")
-        self.training = self._masked([a & ~b for a, b in zip(observed, hidden, strict=True)])
-        self.test = self._masked(hidden)
-        self.halves = np.array_split(rng.permutation(len(observed)), 2)
+    training: Stack
+    test: Stack
+    halves: list[np.ndarray]  # of the slices' indices
 
-    def _masked(self, masks: list[np.ndarray]) -> Stack:
-        return replace(self.stack, mask=Stack(masks, None, "numpy", "float64"), whole=True)
 
-    def losses(self, solve: Callable[..., Any], rank: Any) -> Array:
-        """The weighted squared error at each hidden entry, as a share of those entries' energy."""
-        model = solve(self.training, rank)
-        data = InMemory.load(self.test.less_means_of(model), 1)
-        lefts, right = family_of(model).sides(model, data)
-        parts = zip(data.batches, lefts, data.observed, strict=True)
-        squares = [(W * abs2(X - times_right(L, right.mT)))[seen > 0] for (X, W), L, seen in parts]
-        return tl.concatenate(squares) / data.energies.sum()
+def _split(stack: Stack, share: float, rng: np.random.Generator) -> Split:
+    if stack.mask is None:
+        observed = [np.ones(shape, bool) for shape in stack.shapes]
+    else:
+        observed = [xp.to_numpy(mask) for mask in matrices(stack.mask)]
+    hidden = [_hide(mask, share, stack.layout.square, rng) for mask in observed]
+    if not any(mask.any() for mask in hidden):
+        raise ValueError("The slices are too small to hide entries in. Raise held_out.")
+    kept = [seen & ~mask for seen, mask in zip(observed, hidden, strict=True)]
+    halves = np.array_split(rng.permutation(len(observed)), 2)
+    return Split(_masked(stack, kept), _masked(stack, hidden), halves)
 
-    def agreement(self, solve: Callable[..., Any], rank: Any) -> float:
-        try:
-            first, second = (solve(_some(self.stack, half), rank) for half in self.halves)
-        except ValueError:  # a half is empty, or too small for the options
-            return math.nan
-        matched = []
-        for a, b in zip(*map(family_of(first).shared, (first, second)), strict=True):
-            cosines = xp.to_numpy(abs(adjoint(unit(a, 0)) @ unit(b, 0)))
-            matched += list(cosines[scipy.optimize.linear_sum_assignment(cosines, maximize=True)])
-        return min(1.0, float(np.mean(matched)))
+
+def _masked(stack: Stack, masks: list[np.ndarray]) -> Stack:
+    return replace(stack, mask=Stack(masks, None, "numpy", "float64"), whole=True)
+
+
+def _losses(model: Model, test: Stack, weights: list[Array] | None) -> Array:
+    """The weighted squared error at each hidden entry, as a share of those entries' energy."""
+    data = InMemory.load(test.less_means_of(model), 1)
+    hidden = data.observed
+    if weights is not None:
+        data = data.reweighted(weights)
+    parts = zip(
+        data.batches, fitted_values(*family_of(model).sides(model, data)), hidden, strict=True
+    )
+    squares = [(W * abs2(X - Y))[marks > 0] for (X, W), Y, marks in parts]
+    return tl.concatenate(squares) / data.energies.sum()
+
+
+def _robust_weights(
+    models: Sequence[Model], trained: Sequence[Model], stack: Stack, test: Stack
+) -> list[Array] | None:
+    """One set for all the ranks, or each would discount the entries that it predicts badly.
+
+    They come from the fit to all the data, at the rank whose median error in the test is least.
+    """
+    if not Loss.of(models[0]).robust:
+        return None
+    losses = (tl.sort(_losses(model, test, None), axis=0) for model in trained)
+    medians = [float(ranked[len(ranked) // 2]) for ranked in losses]
+    with fitted_data(models[medians.index(min(medians))], stack) as fitted:
+        return fitted.robust_weights
+
+
+def _agreement(
+    solve: Callable[..., Any], rank: Any, stack: Stack, halves: list[np.ndarray]
+) -> float:
+    try:
+        first, second = (solve(_some(stack, half), rank) for half in halves)
+    except ValueError:  # a half is empty, or too small for the options
+        return math.nan
+    family = family_of(first)
+    matched = []
+    for ours, theirs in zip(family.shared(first), family.shared(second), strict=True):
+        cosines = xp.to_numpy(column_cosines(ours, theirs))
+        matched += list(cosines[scipy.optimize.linear_sum_assignment(cosines, maximize=True)])
+    return min(1.0, float(np.mean(matched)))
 
 
 def _some(stack: Stack, chosen: np.ndarray) -> Stack:
     if not len(chosen):
         raise ValueError("There are no slices.")
-    slices, gains = matrices(stack), None if stack.gains is None else stack.gains[chosen]
-    mask, sigma = (part and _some(part, chosen) for part in (stack.mask, stack.sigma))
-    stack = replace(stack, parts=[slices[k] for k in chosen], axis=None, padded_heights=None)
-    labels = stack.layout.shared(stack.labels)
-    return replace(stack, mask=mask, sigma=sigma, gains=gains, labels=labels)
+    slices = matrices(stack)
+    return replace(
+        stack,
+        parts=[slices[k] for k in chosen],
+        axis=None,
+        mask=stack.mask and _some(stack.mask, chosen),
+        sigma=stack.sigma and _some(stack.sigma, chosen),
+        gains=None if stack.gains is None else stack.gains[chosen],
+        padded_heights=None,
+        labels=stack.layout.shared(stack.labels),
+    )
 
 
 def _hide(

@@ -9,14 +9,18 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._families import family_of, fixed_names, slices_for
+from .._families import family_of, fixed_names
 from .._fitting.linearisation import AT_ONCE, Group, Linearisation
 from .._formats.tensors import Model
+from .._input.reading import By
 from .._linalg import TINY, abs2, adjoint, block_matrix, diagonal, flatten, outer
 from .._probes import normal
+from .._warnings import ConvergenceWarning, warn
+from .fitted import FittedData, fitted_data, unreplicated
 
 NULL = 1e-11  # an eigenvalue of the scaled Gauss-Newton matrix under this is rounding
-DRAWS, NULL_DRAWS = 1000, 4  # a thousand give each standard error to about 2%
+DRAWS = 1000  # which give each standard error to about 2%
+NULL_DRAWS = 4  # which show what is undetermined
 STEP = 1e-7  # of the factors' size: the canonical form is linear over it, and rounding still small
 LOOSE = 1e-4  # an entry that follows a change which leaves the model as it is by this share
 MOST_UNKNOWNS = 6000  # in one dense matrix, whose eigenvectors then take about a minute
@@ -30,16 +34,19 @@ def standard_errors(
     *,
     mask: Any = None,
     sigma: Any = None,
+    robust: bool | None = None,
+    by: By = None,
     fixed: Mapping[str, Any] | Iterable[str] | None = None,
 ) -> dict[str, Array]:
     """How far noise moves each entry of each factor, in the canonical form.
 
-    This assumes that the model is right, that it is the least-squares fit, and that the noise is
-    independent and small enough for the model to be linear over it. The noise's level comes from
-    the residuals; ``sigma`` gives only its pattern, as by default in SciPy's ``curve_fit``. A ridge
-    and the constraints on signs and profiles are not taken into account. The covariance is exact,
-    and is carried to the canonical form by seeded draws that are good to about 2%. A tie in that
-    form's order or signs can fall either way, which is not counted.
+    This assumes that the model is right, that it is the fit of this data, and that the noise is
+    independent and small enough for the model to be linear over it. Entries are weighted as in the
+    fit. The noise's level comes from the residuals; ``sigma`` gives only its pattern, as by default
+    in SciPy's ``curve_fit``. The errors say what the data alone determines: a ridge or a
+    constraint on signs or profiles steadies a fit beyond them. The covariance is exact, and is
+    carried to the canonical form by seeded draws that are good to about 2%. A tie in that form's
+    order or signs can fall either way, which is not counted.
 
     PARAFAC2's projections follow the noise, and so bias its factors. Its errors are therefore root
     mean squares, which include that bias.
@@ -49,8 +56,10 @@ def standard_errors(
     data
         In any form that the model's solver takes.
     model : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
-    mask, sigma : optional
-        As they were given to the solver.
+    mask, sigma, by : optional
+        As they were given to the solver. If the fit had a mask or ``sigma``, a call without warns.
+    robust : bool, optional
+        Whether outliers get little weight. The default follows the fit.
     fixed : dict or names, optional
         The factors that are known. The default is those that the fit held fixed.
 
@@ -61,6 +70,11 @@ def standard_errors(
         where the data does not determine an entry. For complex factors it is the root of the
         mean squared modulus.
 
+    Warns
+    -----
+    ConvergenceWarning
+        If the fit was not replicated, since these errors look only near it.
+
     Examples
     --------
     >>> import numpy as np, tensorly_paratuck as tlp
@@ -70,35 +84,50 @@ def standard_errors(
     >>> errors["A"].shape, bool(errors["A"].max() < 0.01)
     ((8, 2), True)
     """
+    held = fixed_names(model, fixed)
+    with fitted_data(
+        model, data, mask=mask, sigma=sigma, robust=robust, by=by, full_rank=True
+    ) as fitted:
+        errors = _errors(model, fitted, held)
+    if sentence := unreplicated(model):
+        message = f"{sentence} These standard errors look only near it, and leave that out."
+        warn(message, ConvergenceWarning)
+    return errors
+
+
+def _errors(model: Model, fitted: FittedData, held: frozenset[str]) -> dict[str, Array]:
     family = family_of(model)
-    with slices_for(model, data, mask, sigma, full_rank=True) as slices:
-        stack, held = slices.stack, fixed_names(model, fixed)
-        observed = round(stack.entries * (1 - stack.missing))
-        cost = float(slices.squares(*family.sides(model, slices))[1].sum())
-        linear = family.linearised(model, slices, held, cost / observed)
-        noise, null, drift, rank = _covariances(linear)
-        # Symmetric data has each of its noise's values twice, which the counts above miss.
-        repeats = family.repeats(model, slices)
-        freedom = observed - repeats * (rank + linear.spare)
-        level = math.sqrt(repeats * cost / freedom) if freedom > 0 else math.inf
-        rng = np.random.default_rng(0)
-        base = _unchanged(linear, rng)
-        sizes = {name: _size(M) + TINY for name, M in base.items()}
-        spreads, _ = _spreads(linear, base, noise.draw, DRAWS, rng)
-        loose, reach = _spreads(linear, base, null.draw, NULL_DRAWS, rng)
-        least = LOOSE * reach
-        loose = {n: _undetermined(least * sizes[n] < S, spreads[n]) for n, S in loose.items()}
-        if level < math.inf:
-            biases, _ = _spreads(linear, base, lambda *_: drift, 1, rng)
-            spreads = {n: (S**2 + (level * biases[n]) ** 2) ** 0.5 for n, S in spreads.items()}
+    data = fitted.slices
+    stack = data.stack
+    entries = round(stack.entries * (1 - stack.missing)) - fitted.discounted
+    cost = float(data.squares(*family.sides(model, data))[1].sum())
+    linear = family.linearised(model, data, held, cost / entries)
+    noise, null, bias, rank = _covariances(linear)
+
+    unknowns = rank + linear.spare + (stack.shape[2] if stack.centre else 0)
+    # Symmetric data has each of its noise's values twice, which the counts above miss.
+    repeats = family.repeats(model, data)
+    freedom = entries - repeats * unknowns
+    deviation = math.sqrt(repeats * cost / freedom) if freedom > 0 else math.inf
+
+    rng = np.random.default_rng(0)
+    base = _unchanged(linear, rng)
+    spreads, _ = _spreads(linear, base, noise.draw, DRAWS, rng)
+    drifts, reach = _spreads(linear, base, null.draw, NULL_DRAWS, rng)
+    biases, _ = _spreads(linear, base, lambda *_: bias, 1, rng)
+
+    real = stack.dtype.replace("complex128", "float64").replace("complex64", "float32")
+    errors = {}
+    for name, spread in spreads.items():
+        size = _size(base[name]) + TINY
+        undetermined = _undetermined(drifts[name] > LOOSE * reach * size, spread)
+        if deviation < math.inf:
+            spread = (spread**2 + (deviation * biases[name]) ** 2) ** 0.5
         if held:  # a fit leaves the scale of its fixed factors with one of the others
-            own = family.named(model)
-            spreads = {name: S * _size(own[name]) / sizes[name] for name, S in spreads.items()}
-        real = stack.dtype.replace("complex128", "float64").replace("complex64", "float32")
-        return {
-            name: xp.cast(tl.where(loose[name], math.inf, tl.where(S > 0, level * S, 0.0)), real)
-            for name, S in spreads.items()
-        }
+            spread = spread * _size(family.named(model)[name]) / size
+        error = tl.where(spread > 0, deviation * spread, 0.0)
+        errors[name] = xp.cast(tl.where(undetermined, math.inf, error), real)
+    return errors
 
 
 def _undetermined(loose: Array, spread: Array) -> Array:
@@ -116,7 +145,8 @@ class Sampler(NamedTuple):
 
     def draw(self, count: int, rng: np.random.Generator) -> Change:
         def white(*shape: int) -> Array:
-            return normal(rng, shape, self.shared) / (1 + xp.is_complex(self.shared)) ** 0.5
+            values = normal(rng, shape, self.shared)
+            return values / 2**0.5 if xp.is_complex(values) else values
 
         shared = self.shared @ white(len(self.shared), count)
         own = self.own @ white(*self.own.shape[:2], count) - self.following @ shared
@@ -154,14 +184,16 @@ def _covariances(linear: Linearisation) -> tuple[Sampler, Sampler, Change, int]:
 
 def _normal_matrix(group: Group, right: Array, right_is: str) -> tuple[Array, int]:
     """Each slice's Gauss-Newton matrix over N shared unknowns, the drift and its own; and N."""
-    L, (J, S) = group.left, right.shape
+    L = group.left
+    J, S = right.shape
     D = tl.concatenate([*group.shared, group.drift[..., None], *group.own], axis=-1)
-    (k, I, _, p), N = D.shape, sum(part.shape[-1] for part in group.shared)
+    k, I, _, p = D.shape
+    N = sum(part.shape[-1] for part in group.shared)
     if p + J * S > MOST_UNKNOWNS:
         raise ValueError(
             f"Standard errors would need a dense matrix over {p + J * S} unknowns, and at most "
-            f"{MOST_UNKNOWNS} are supported. Missing entries and a sigma that varies within a "
-            "slice add many, so do without those, or lower the rank."
+            f"{MOST_UNKNOWNS} are supported. Missing or discounted entries and a sigma that varies "
+            "within a slice add many, so do without those, or lower the rank."
         )
     W = xp.zeros((k, I, J), L) + (1 if group.weights is None else group.weights)
     by_row = (W @ flatten(outer(right.conj(), right))).reshape((k, I, S, S))
@@ -218,9 +250,8 @@ def _square_root(wide: Array) -> Array:
 
 
 def _unchanged(linear: Linearisation, rng: np.random.Generator) -> dict[str, Array]:
-    shared, own = (
-        xp.zeros((1, *[1] * at, len(size)), linear.right) for at, size in enumerate(linear.sizes)
-    )
+    shared = xp.zeros((1, len(linear.sizes[0])), linear.right)
+    own = xp.zeros((1, 1, len(linear.sizes[1])), linear.right)
     return linear.changed(shared, own, rng)
 
 

@@ -1,22 +1,22 @@
 """The options that all solvers share."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, TypedDict
 
 import numpy as np
 
 from .._arguments import (
     Seed,
-    checked_seed,
     finite_amount,
     flag,
     generator,
     integer,
     non_negative_number,
 )
+from .._input.reading import By
 from .loss import Loss
 from .model import Start
 from .stopping import Limits
@@ -27,19 +27,36 @@ MEMORY_LIMIT = 2e9
 Callback = Callable[[Any, float], Any]
 
 
-@dataclass(frozen=True)
-class Options:
+class SharedOptions(TypedDict, total=False):
+    """Their types, for the solvers' overloads. ``paratuck2``'s docstring describes them."""
+
     init: Any
-    limits: Limits
+    n_iter_max: int
+    tol: float | None
+    n_starts: int | None
+    mask: Any
+    fixed: Mapping[str, Any] | None
     random_state: Seed
     verbose: bool
     callback: Callback | None
     memory_limit: float
-    loss: Loss
+    ridge: float
+    sigma: Any
+    robust: bool
+    by: By
 
-    @cached_property
-    def rng(self) -> np.random.Generator:
-        return generator(self.random_state)
+
+@dataclass(frozen=True)
+class Options:
+    """The same, once checked."""
+
+    init: Any
+    limits: Limits
+    rng: np.random.Generator
+    verbose: bool
+    callback: Callback | None
+    memory_limit: float
+    loss: Loss
 
     @property
     def warm(self) -> bool:
@@ -61,28 +78,37 @@ class Options:
         return [Start("algebraic", partial(starts.algebraic, insist=True))]
 
 
-def checked_options(
-    init: Any,
-    n_iter_max: int,
-    tol: float | None,
-    n_starts: int | None,
-    random_state: Seed,
-    verbose: bool,
-    callback: Callback | None,
-    memory_limit: float,
-    ridge: float,
-    robust: bool,
-) -> Options:
+def checked_options(arguments: Mapping[str, Any], **model_options: Any) -> Options:
+    """From a solver's arguments by name, and those of its own that define the fit."""
+    init = arguments["init"]
     if isinstance(init, str) and init not in INITS:
         raise ValueError(f"init must be one of {INITS} or a decomposition, not {init!r}.")
+    callback = arguments["callback"]
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function or None, not {callback!r}.")
+    n_starts = arguments["n_starts"]
     limits = Limits(
-        integer(n_iter_max, "n_iter_max", least=0),
-        non_negative_number(tol or 0, "tol"),
+        integer(arguments["n_iter_max"], "n_iter_max", least=0),
+        non_negative_number(arguments["tol"] or 0, "tol"),
         None if n_starts is None else integer(n_starts, "n_starts"),
     )
-    memory_limit = non_negative_number(memory_limit, "memory_limit")
-    loss = Loss(finite_amount(ridge, "ridge"), flag(robust, "robust"))
-    seed = checked_seed(random_state)
-    return Options(init, limits, seed, bool(verbose), callback, memory_limit, loss)
+    loss = Loss(
+        ridge=finite_amount(arguments["ridge"], "ridge"),
+        robust=flag(arguments["robust"], "robust"),
+        mask=arguments["mask"] is not None,
+        model_options=model_options,
+    )
+    return Options(
+        init=init,
+        limits=limits,
+        rng=generator(arguments["random_state"]),
+        verbose=bool(arguments["verbose"]),
+        callback=callback,
+        memory_limit=non_negative_number(arguments["memory_limit"], "memory_limit"),
+        loss=loss,
+    )
+
+
+def reusable(value: Any) -> Any:
+    """An iterator as a list, since a constraint is read once to apply it and once to record it."""
+    return list(value) if isinstance(value, Iterator) else value

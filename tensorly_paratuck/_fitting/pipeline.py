@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,32 +10,47 @@ from .._input.stack import Stack
 from .._storage.slices import open_slices
 from .._warnings import ConvergenceWarning, warn
 from .checks import fit_warnings
-from .loss import reweighted, screened, shows_outliers
+from .loss import has_sigma
 from .memory import within_memory
 from .model import Factors, Model
 from .options import Options
+from .outliers import shows_outliers
 from .progress import Progress
+from .robust import Discounted, cleaned, reweighted_fit
 from .search import Search
 from .stopping import UNRESOLVED
+
+MUCH = 0.25  # of the model's energy: more than outliers, which fall anywhere, would hold
 
 
 def fit(model: Model, stack: Stack, options: Options) -> Any:
     """The decomposition, with its report and the warnings that it deserves."""
-    stack = stack.needing_memory("robust=True") if options.loss.robust else stack
-    stack, budget = within_memory(stack, model.numbers, options.memory_limit)
+    loss = replace(options.loss, sigma=has_sigma(stack))
+    if loss.robust:
+        stack = stack.needing_memory("robust=True")
+    stack, room = within_memory(stack, model.numbers, options.memory_limit)
     with Progress(model.title, options.verbose) as progress:
         data = open_slices(stack, model.least_rows, progress.one_pass)
-        problem = screened(model.problem(data, options), options.loss)
-        search = Search(problem, options, budget, progress)
-        finalists = search.compete()
-        winner = search.refine(finalists)
-        if options.loss.robust:
-            reweighted(problem, data, winner.factors, partial(search.resume, winner))
-        factors = problem.canonical(winner.factors)
-        result, error = problem.result(factors)
-        result.report = search.report(winner, _finite(error, stack.dtype))
-    for doubt in () if search.halted else _doubts(model, search, factors, result):
-        warn(*doubt)
+        problem = model.problem(data, options)
+        if loss.robust:
+            problem = cleaned(problem)
+        search = Search(problem, options, room, progress)
+        winner = search.refine(search.compete())
+        discounted = Discounted()
+        if loss.robust:
+            refit = partial(search.resume, winner)
+            discounted = reweighted_fit(problem, data, winner.factors, refit)
+            if search.problem is not problem:
+                search.plan = search.problem.plan()  # the warnings must judge the weighted data
+        factors = search.problem.canonical(winner.factors)
+        result, error = search.problem.result(factors)
+        report = search.report(winner, _finite(error, stack.dtype))
+        result.report = replace(report, discounted=discounted.entries, options=loss.as_options())
+    if not search.halted:
+        for message in _outlier_warnings(search, factors, error, discounted):
+            warn(message, ConvergenceWarning)
+        for message, category in fit_warnings(model, search, factors, result.report):
+            warn(message, category)
     return result
 
 
@@ -46,18 +62,20 @@ def _finite(error: float, dtype: str) -> float:
     return error
 
 
-def _doubts(
-    model: Model, search: Search, factors: Factors, result: Any
-) -> Iterator[tuple[str, type[Warning]]]:
-    problem, loss, n_iter_max = search.problem, search.options.loss, search.limits.n_iter_max
-    error = result.report.relative_error
-    suspicious = (
-        n_iter_max and error > UNRESOLVED and not (loss.robust or problem.data.stack.streamed)
-    )
-    if suspicious and shows_outliers(problem.data, *problem.sides(factors)):
-        message = (
+def _outlier_warnings(
+    search: Search, factors: Factors, error: float, discounted: Discounted
+) -> Iterator[str]:
+    if discounted.energy > MUCH:
+        yield (
+            f"robust=True discounted {discounted.entries:.1%} of the entries, and they hold "
+            f"{discounted.energy:.0%} of the model's energy, so they may be signal. "
+            "residuals(data, model).discounted marks them. If they are, leave robust out."
+        )
+    problem = search.problem
+    if search.options.loss.robust or problem.data.stack.streamed or not search.limits.n_iter_max:
+        return
+    if error > UNRESOLVED and shows_outliers(problem.data, *problem.sides(factors)):
+        yield (
             "A few entries lie far from the model and hold much of its error, so they may have "
             "drawn the factors to themselves. If they are gross outliers, set robust=True."
         )
-        yield message, ConvergenceWarning
-    yield from fit_warnings(model, search, factors, result.report)

@@ -3,55 +3,53 @@
 from typing import Any
 
 import tensorly as tl
+from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .. import _backend as xp
-from .._algebraic.conditions import Condition
 from .._backend import Array
 from .._fitting.constraints import Constraints
 from .._fitting.linearisation import Linearisation
+from .._fitting.loss import Loss
 from .._fitting.scaling import Scaling
 from .._input.arrays import converted, peak
 from .._input.stack import RAGGED, Stack, cropped
 from .._linalg import diagonal_matrix, energy, flatten, orthonormal, pseudo_inverse
-from .._paratuck2 import factors as dedicom
-from .._paratuck2.analysis import Case
 from .._storage.in_memory import padded
 from .._storage.slices import Slices, in_groups
-from .._subspaces.compression import mode_spectra, width
 from . import linearisation
-from .compression import first_batches, leading_columns, scores
-from .factors import Factors, projected_sides
+from .factors import Factors, cores, projected_sides
 from .new_slices import project as project
 
 LAYOUTS = {"parafac2": RAGGED}
-TERM_AXES: tuple[str, ...] = ("profiles", "columns")
-AS_DEDICOM = {"A": "GH", "B": "F", "C": "AB"}  # the names of the factors of the cross-products
 
 
-def solver(model: Any) -> str:
+def solver(model: Parafac2Tensor) -> str:
     return "parafac2"
 
 
-def named(model: Any) -> dict[str, Array]:
+def named(model: Parafac2Tensor) -> dict[str, Array]:
     return dict(zip("ABC", model.factors, strict=True))
 
 
-def shapes(model: Any) -> list[tuple[int, int]]:
+def shapes(model: Parafac2Tensor) -> list[tuple[int, int]]:
     return [tuple(size) for size in model.shape]
 
 
-def shared(model: Any) -> tuple[Array, ...]:
+def shared(model: Parafac2Tensor) -> tuple[Array, ...]:
     return (model.factors[2],)
 
 
-def _parts(model: Any, like: Array) -> dict[str, Array]:
+def weighted_factors(model: Parafac2Tensor, like: Array) -> dict[str, Array]:
+    """A, B and C like the data, with the model's weights in A."""
     weights, A, B, C = (converted(M, like, "the model") for M in (model.weights, *model.factors))
     return {"A": A * weights, "B": B, "C": C}
 
 
-def _grouped(parts: dict[str, Array], model: Any, data: Slices) -> Factors:
+def _grouped(parts: dict[str, Array], model: Parafac2Tensor, data: Slices) -> Factors:
     """A batch of one in the data's groups, with the model's own projections."""
-    like, stack, projections = data.stack.like, data.stack, list(model.projections)
+    stack = data.stack
+    like = stack.like
+    projections = list(model.projections)
     if [len(P) for P in projections] != stack.heights:
         projections = cropped(projections, heights=tuple(stack.heights))
     given = Stack(projections, None, stack.backend, stack.stored)
@@ -62,65 +60,74 @@ def _grouped(parts: dict[str, Array], model: Any, data: Slices) -> Factors:
     return Factors(A[None], parts["B"][None], parts["C"][None], tuple(M[None] for M in P))
 
 
-def _scaled(model: Any, data: Slices) -> Factors:
-    parts = Scaling(data.scale, {}, ("A",)).inward(_parts(model, data.stack.like))
+def _scaled(model: Parafac2Tensor, data: Slices) -> Factors:
+    parts = Scaling(data.scale, {}, ("A",)).inward(weighted_factors(model, data.stack.like))
     factors = _grouped(parts, model, data)
     return factors if data.gains is None else factors._replace(A=factors.A * data.gains[:, None])
 
 
-def sides(model: Any, data: Slices) -> tuple[list[Array], Array]:
+def sides(model: Parafac2Tensor, data: Slices) -> tuple[list[Array], Array]:
     return projected_sides(_scaled(model, data))
 
 
-def weights(model: Any, like: Array) -> Array:
-    A = _parts(model, like)["A"]
+def weights(model: Parafac2Tensor, like: Array) -> Array:
+    A = weighted_factors(model, like)["A"]
     return A / peak(A)
 
 
-def linearised(model: Any, data: Slices, fixed: frozenset[str], variance: float) -> Linearisation:
-    factors = _grouped(_parts(model, data.stack.like), model, data)
+def linearised(
+    model: Parafac2Tensor, data: Slices, fixed: frozenset[str], variance: float
+) -> Linearisation:
+    factors = _grouped(weighted_factors(model, data.stack.like), model, data)
     normalised = bool((model.weights != 1).any())
     return linearisation.linearised(factors, data, Constraints(fixed), normalised, variance)
 
 
-def repeats(model: Any, data: Slices) -> int:
+def repeats(model: Parafac2Tensor, data: Slices) -> int:
     return 1
 
 
-def core_consistency(model: Any, data: Slices) -> float:
-    """Of the CP model of the projected slices P_kᵀ X_k, with missing entries from the model."""
+def core_consistency(model: Parafac2Tensor, data: Slices) -> float:
+    """Of the CP model of the projected slices P_kᵀ X_k.
+
+    They are taken as the model plus its projected, weighted residuals. So the model fills in what
+    is missing or discounted, and the rows that a slice shorter than the rank lacks.
+    """
     factors = _scaled(model, data)
-    (A, B, C), basis = (M[0] for M in factors[:3]), orthonormal(factors.C[0])
+    A, B, C = (M[0] for M in factors[:3])
+    basis = orthonormal(C)
+    lefts, _ = projected_sides(factors)
     if data.weighted:
-        pairs = zip(data.batches, data.observed, sides(model, data)[0], strict=True)
-        inside = [(X.values + (1 - seen) * (L @ C.mT)) @ basis for X, seen, L in pairs]
+        pairs = zip(data.batches, lefts, strict=True)
+        residuals = [(X.weights * (X.values - L @ C.mT)) @ basis for X, L in pairs]
     else:
-        inside = data.split(basis)[0]
-    turned = tl.concatenate([P[0].mT @ Y for P, Y in zip(factors.P, inside, strict=True)])
-    core = pseudo_inverse(B) @ turned @ pseudo_inverse(basis.mT @ C).mT
-    core, identity = pseudo_inverse(A) @ flatten(core), xp.eye(len(B), B)
-    return 100 - 100 * float(energy(core - flatten(diagonal_matrix(identity)))) / len(B)
+        pairs = zip(data.split(basis)[0], lefts, strict=True)
+        residuals = [inside - L @ (C.mT @ basis) for inside, L in pairs]
+    projected = tl.concatenate([P[0].mT @ E for P, E in zip(factors.P, residuals, strict=True)])
+    projected = projected + cores(factors)[0] @ (C.mT @ basis)
+    by_slice = pseudo_inverse(B) @ projected @ pseudo_inverse(basis.mT @ C).mT
+    core = pseudo_inverse(A) @ flatten(by_slice)
+    superdiagonal = flatten(diagonal_matrix(xp.eye(len(B), B)))
+    return 100 - 100 * float(energy(core - superdiagonal)) / len(B)
 
 
-def terms(model: Any, like: Array) -> tuple[Array, ...]:
-    A, B, C = _parts(model, like).values()
+def terms(model: Parafac2Tensor, like: Array, rows: bool) -> dict[str, Array]:
+    A, B, C = weighted_factors(model, like).values()
+    if not rows:  # each component's root mean square in each slice
+        heights = xp.asarray([[len(P)] for P in model.projections], A)
+        return {"slices": abs(A) * (energy(B.mT, 1) / heights) ** 0.5, "columns": C}
     pairs = zip(model.projections, A, strict=True)
     profiles = [converted(P, like, "the other model") @ B * a for P, a in pairs]
-    return 0 * B[0] + 1, tl.concatenate(profiles), C
+    return {"profiles": tl.concatenate(profiles), "columns": C}
 
 
-def case(model: Any, data: Slices, fixed: frozenset[str]) -> Case:
-    """PARAFAC2 is judged as the symmetric DEDICOM of its cross-products."""
-    A, B, C = (M[None] / peak(M) for M in _parts(model, data.stack.like).values())
-    _, J, rank = C.shape
-    if rank > J:
-        raise ValueError(f"The model's rank {rank} exceeds the slices' {J} columns.")
-    count = min(width(rank), J)
-    batches, _ = first_batches(data, count)
-    wide = scores(batches, leading_columns(batches, count=count))
-    _, (basis, values) = mode_spectra(wide, tied=False)
-    narrow = wide @ basis[:, :rank]
-    held = frozenset("".join(AS_DEDICOM[name] for name in fixed))
-    structure = dedicom.Structure(held, tied_weights=True, tied_modes=True, symmetric=True)
-    factors, unfolding = dedicom.Factors(C, C, B.mT @ B, A, A), Condition("unfolding", values, rank)
-    return Case(factors, structure, "C", narrow.mT @ narrow, [unfolding])
+def slice_options(model: Parafac2Tensor, loss: Loss) -> dict[str, Any]:
+    own = loss.model_options
+    modes = own.get("nn_modes")
+    listed = modes if isinstance(modes, list) else [modes]
+    on_weights = modes is not False and (modes == "all" or 0 in listed)
+    return {
+        "nn_modes": [0] if on_weights else None,
+        "profiles": own.get("profiles"),
+        "smoothness": own.get("smoothness", 0.0),
+    }

@@ -1,17 +1,43 @@
 """Three-way DEDICOM."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 from .._arguments import Seed, integer
-from .._fitting.options import MEMORY_LIMIT, Callback, checked_options
+from .._fitting.options import MEMORY_LIMIT, Callback, SharedOptions, checked_options, reusable
 from .._fitting.pipeline import fit
-from .._input.reading import opened
+from .._formats.tensors import DedicomTensor
+from .._input.reading import By, opened
 from .._input.stack import SQUARE
 from .._paratuck2.factors import Structure
 from .._paratuck2.request import checked_request
 
 
+class DedicomOptions(SharedOptions, total=False):
+    symmetric: bool | None
+    non_negative: bool | Iterable[str]
+
+
+@overload
+def dedicom(
+    tensor: Any,
+    rank: int | None = ...,
+    *,
+    return_errors: Literal[False] = ...,
+    **options: Unpack[DedicomOptions],
+) -> DedicomTensor: ...
+@overload
+def dedicom(
+    tensor: Any,
+    rank: int | None = ...,
+    *,
+    return_errors: Literal[True],
+    **options: Unpack[DedicomOptions],
+) -> tuple[DedicomTensor, list[float]]: ...
+@overload
+def dedicom(
+    tensor: Any, rank: int | None = ..., *, return_errors: bool, **options: Unpack[DedicomOptions]
+) -> DedicomTensor | tuple[DedicomTensor, list[float]]: ...
 def dedicom(
     tensor: Any,
     rank: int | None = None,
@@ -19,7 +45,7 @@ def dedicom(
     symmetric: bool | None = None,
     init: Any = "auto",
     n_iter_max: int = 500,
-    tol: float = 1e-8,
+    tol: float | None = 1e-8,
     n_starts: int | None = None,
     mask: Any = None,
     fixed: Mapping[str, Any] | None = None,
@@ -32,7 +58,8 @@ def dedicom(
     ridge: float = 0.0,
     sigma: Any = None,
     robust: bool = False,
-) -> Any:
+    by: By = None,
+) -> DedicomTensor | tuple[DedicomTensor, list[float]]:
     """Fit ``tensor[:, :, k] ≈ A diag(G[:, k]) F diag(G[:, k]) Aᵀ`` by least squares.
 
     The options that are not listed here, and the warnings, are those of :func:`paratuck2`, for
@@ -62,24 +89,14 @@ def dedicom(
     >>> np.allclose(model.to_tensor(), flows)
     True
     """
-    options = checked_options(
-        init,
-        n_iter_max,
-        tol,
-        n_starts,
-        random_state,
-        verbose,
-        callback,
-        memory_limit,
-        ridge,
-        robust,
-    )
+    non_negative = reusable(non_negative)
+    options = checked_options(locals(), non_negative=non_negative, symmetric=symmetric)
     if isinstance(rank, tuple | list) and len(rank) == 2 and rank[0] == rank[1]:
         rank = rank[0]  # as estimate_rank returns it
     ranks = None if rank is None else (integer(rank, "rank"),) * 2
     if symmetric not in (True, False, None):
         raise TypeError(f"symmetric must be True, False or None, not {symmetric!r}.")
-    with opened(tensor, SQUARE, mask, sigma) as stack:
+    with opened(tensor, SQUARE, mask, sigma, by=by) as stack:
         rows, columns = stack.shapes[0]
         if rows != columns:
             raise ValueError(

@@ -2,17 +2,62 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 from .._arguments import Seed, finite_amount, flag, integer
-from .._fitting.options import MEMORY_LIMIT, Callback, checked_options
+from .._fitting.options import MEMORY_LIMIT, Callback, SharedOptions, checked_options, reusable
 from .._fitting.pipeline import fit
-from .._input.reading import opened
+from .._formats.tensors import FittedParafac2Tensor
+from .._input.reading import By, opened
 from .._input.stack import RAGGED
 from .._parafac2.profiles import Shape
 from .._parafac2.request import checked_request
 
 
+class Parafac2Options(SharedOptions, total=False):
+    svd: Any
+    normalize_factors: bool
+    nn_modes: str | Iterable[int] | None
+    n_iter_parafac: int
+    linesearch: Any
+    profiles: str | None
+    smoothness: float
+    center: bool
+
+
+@overload
+def parafac2(
+    tensor_slices: Any,
+    rank: int,
+    *,
+    return_errors: Literal[False] = ...,
+    **options: Unpack[Parafac2Options],
+) -> FittedParafac2Tensor: ...
+@overload
+def parafac2(
+    tensor_slices: Any,
+    rank: int,
+    *,
+    return_errors: Literal[True],
+    **options: Unpack[Parafac2Options],
+) -> tuple[FittedParafac2Tensor, list[float]]: ...
+@overload
+def parafac2(
+    tensor_slices: Any,
+    rank: int,
+    n_iter_max: int = ...,
+    init: Any = ...,
+    svd: Any = ...,
+    normalize_factors: bool = ...,
+    tol: float | None = ...,
+    nn_modes: str | Iterable[int] | None = ...,
+    random_state: Seed = ...,
+    verbose: bool = ...,
+    return_errors: bool = ...,
+    n_iter_parafac: int = ...,
+    linesearch: Any = ...,
+    mask: Any = ...,
+) -> Any: ...
 def parafac2(
     tensor_slices: Any,
     rank: int,
@@ -39,7 +84,8 @@ def parafac2(
     profiles: str | None = None,
     smoothness: float = 0.0,
     center: bool = False,
-) -> Any:
+    by: By = None,
+) -> FittedParafac2Tensor | tuple[FittedParafac2Tensor, list[float]]:
     """Fit ``tensor_slices[k] ≈ P_k B diag(A[k]) Cᵀ``, with ``P_kᵀ P_k = I``, by least squares.
 
     This takes every argument of TensorLy's ``parafac2``, in the same order. The options that are
@@ -49,7 +95,7 @@ def parafac2(
     ----------
     tensor_slices : list of K matrices, or K×I×J array
         Real matrices with equal numbers of columns and any numbers of rows. Trailing rows of NaN
-        are padding.
+        are padding. One AnnData, pandas or polars table is split into slices with ``by``.
     rank : int
         At most the number of columns.
     init : {"auto", "algebraic", "svd", "random"}, Parafac2Tensor or CPTensor
@@ -65,8 +111,9 @@ def parafac2(
     smoothness : float
         Penalise the profiles' roughness along the rows.
     center : bool
-        Subtract each column's mean over all slices, and keep it in the result's ``means``.
-        Sparse slices stay sparse.
+        Subtract each column's mean over all slices, weighted as the fit weighs the entries, and
+        keep it in the result's ``means``. ``to_tensor()`` leaves the means out. Sparse slices
+        stay sparse.
     svd, n_iter_parafac, linesearch
         They tune TensorLy's alternating least squares, and have no effect here.
 
@@ -87,21 +134,17 @@ def parafac2(
     >>> model.report.relative_error < 1e-10
     True
     """
+    nn_modes = reusable(nn_modes)
+    smoothness = finite_amount(smoothness, "smoothness")
+    center = flag(center, "center")
     options = checked_options(
-        init,
-        n_iter_max,
-        tol,
-        n_starts,
-        random_state,
-        verbose,
-        callback,
-        memory_limit,
-        ridge,
-        robust,
+        locals(), nn_modes=nn_modes, profiles=profiles, smoothness=smoothness, center=center
     )
-    rank, shape = integer(rank, "rank"), Shape(profiles, finite_amount(smoothness, "smoothness"))
-    with opened(tensor_slices, RAGGED, mask, sigma) as stack:
-        stack = replace(stack, centre=True) if flag(center, "center") else stack
+    rank = integer(rank, "rank")
+    shape = Shape(profiles, smoothness)
+    with opened(tensor_slices, RAGGED, mask, sigma, by=by) as stack:
+        if center:
+            stack = replace(stack, centre=True)
         request, stack = checked_request(
             stack, rank, fixed, nn_modes, bool(normalize_factors), shape, options
         )

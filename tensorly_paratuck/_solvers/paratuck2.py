@@ -1,17 +1,47 @@
 """ParaTuck-2."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 from .._arguments import Seed, rank_pair
-from .._fitting.options import MEMORY_LIMIT, Callback, checked_options
+from .._fitting.options import MEMORY_LIMIT, Callback, SharedOptions, checked_options, reusable
 from .._fitting.pipeline import fit
-from .._input.reading import opened
+from .._formats.tensors import ParaTuck2Tensor
+from .._input.reading import By, opened
 from .._input.stack import LAST
 from .._paratuck2.factors import Structure
 from .._paratuck2.request import checked_request
 
 
+class ParaTuck2Options(SharedOptions, total=False):
+    shared_weights: bool
+    non_negative: bool | Iterable[str]
+
+
+@overload
+def paratuck2(
+    tensor: Any,
+    rank: int | Sequence[int] | None = ...,
+    *,
+    return_errors: Literal[False] = ...,
+    **options: Unpack[ParaTuck2Options],
+) -> ParaTuck2Tensor: ...
+@overload
+def paratuck2(
+    tensor: Any,
+    rank: int | Sequence[int] | None = ...,
+    *,
+    return_errors: Literal[True],
+    **options: Unpack[ParaTuck2Options],
+) -> tuple[ParaTuck2Tensor, list[float]]: ...
+@overload
+def paratuck2(
+    tensor: Any,
+    rank: int | Sequence[int] | None = ...,
+    *,
+    return_errors: bool,
+    **options: Unpack[ParaTuck2Options],
+) -> ParaTuck2Tensor | tuple[ParaTuck2Tensor, list[float]]: ...
 def paratuck2(
     tensor: Any,
     rank: int | Sequence[int] | None = None,
@@ -19,7 +49,7 @@ def paratuck2(
     shared_weights: bool = False,
     init: Any = "auto",
     n_iter_max: int = 500,
-    tol: float = 1e-8,
+    tol: float | None = 1e-8,
     n_starts: int | None = None,
     mask: Any = None,
     fixed: Mapping[str, Any] | None = None,
@@ -32,7 +62,8 @@ def paratuck2(
     ridge: float = 0.0,
     sigma: Any = None,
     robust: bool = False,
-) -> Any:
+    by: By = None,
+) -> ParaTuck2Tensor | tuple[ParaTuck2Tensor, list[float]]:
     """Fit ``tensor[:, :, k] ≈ A diag(G[:, k]) F diag(H[:, k]) Bᵀ`` by least squares.
 
     Parameters
@@ -55,8 +86,9 @@ def paratuck2(
     tol : float
         Stop when an iteration lowers the squared error by less than this share.
     n_starts : int or None
-        How many starts to try; only an exact fit ends the search sooner. ``None`` also stops
-        when only noise is left or several starts agree, and when more starts stop paying.
+        How many starts to try; only an exact fit ends the search sooner. ``None`` goes on
+        until only noise is left or an independent start has reached the same factors, within a
+        limit that depends on the problem's size. See ``report.replicated``.
     mask : array or list of matrices, optional
         1 for observed and 0 for missing entries. Whatever lies under a 0 is ignored.
     fixed : dict, optional
@@ -80,7 +112,10 @@ def paratuck2(
     sigma : array, optional
         The noise's standard deviation, for each slice or each entry.
     robust : bool
-        Give grossly wrong entries little weight.
+        Give little weight to entries whose residual is far beyond those of entries of like size.
+        ``report.discounted`` is their share, and :func:`residuals` marks them.
+    by : column name or array, optional
+        Split one table's rows into slices by this key; see :doc:`input`.
 
     Returns
     -------
@@ -92,7 +127,8 @@ def paratuck2(
     Warns
     -----
     ConvergenceWarning
-        If the fit did not converge, is degenerate, or leaves gross outliers.
+        If the fit did not converge, is degenerate or was not replicated, if it leaves gross
+        outliers, or if ``robust`` discounted much of the signal.
     UniquenessWarning
         If other factors evidently fit as well. :func:`diagnose` looks more closely.
 
@@ -104,21 +140,12 @@ def paratuck2(
     >>> model.report.start, model.report.relative_error < 1e-10
     ('algebraic', True)
     """
-    options = checked_options(
-        init,
-        n_iter_max,
-        tol,
-        n_starts,
-        random_state,
-        verbose,
-        callback,
-        memory_limit,
-        ridge,
-        robust,
-    )
+    non_negative = reusable(non_negative)
+    shared_weights = bool(shared_weights)
+    options = checked_options(locals(), non_negative=non_negative, shared_weights=shared_weights)
     ranks = None if rank is None else rank_pair(rank)
-    with opened(tensor, LAST, mask, sigma) as stack:
-        ties = Structure(tied_weights=bool(shared_weights))
+    with opened(tensor, LAST, mask, sigma, by=by) as stack:
+        ties = Structure(tied_weights=shared_weights)
         request, stack = checked_request(stack, ranks, ties, fixed, non_negative, options)
         model = fit(request, stack, options)
     return (model, list(model.report.errors)) if return_errors else model

@@ -1,24 +1,53 @@
 """New slices under a fitted model."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
-
-import numpy as np
+from typing import Any, Literal, TypeVar, overload
 
 from .._families import family_of, layout_of
-from .._formats.labels import Labels, labels_of
-from .._formats.tensors import Model
-from .._input.reading import opened
+from .._fitting.loss import Loss
+from .._formats.labels import labels_of
+from .._formats.tensors import DedicomTensor, FittedParafac2Tensor, Model, ParaTuck2Tensor
+from .._input.reading import By, opened_as_new
+from .._input.stack import Stack
+from .._warnings import warn
 from .dedicom import dedicom
 from .parafac2 import parafac2
 from .paratuck2 import paratuck2
 
-SOLVERS: dict[str, Callable[..., Any]] = {f.__name__: f for f in (paratuck2, dedicom, parafac2)}
+SOLVERS: dict[str, Callable[..., Any]] = {
+    "paratuck2": paratuck2,
+    "dedicom": dedicom,
+    "parafac2": parafac2,
+}
+DENSE_ONLY = ("robust", "profiles", "smoothness")  # the options that need every entry at hand
+
+Fitted = TypeVar("Fitted", ParaTuck2Tensor, DedicomTensor, FittedParafac2Tensor)
 
 
-def project(model: Model, new_slices: Any, *, mask: Any = None, **options: Any) -> Any:
+@overload
+def project(
+    model: Fitted, new_slices: Any, *, return_errors: Literal[False] = ..., **options: Any
+) -> Fitted: ...
+@overload
+def project(
+    model: Fitted, new_slices: Any, *, return_errors: Literal[True], **options: Any
+) -> tuple[Fitted, list[float]]: ...
+@overload
+def project(model: Model, new_slices: Any, *, return_errors: bool = ..., **options: Any) -> Any: ...
+def project(
+    model: Model,
+    new_slices: Any,
+    *,
+    mask: Any = None,
+    sigma: Any = None,
+    by: By = None,
+    return_errors: bool = False,
+    **options: Any,
+) -> Model | tuple[Model, list[float]]:
     """Find the weights of new slices, with the model's shared factors held.
+
+    The new slices are fitted under the model's ``report.options``: its ridge, ``robust``, and
+    its constraints and penalties on the slices' weights and profiles.
 
     Parameters
     ----------
@@ -27,10 +56,12 @@ def project(model: Model, new_slices: Any, *, mask: Any = None, **options: Any) 
     new_slices
         In any form that the model's solver takes, or a single matrix. Its labels are aligned with
         the model's, and the model's ``means`` are subtracted.
-    mask : optional
-        1 for observed and 0 for missing entries.
+    mask, sigma, by : optional
+        Those of the new slices, as the solver takes them.
+    return_errors : bool
+        Also return ``report.errors`` as a list.
     **options
-        Passed to the solver, such as ``sigma``, ``non_negative`` or ``nn_modes``.
+        Passed to the solver. They override the model's, as ``nn_modes=None`` or ``ridge=0`` would.
 
     Returns
     -------
@@ -45,31 +76,46 @@ def project(model: Model, new_slices: Any, *, mask: Any = None, **options: Any) 
     >>> new.G.shape, new.report.relative_error < 1e-7
     ((3, 5), True)
     """
-    family, return_errors = family_of(model), options.pop("return_errors", False)
+    family = family_of(model)
     if "fixed" in options:
         raise TypeError("project sets fixed itself. To hold other factors, call the solver.")
-    if options.pop("center", None) not in (None, getattr(model, "means", None) is not None):
+    centred = getattr(model, "means", None) is not None
+    if options.pop("center", None) not in (None, centred):
         raise TypeError("project centres new slices exactly when the model has means.")
-    layout, sigma = layout_of(family.solver(model)), options.pop("sigma", None)
-    if _is_matrix(new_slices):
-        new_slices, mask, sigma = ([x] if x is not None else x for x in (new_slices, mask, sigma))
-    shared = layout.shared(labels_of(model))
-    with opened(new_slices, layout, mask, sigma, shared) as stack:
-        shape, expected = stack.shapes[0], family.shapes(model)[0]
-        expected = (shape[0], expected[1]) if layout.ragged else expected
-        if shape != expected:
-            raise ValueError(f"The new slices are {shape}, but the model's are {expected}.")
-        inherited = Labels(stack.labels | shared, shared.names | stack.labels.names)
-        stack = replace(stack.less_means_of(model), labels=inherited)
-        # Complete slices have a closed form. Under large residuals a second start still gains.
-        plain = not (stack.mask or stack.sigma or options.get("robust")) and all(
-            len(M) >= M.shape[1] for M in family.shared(model)
-        )
-        options = {"n_starts": 2 if plain else None} | options
-        new = family.project(model, lambda name, **held: SOLVERS[name](stack, **held, **options))
+    layout = layout_of(family.solver(model))
+    with opened_as_new(new_slices, layout, mask, sigma, labels_of(model), by=by) as stack:
+        _check_shape(stack, family.shapes(model)[0])
+        options = _inherited(model, stack, options) | options
+        if centred:
+            options["center"] = True
+
+        def solve(name: str, **held: Any) -> Any:
+            # The stack holds the mask already. The solver only records that there was one.
+            return SOLVERS[name](stack.less_means_of(model), mask=mask, **held | options)
+
+        new = family.project(model, solve)
     return (new, list(new.report.errors)) if return_errors else new
 
 
-def _is_matrix(data: Any) -> bool:
-    cells = isinstance(data, np.ndarray) and data.dtype == object and np.ndim(data.flat[0])
-    return len(getattr(data, "shape", ())) == 2 and not cells
+def _check_shape(stack: Stack, expected: tuple[int, int]) -> None:
+    shape = stack.shapes[0]
+    if stack.layout.ragged:
+        expected = shape[0], expected[1]
+    if shape != expected:
+        raise ValueError(f"The new slices are {shape}, but the model's are {expected}.")
+
+
+def _inherited(model: Model, stack: Stack, given: dict[str, Any]) -> dict[str, Any]:
+    """The model's options that bear on new slices."""
+    loss = Loss.of(model)
+    options = {"ridge": loss.ridge, "robust": loss.robust}
+    options |= family_of(model).slice_options(model, loss)
+    for name in DENSE_ONLY:
+        if stack.storage and options.get(name) and name not in given:
+            warn(
+                f"The model was fitted with {name}={options.pop(name)!r}, which is not supported "
+                f"for {stack.storage} data, so the new slices are fitted without it. To apply "
+                "it, load them into an ordinary dense array.",
+                UserWarning,
+            )
+    return options

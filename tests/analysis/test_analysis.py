@@ -201,7 +201,12 @@ def test_compare_ranks_on_sparse_slices_with_the_new_options():
     )
     comparison = tlp.compare_ranks(sparse, [2, 3], tlp.parafac2, **options)
     assert comparison.best == 2
-    assert comparison.core_consistencies[0] > 99 > comparison.core_consistencies[1]
+    weighted, plain = (
+        [tlp.metrics.core_consistency(slices, model, sigma=sigma) for model in comparison.models]
+        for sigma in (options["sigma"], 1)
+    )
+    assert comparison.core_consistencies == pytest.approx(weighted)
+    assert plain[0] > 99 > plain[1]
     assert comparison.errors[0] == pytest.approx(
         tlp.parafac2(slices, 2, **options).report.relative_error
     )

@@ -1,0 +1,70 @@
+"""Any of the models as a ParaTuck-2 beside its data, which is how uniqueness is judged."""
+
+from typing import NamedTuple
+
+from tensorly.parafac2_tensor import Parafac2Tensor
+
+from .._algebraic.conditions import Condition
+from .._backend import Array
+from .._formats.tensors import DedicomTensor, Model, ParaTuck2Tensor
+from .._input.arrays import peak
+from .._parafac2.analysis import weighted_factors
+from .._parafac2.compression import first_batches, leading_columns, scores
+from .._paratuck2.analysis import factors_of, structure_of
+from .._paratuck2.factors import Factors, Structure
+from .._storage.slices import Slices
+from .._subspaces.compression import Known, compress, mode_spectra, truncated, width
+
+AS_DEDICOM = {"A": "GH", "B": "F", "C": "AB"}  # PARAFAC2's factors, in its cross-products
+
+
+class Case(NamedTuple):
+    factors: Factors
+    structure: Structure
+    names: str  # the user's, for the factors on the two sides of F
+    core: Array  # (K, R, S)
+    unfoldings: list[Condition]
+
+
+def case_of(model: Model, data: Slices, fixed: frozenset[str]) -> Case:
+    if isinstance(model, Parafac2Tensor):
+        return _cross_products(model, data, fixed)
+    return _weighted_slices(model, data, fixed)
+
+
+def _weighted_slices(
+    model: ParaTuck2Tensor | DedicomTensor, data: Slices, fixed: frozenset[str]
+) -> Case:
+    factors = factors_of(model, data.stack.like)
+    structure = structure_of(model, data.stack.exact, fixed)
+    tied = structure.tied_modes
+    _, R, S = factors.F.shape
+    _, I, J = data.stack.shape
+    ranks = min(R, I), min(S, J)
+    wide = compress(data, ranks, Known(tied=tied))
+    names = ["unfolding"] if tied else ["unfolding 1", "unfolding 2"]
+    spectra = zip(names, mode_spectra(wide.core, tied), ranks, strict=False)
+    unfoldings = [Condition(name, values, rank) for name, (_, values), rank in spectra]
+    core = truncated(wide, ranks=ranks, tied=tied).core
+    return Case(factors, structure, "A" if tied else "AB", core, unfoldings)
+
+
+def _cross_products(model: Parafac2Tensor, data: Slices, fixed: frozenset[str]) -> Case:
+    """PARAFAC2 is the symmetric DEDICOM X_kᵀ X_k = C diag(a_k) BᵀB diag(a_k) Cᵀ."""
+    A, B, C = (M[None] / peak(M) for M in weighted_factors(model, data.stack.like).values())
+    _, J, rank = C.shape
+    if rank > J:
+        raise ValueError(f"The model's rank {rank} exceeds the slices' {J} columns.")
+    count = min(width(rank), J)
+    batches, _ = first_batches(data, count)
+    wide = scores(batches, leading_columns(batches, count=count))
+    _, (basis, values) = mode_spectra(wide, tied=False)
+    narrow = wide @ basis[:, :rank]
+    held = frozenset("".join(AS_DEDICOM[name] for name in fixed))
+    return Case(
+        factors=Factors(C, C, B.mT @ B, A, A),
+        structure=Structure(held, tied_weights=True, tied_modes=True, symmetric=True),
+        names="C",
+        core=narrow.mT @ narrow,
+        unfoldings=[Condition("unfolding", values, rank)],
+    )

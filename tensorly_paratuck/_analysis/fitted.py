@@ -1,0 +1,98 @@
+"""A fitted model's data, read again under the loss that the fit minimised."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from .._arguments import flag
+from .._backend import Array
+from .._families import family_of, layout_of
+from .._fitting.loss import Loss, has_sigma
+from .._fitting.outliers import discounted_count, fitted_values, robust_weights
+from .._formats.labels import labels_of
+from .._formats.report import Report
+from .._formats.tensors import Model
+from .._input.reading import By, opened
+from .._input.stack import Stack
+from .._storage.in_memory import InMemory
+from .._storage.slices import Slices, open_slices
+from .._warnings import warn
+
+
+class FittedData(NamedTuple):
+    slices: Slices  # less the model's means, and with all the loss's weights
+    robust_weights: list[Array] | None = None  # for each batch, if the loss is robust
+    discounted: int = 0  # how many of those are under a half
+
+
+@contextmanager
+def opened_for(model: Model, data: Any, mask: Any, sigma: Any, by: By) -> Iterator[Stack]:
+    """Data of the model's shape, in the order of its labels and less its means."""
+    family = family_of(model)
+    shapes = family.shapes(model)
+    layout = layout_of(family.solver(model))
+    with opened(data, layout, mask, sigma, labels_of(model), by=by) as stack:
+        given = [(rows, stack.shape[2]) for rows in stack.padded_heights or stack.heights]
+        if shapes not in (stack.shapes, given):
+            raise ValueError(
+                f"The model has {len(shapes)} slices, the first of shape {shapes[0]}, but the data "
+                f"has {len(given)}, the first of shape {given[0]}. All must match."
+            )
+        report = getattr(model, "report", None)
+        if report and Loss.of(model).mask and mask is None and stack.missing < report.missing:
+            warn(
+                "The fit had a mask, but this call has none, so the entries that it hid count as "
+                "data. Pass the same mask, or a mask of ones if they should count.",
+                UserWarning,
+            )
+        yield stack.less_means_of(model)
+
+
+@contextmanager
+def fitted_data(
+    model: Model,
+    data: Any,
+    *,
+    mask: Any = None,
+    sigma: Any = None,
+    robust: bool | None = None,
+    by: By = None,
+    full_rank: bool = False,
+) -> Iterator[FittedData]:
+    """The same, weighted as in the fit. ``robust=None`` follows the fit.
+
+    With ``full_rank``, ragged slices with fewer rows than the rank get the rest as missing.
+    """
+    loss = Loss.of(model)
+    with opened_for(model, data, mask, sigma, by) as stack:
+        if loss.sigma and sigma is None and not has_sigma(stack):
+            warn(
+                "The fit had a sigma, but this call has none, so all entries count as equally "
+                "noisy. Pass the same sigma, or sigma=1 if they should.",
+                UserWarning,
+            )
+        least_rows = 0
+        if stack.layout.ragged:
+            least_rows = family_of(model).shared(model)[0].shape[1] if full_rank else 1
+        if not (loss.robust if robust is None else flag(robust, "robust")):
+            yield FittedData(open_slices(stack, least_rows))
+            return
+        # The data of a robust fit was dense and in memory then, so it can be again.
+        stack = replace(stack, whole=True) if loss.robust else stack.needing_memory("robust=True")
+        slices = InMemory.load(stack, least_rows)
+        weights = robust_weights(slices, fitted_values(*family_of(model).sides(model, slices)))
+        discounted = discounted_count(weights)
+        yield FittedData(slices.reweighted(weights) if discounted else slices, weights, discounted)
+
+
+def unreplicated(model: Model) -> str | None:
+    """A sentence for the checks that look only near the fit, if no other start reached it."""
+    report: Report | None = getattr(model, "report", None)
+    if report is None or report.replicated is not False:
+        return None
+    agreement = "" if report.agreement is None else f" (agreement {report.agreement:.2f})"
+    return (
+        f"The fit was not replicated by another start{agreement}, so quite different factors may "
+        "fit as well."
+    )
