@@ -32,11 +32,13 @@ from .factorisations import (
     triangular_factor,
 )
 from .products import dot, kron, times_right
+from .sparse import CompressedRows, compressed_rows, dense_matrix, sparse_matrix
 
 __all__ = [
     "BACKENDS",
     "INEXACT",
     "Array",
+    "CompressedRows",
     "arctan2",
     "asarray",
     "backend_of",
@@ -45,8 +47,10 @@ __all__ = [
     "cholesky",
     "cholesky_solver",
     "common_backend",
+    "compressed_rows",
     "concrete",
     "contiguous",
+    "dense_matrix",
     "dot",
     "dtype_name",
     "eig",
@@ -71,6 +75,7 @@ __all__ = [
     "scalars",
     "singular_values",
     "solve",
+    "sparse_matrix",
     "stage",
     "svd",
     "times_right",

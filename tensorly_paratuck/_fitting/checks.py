@@ -16,8 +16,8 @@ def fit_warnings(
     model: Model, search: Search, factors: Factors, report: Report
 ) -> Iterator[Caveat]:
     remedies = model.remedies if search.options.loss.ridge else ["ridge=1e-3", *model.remedies]
-    n_iter_max = search.limits.n_iter_max
-    own = list(search.plan.caveats(factors, report.relative_error, search.warm_up))
+    n_iter_max = search.options.limits.n_iter_max
+    own = list(search.plan.caveats(factors, report.relative_error, search.runner.warm_up))
     if report.relative_error > NOTHING and n_iter_max:
         message = "The model explains none of the data. Check that its constraints suit the data."
         yield message, ConvergenceWarning
@@ -55,8 +55,8 @@ def _unconverged(report: Report, n_iter_max: int) -> str:
             "Raise n_iter_max or tol, or lower the rank."
         )
     return (
-        "The fit did not converge: it was still improving when its rounds ran out. "
-        "To go on, call again with this result as init."
+        "The fit did not converge: it was still improving, but too slowly for data of this size. "
+        "To go on, call again with this result as init, or with a lower tol."
     )
 
 

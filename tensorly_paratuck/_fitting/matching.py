@@ -1,18 +1,11 @@
 """How alike two fits are, whatever the order, scale and signs of their components."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.optimize
 
 from .. import _backend as xp
 from .._backend import Array
 from .._linalg import TINY, adjoint, finite_or, unit
-
-
-class Agreement(NamedTuple):
-    score: float  # the factor match score
-    components: tuple[float, ...]  # the absolute cosine of each shared column with its match
 
 
 @xp.stage
@@ -35,7 +28,8 @@ def match_score(cosines: Array, first: Array, second: Array) -> Array:
     return finite_or((cosines * smaller).sum() / (larger.sum() + TINY), 0.0)
 
 
-def agreement_of(score: Array, cosines: Array) -> Agreement:
-    """On the host, where rounding must not carry a cosine past one."""
-    components = (min(cosine, 1.0) for cosine in xp.scalars(cosines))
-    return Agreement(min(float(score), 1.0), tuple(components))
+def matched_cosines(first: Array, second: Array) -> list[float]:
+    """For each column of ``first``, the absolute cosine with its match in ``second``."""
+    cosines = np.array(xp.scalars(column_cosines(first, second)))
+    matched = scipy.optimize.linear_sum_assignment(cosines, maximize=True)
+    return np.minimum(cosines[matched], 1.0).tolist()

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from .._input.stack import Stack
+from .._storage import sparse
 
 ALLOWANCE = 1e6  # bytes that no fit is refused, since the interpreter's own use varies by more
 COPIES = 3  # of data in memory that a fit may hold at once: scaled, shortened and as a residual
@@ -14,9 +15,11 @@ def within_memory(
 ) -> tuple[Stack, float]:
     """The stack, read in pieces if its copies would not fit, and the numbers left for the steps."""
     itemsize = stack.like.itemsize
-    room = max(limit, ALLOWANCE) / itemsize
+    held = sparse.numbers(stack) if stack.storage == "sparse" else 0
+    room = max(limit, ALLOWANCE) / itemsize - held
     stack = replace(stack, room=max(0.0, room - numbers(stack)) / COPIES)
-    check(numbers(stack) * itemsize, limit)  # anew, since data read in pieces needs other arrays
+    # Counted anew, since data that is read in pieces needs other arrays.
+    check((held + numbers(stack)) * itemsize, limit)
     return stack, room if stack.streamed else room - COPIES * stack.entries
 
 

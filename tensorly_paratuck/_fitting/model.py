@@ -12,7 +12,6 @@ from .._input.stack import Stack
 from .._storage.slices import Slices
 from .._subspaces.completion import Smoother
 from .constraints import Constraints
-from .matching import Agreement
 
 if TYPE_CHECKING:
     from .options import Options
@@ -76,6 +75,7 @@ class Subproblem(NamedTuple):
     outside: float = 0.0  # the cost of what the copy leaves out
     expand: Callable[[Factors], Factors] = _same  # from the copy's coordinates to the data's
     reduce: Callable[[Factors], Factors] = _same  # and back
+    rough: bool = False  # whether a new copy will follow, so that a precise minimum is wasted
 
 
 class Start(NamedTuple):
@@ -96,7 +96,7 @@ class Outcome(NamedTuple):
     factors: Factors
     converged: bool
     cost: float = 0.0
-    gain: float = 0.0  # the share of the cost that the descent removed
+    stalled: bool = False  # whether the whole descent gained next to nothing
     exhausted: bool = False  # whether no iterations are left
 
 
@@ -131,6 +131,9 @@ class Plan(Protocol):
     def refine(self, factors: Factors, descend: Descend) -> Outcome | None:
         """Go on from the coarse subproblem to the data; ``None`` if it is the data."""
 
+    def match(self, first: Factors, second: Factors, coarse: bool) -> float:
+        """The factor match score of two fits, in the coarse coordinates or in the data's."""
+
     def caveats(self, factors: Factors, error: float, warm_up: WarmUp) -> Iterator[Caveat]:
         """The model's own warnings about a fit with this relative error."""
 
@@ -162,7 +165,8 @@ class Problem(Protocol):
     def may_have_wrong_signs(self, factors: Factors) -> bool:
         """Whether the factors could be a local minimum, however near the noise floor."""
 
-    def agreement(self, first: Factors, second: Factors) -> Agreement: ...
+    def shared(self, factors: Factors) -> list[Array]:
+        """The shared factors, as matrices."""
 
     def canonical(self, factors: Factors) -> Factors: ...
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from .model import Descend, Factors, Outcome, Subproblem
 
 MOST_ROUNDS = 10
-SETTLED = 1e-6  # the share of the cost under which a round has gained nothing
 
 
 def in_rounds(
@@ -17,8 +16,10 @@ def in_rounds(
     """
     nearby = [factors]
     for _ in range(MOST_ROUNDS):
-        outcome = descend(around(nearby), nearby[0], None)
-        if outcome.gain <= SETTLED:
-            return outcome
+        outcome = descend(around(nearby)._replace(rough=True), nearby[0], None)
+        if outcome.exhausted:
+            return outcome._replace(converged=False)
+        if outcome.stalled:
+            return outcome._replace(converged=True)
         nearby = [outcome.factors, nearby[0]]
     return outcome._replace(converged=False)

@@ -21,9 +21,13 @@ DEGENERATE = 100  # the components' energy over the model's, from which they cou
 # A descent.
 SLOW = 1e-3  # an iteration that removes a smaller share of the cost has nearly stalled
 HORIZON = 8  # a start is dropped if so many times its last four gains would not make it the best
-WINDOW = 8  # iterations over which a crawl is judged
+WINDOW = 8  # iterations over which a crawl is judged; half as many where they are dear
 CRAWL = 0.1  # gains that shrink less than this from one half of the window to the next are a crawl
 NEGLIGIBLE = 3e-4  # the share of the cost that a crawl must gain in the window, on a large problem
+SMALL = 0.07  # of SEARCH_WORK: smaller problems wait no longer than one of this size
+DEAR_WORK = 2e8  # of a gradient, beyond which a crawl must gain ever more or be given up
+WORTHWHILE = 1e-2  # but this share always suffices
+LEAST_ROUND = 1e-5  # the share under which no round repays its pass over the data
 DEFAULT_TOL = 1e-8
 UNRESOLVED = 2e-7  # a relative error so small that no noise floor can be measured under it
 LARGE_RESIDUAL = 1e-5  # the share of the energy from which a cost found by subtraction meets tol
@@ -48,12 +52,17 @@ class Standing(NamedTuple):
 
 
 def search_is_over(best: Standing, starts: int, most: int) -> bool:
-    """The rule for ``n_starts=None``. An exact fit ends any search, and so do the most starts."""
+    """The rule for ``n_starts=None``. The most starts end any search, and so does an exact fit."""
     if best.noise != "unknown":
         return best.noise == "reached"
-    if starts < EARLY * most or best.degenerate:
+    if starts <= EARLY * most or best.degenerate:
         return False
     return best.replicated or best.dead_heat
+
+
+def exact_search_is_over(exact_fits: int, degenerate: bool) -> bool:
+    """Other exact fits may be easier to read than a degenerate one."""
+    return not degenerate or exact_fits >= MOST_FINALISTS
 
 
 def most_starts(work: float) -> int:
@@ -94,10 +103,24 @@ class Tolerance(NamedTuple):
     rounding: float = 0.0  # the cost under which a descent may only be following rounding errors
 
     @property
+    def window(self) -> int:
+        return WINDOW if self.work < DEAR_WORK else WINDOW // 2
+
+    @property
     def negligible(self) -> float:
         """The share that a crawl must gain. Small problems and tight tolerances wait longer."""
-        impatience = self.work / SEARCH_WORK * math.sqrt(self.tol / DEFAULT_TOL)
-        return NEGLIGIBLE * min(impatience, 1.0)
+        size = max(self.work / SEARCH_WORK, SMALL) ** 2
+        return NEGLIGIBLE * min(min(size, 1.0) * self.tol / DEFAULT_TOL, 1.0)
+
+    def loosened(self) -> "Tolerance":
+        """For a descent that may leave what is negligible to the next one."""
+        return self._replace(tol=max(self.tol, self.negligible / WINDOW))
+
+    @property
+    def worthwhile(self) -> float:
+        """The share that a crawl must gain to repay its work."""
+        impatience = (self.work / DEAR_WORK) ** 2 * min(self.tol / DEFAULT_TOL, 1.0)
+        return min(NEGLIGIBLE * impatience, WORTHWHILE)
 
 
 class History(NamedTuple):
@@ -121,7 +144,13 @@ class History(NamedTuple):
             return False
         if min(self.progress * cost, self._next_gain()) < tolerance.tol * whole:
             return True
-        return self._crawl() < tolerance.negligible * whole
+        return self._crawl(tolerance.window) < tolerance.negligible * whole
+
+    def too_dear(self, tolerance: Tolerance) -> bool:
+        """Whether to give up a crawl, unconverged."""
+        return self._crawl(tolerance.window) < tolerance.worthwhile * (
+            self.costs[-1] + tolerance.outside
+        )
 
     def hopeless(self, bar: float) -> bool:
         """Whether the descent is too slow to bring its cost down to ``bar``."""
@@ -136,14 +165,14 @@ class History(NamedTuple):
         fast = len(gains) == 2 and 0 < gains[1] < CRAWL * gains[0]
         return gains[1] ** 2 / gains[0] if fast and self.progress < SLOW / 100 else math.inf
 
-    def _crawl(self) -> float:
+    def _crawl(self, window: int) -> float:
         """The gain of the last window, if the descent crawls, as it does where no best fit exists.
 
         A descent whose gains shrink quickly will soon meet ``tol`` itself.
         """
-        if len(self.costs) <= WINDOW:
+        if len(self.costs) <= window:
             return math.inf
-        first, second = _gains(self.costs[-1 - WINDOW :: WINDOW // 2])
+        first, second = _gains(self.costs[-1 - window :: window // 2])
         return first + second if second > CRAWL * first else math.inf
 
 

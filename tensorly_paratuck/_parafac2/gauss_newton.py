@@ -47,11 +47,11 @@ def step(
         "C": (stack_rows(visible.mT) @ M).reshape(flatten(Z).shape),
         "B": flatten(ZQ * A[:, :, None, None]),
     }
-    pull, free = (flatten(Z) @ flatten(point.residual.pulled)[..., None])[..., 0], True
-    pull = tl.concatenate([negative_gradient.A, pull[..., R:]], axis=-1) if first else pull
+    rhs, free = (flatten(Z) @ flatten(point.residual.projected)[..., None])[..., 0], True
+    rhs = tl.concatenate([negative_gradient.A, rhs[..., R:]], axis=-1) if first else rhs
     if "A" in constraints.non_negative:
         movable = constraints.free("A", A, negative_gradient.A)
-        free = tl.concatenate([movable, xp.isfinite(pull[..., R:])], axis=-1)
+        free = tl.concatenate([movable, xp.isfinite(rhs[..., R:])], axis=-1)
 
     mixed, blocks = (moments * B[:, None, :, None]).sum(2), {}
     parts = {"CB": mixed.swapaxes(1, 2).mT[..., None] * identity[:, None, None]}
@@ -65,13 +65,13 @@ def step(
         blocks["B"], parts["BB"] = system.small_block(gram, negative_gradient.B, movable, damping)
     coupling = system.coupled(list(blocks), parts, dict.fromkeys("BC", R * R), A)
     gram = flatten(ZQ) @ flatten(Z).mT
-    per_slice = system.Weights(gram, [with_slice[name] for name in blocks], pull, free)
-    steps, promise = system.gauss_newton_step(list(blocks.values()), coupling, per_slice, damping)
+    per_slice = system.Weights(gram, [with_slice[name] for name in blocks], rhs, free)
+    steps, predicted = system.gauss_newton_step(list(blocks.values()), coupling, per_slice, damping)
     found, turns = dict(zip(blocks, steps, strict=False)), steps[-1][..., first:] @ flatten(skews)
     P = point.factors.turned(turns.reshape((n, K, R, R)), batches)
     return Factors(
         steps[-1][..., :R] if first else None, found.get("B"), found.get("C"), P
-    ), promise
+    ), predicted
 
 
 def _seen(M: Array, held: tuple[Array | None, ...], batches: tuple[Batch, ...]) -> Array:

@@ -44,6 +44,14 @@ def rotation(white: Whitened) -> Array:
 
 
 @xp.stage
+def resampled_rotation(white: Whitened, weights: Array, draw: Array) -> Array:
+    """``weights`` (K, 1, 1) are the slices', and ``draw`` (R, R) gives the first turn."""
+    turn = xp.orthonormal(draw)
+    left = white.left @ turn
+    return rotation(Whitened(weights * (turn.mT @ white.core @ turn), left, left))
+
+
+@xp.stage
 def completed(scores: Array, C: Array, B: Array | None, *, signed: bool | None) -> Factors:
     """A and B for a batch of square C: the lengths of the profiles, and their mean angles."""
     C = unit(C, -2)

@@ -1,9 +1,9 @@
 """The cost Σ ‖X_k − P_k B diag(a_k) Cᵀ‖² with P_kᵀ P_k = I, and its gradient."""
 
-import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import tensorly as tl
 
@@ -13,25 +13,17 @@ from .._fitting.constraints import Constraints
 from .._fitting.loss import penalised
 from .._fitting.model import Point, Size
 from .._fitting.trees import each
-from .._linalg import (
-    finite_or,
-    flatten,
-    inverse,
-    lifted,
-    polar,
-    rough_polar,
-    stack_rows,
-    times_right,
-)
-from .._storage.batches import Batch, Dense, by_batch, dense, entries, inner
+from .._linalg import finite_or, polar, rough_polar, stack_rows, times_right
+from .._storage.batches import Batch, Dense, by_batch, entries, inner, weighs_entries
 from . import gauss_newton, preconditioner, weights
 from .factors import Factors, cores
+from .projections import imputed, refilled, retracted, tangent
 
-REFILLS = 4  # of the missing entries after each Gauss-Newton step; more gain less than a step
+LEAST_WEIGHT = 1e-4  # of a slice's largest: a zero weight that lost its direction could never grow
 
 
 class Residual(NamedTuple):
-    pulled: Array  # P_kᵀ E_k C, (n, K, R, R)
+    projected: Array  # P_kᵀ E_k C, (n, K, R, R)
     costs: Array  # of each slice, (n, K)
 
 
@@ -42,63 +34,100 @@ class Objective:
     batches: tuple[Batch, ...]
     rank: int
     constraints: Constraints
-    precise: bool = True  # whether the residual may be too small to find by subtraction
-    ridge: float = 0.0
+    ridge: float
+    energies: list[Array] | None  # of each batch's slices, if costs may be found by subtraction
+    precise: bool
+    size: Size
 
-    @functools.cached_property
-    def size(self) -> Size:
-        direct = self.precise or any(batch.weights is not None for batch in self.batches)
-        held = sum(math.prod(b.shape[:2]) for b in self.batches if b.weights is not None)
-        K, J = sum(batch.shape[0] for batch in self.batches), self.batches[0].shape[2]
-        work = sum(batch.work for batch in self.batches)
-        return size_of((K, entries(self.batches) // J, J), work, self.rank, direct, held)
-
-    @functools.cached_property
-    def _energies(self) -> list[Array] | None:
-        return None if self.precise else _energies(self.batches)
+    @classmethod
+    def of(
+        cls,
+        batches: tuple[Batch, ...],
+        rank: int,
+        constraints: Constraints,
+        precise: bool = True,
+        ridge: float = 0.0,
+    ) -> "Objective":
+        """``precise`` says that the residual may be too small to find by subtraction."""
+        K = sum(batch.shape[0] for batch in batches)
+        J = batches[0].shape[2]
+        held = sum(math.prod(batch.shape[:2]) for batch in batches if weighs_entries(batch))
+        work = sum(batch.work for batch in batches)
+        size = size_of((K, entries(batches) // J, J), work, rank, precise, held)
+        sparse = not all(isinstance(batch, Dense) for batch in batches)
+        energies = _energies(batches) if sparse or not precise else None
+        return cls(batches, rank, constraints, ridge, energies, precise, size)
 
     def evaluate(self, factors: Factors) -> Point:
-        point = evaluated(self.batches, factors, self._energies, constraints=self.constraints)
+        """Short slices' projections follow the other factors by one refill, as tall ones' do."""
+        factors = refilled(self.batches, factors, precise=self.precise)
+        point = self.evaluate_as_given(factors)
+        if not factors.P:
+            return point
+        pairs = zip(self.batches, point.negative_gradient.P, strict=True)
+        by_p = tuple(None if _is_short(batch) else own for batch, own in pairs)
+        return point._replace(negative_gradient=point.negative_gradient._replace(P=by_p))
+
+    def evaluate_as_given(self, factors: Factors) -> Point:
+        point = evaluated(self.batches, factors, self.energies, constraints=self.constraints)
         return _with_ridge(point, self.ridge) if self.ridge else point
 
     def moved(self, factors: Factors, step: Factors) -> Factors:
         return _moved(factors, step, constraints=self.constraints)
 
     def update_slices(self, factors: Factors, restart: bool) -> Point:
-        point = self.evaluate(refilled(self.batches, factors))
+        point = self.evaluate(imputed(self.batches, factors))
         if not restart or "A" in self.constraints.fixed | self.constraints.non_negative:
             return point
-        return self.evaluate(
-            refilled(self.batches, weights.with_best_signs(point, self.batches, self.ridge))
-        )
+        factors = weights.with_best_signs(point, self.batches, self.ridge)
+        return self.evaluate(imputed(self.batches, factors))
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
-        return gauss_newton.step(
-            point, damping + self.ridge, self.batches, constraints=self.constraints
-        )
+        damping = damping + self.ridge
+        return gauss_newton.step(point, damping, self.batches, constraints=self.constraints)
 
-    def preconditioner(self, point: Point) -> tuple[Any, preconditioner.Blocks]:
+    def preconditioner(self, point: Point) -> tuple[Callable[..., Factors], preconditioner.Blocks]:
         blocks = preconditioner.blocks(
             point, self.batches, self.ridge, None, constraints=self.constraints
         )
         return preconditioner.apply, blocks
 
 
-def size_of(shape: tuple[int, int, int], work: int, R: int, direct: bool, held: int) -> Size:
+def _is_short(batch: Batch) -> bool:
+    return batch.weights is not None and not weighs_entries(batch)
+
+
+def size_of(shape: tuple[int, int, int], work: int, R: int, precise: bool, held: int) -> Size:
     """For K slices with so many rows in all, of which ``held`` carry their projections along.
 
     Fitted to timings: an elementwise operation takes as long as ten multiplications.
     """
-    (K, rows, J), own = shape, R * (R + 1) // 2
-    gradient = work * (R + 12 + direct * (R + 30)) + 10 * rows * R * R + K * 1500 * R * (R + 4)
+    K, rows, J = shape
+    per_entry = 2 * R + 42 if precise else R + 12
+    gradient = work * per_entry + 10 * rows * R * R + K * 1500 * R * (R + 4)
+    own = R * (R + 1) // 2  # a slice's weights and rotations
     step = K * (own * R * R * (5 * R * R + 400) + 30 * own**3) + 10 * R**6 + 2 * gradient
-    numbers = 2 * work * direct + 6 * rows * R + 40 * K * R * R
-    return Size(gradient, step, numbers, 10 * K * own * R * R + 32 * R**4, (K + R + J + held) * R)
+    residuals = 2 * work if precise else 0
+    return Size(
+        gradient=gradient,
+        gauss_newton=step,
+        numbers=residuals + 6 * rows * R + K * R * (14 * R + 100),
+        gauss_newton_numbers=10 * K * own * R * R + 32 * R**4,
+        unknowns=(K + R + J + held) * R,
+    )
 
 
 @xp.stage
 def _energies(batches: tuple[Batch, ...]) -> list[Array]:
     return [batch.energies() for batch in batches]
+
+
+class _Part(NamedTuple):
+    """One batch's share of an evaluation. The gradients are negative."""
+
+    residual: Residual
+    by_c: Array  # (n, J, R)
+    by_p: Array | None  # if the projections are unknowns
 
 
 @xp.stage
@@ -110,41 +139,72 @@ def evaluated(
     constraints: Constraints,
 ) -> Point:
     """With the slices' ``energies``, costs are found by subtraction, which is quicker."""
-    (A, B, C), held = (finite_or(M, 0.0) for M in factors[:3]), factors.P or (None,) * len(batches)
-    M, gram_c, precise = cores(Factors(A, B, C)), C.mT @ C, energies is None
-    # A weight of zero must not lose its direction, or it could never grow again.
-    nearest = polar if precise or "A" in constraints.non_negative else rough_polar
-    parts, pull_c, pull_p = [], 0, []
-    wholes = energies or (None,) * len(batches)
-    for batch, own, given, whole in zip(batches, by_batch(M, batches), held, wholes, strict=True):
-        scores = batch.times(C) if given is None else None
-        P = nearest(scores @ xp.contiguous(own.mT)) if given is None else given
-        profiles = P @ own
-        if isinstance(batch, Dense) and (precise or given is not None):
-            plain = batch.values - times_right(profiles, C.mT)
-            E = plain if batch.weights is None else plain * batch.weights
-            scores, costs = times_right(E, C), inner(E, plain)
-            pulled, pull = P.mT @ scores, stack_rows(E).mT @ stack_rows(profiles)
+    A, B, C = (finite_or(M, 0.0) for M in factors[:3])
+    M = guides = by_batch(cores(Factors(A, B, C)), batches)
+    if "A" in constraints.non_negative:
+        floored = A + LEAST_WEIGHT * xp.largest(A) * (A == 0)
+        guides = by_batch(cores(Factors(floored, B, C)), batches)
+    parts = []
+    for at, batch in enumerate(batches):
+        P = factors.P[at] if factors.P else None
+        if isinstance(batch, Dense) and (energies is None or weighs_entries(batch)):
+            parts.append(_from_residuals(batch, P, M[at], C))
         else:
-            inside = P.mT @ scores
-            pulled = inside - times_right(own, gram_c)
-            whole = batch.energies() if whole is None else whole
-            costs = abs(whole - inner(own, inside + pulled))
-            pull = batch.pulled(profiles) - C @ (stack_rows(own).mT @ stack_rows(own))
-        parts.append(Residual(pulled, costs))
-        pull_c = pull_c + pull
-        pull_p.append(None if given is None else tangent(P, scores @ own.mT))
-    residual = (
-        each(lambda *arrays: tl.concatenate(arrays, axis=1), *parts) if parts[1:] else parts[0]
+            energy = energies[at] if energies else batch.energies()
+            parts.append(_by_subtraction(batch, energy, P, M[at], guides[at], C))
+    residuals = [part.residual for part in parts]
+    residual = each(_side_by_side, *residuals) if len(parts) > 1 else residuals[0]
+    by = {
+        "A": (residual.projected * B[:, None]).sum(2),
+        "B": (residual.projected * A[:, :, None]).sum(1),
+        "C": sum(part.by_c for part in parts),
+    }
+    free = (None if name in constraints.fixed else by[name] for name in "ABC")
+    by_p = tuple(part.by_p for part in parts) if factors.P else ()
+    return Point(factors, residual.costs.sum(-1), Factors._make([*free, by_p]), residual)
+
+
+def _side_by_side(*arrays: Array) -> Array:
+    return tl.concatenate(arrays, axis=1)
+
+
+def _from_residuals(batch: Dense, given: Array | None, M: Array, C: Array) -> _Part:
+    P = polar(batch.times(C) @ xp.contiguous(M.mT)) if given is None else given
+    L = P @ M
+    plain = batch.values - times_right(L, C.mT)
+    E = plain if batch.weights is None else plain * batch.weights
+    EC = times_right(E, C)
+    return _Part(
+        residual=Residual(P.mT @ EC, inner(E, plain)),
+        by_c=stack_rows(E).mT @ stack_rows(L),
+        by_p=None if given is None else tangent(P, EC @ M.mT),
     )
-    pulls = (residual.pulled * B[:, None]).sum(2), (residual.pulled * A[:, :, None]).sum(1), pull_c
-    free = (None if name in constraints.fixed else g for name, g in zip("ABC", pulls, strict=True))
-    return Point(
-        factors,
-        residual.costs.sum(-1),
-        Factors._make([*free, factors.P and tuple(pull_p)]),
-        residual,
-    )
+
+
+def _by_subtraction(
+    batch: Batch, energies: Array, given: Array | None, M: Array, guide: Array, C: Array
+) -> _Part:
+    """The data enters through two products, so it may be sparse. Whole rows may be missing.
+
+    ``guide`` is like the cores M, and sets the projections that are not given.
+    """
+    scores = batch.times(C)
+    MC = times_right(M, C.mT @ C)
+    if given is None:
+        P = rough_polar(scores @ xp.contiguous(guide.mT))
+        inside = P.mT @ scores
+        projected = inside - MC
+        costs = abs(energies - inner(M, inside + projected))
+        by_c = batch.transposed_times(P @ M) - C @ (stack_rows(M).mT @ stack_rows(M))
+        return _Part(Residual(projected, costs), by_c, None)
+    row_weights = 1.0 if batch.weights is None else batch.weights
+    L = given @ M
+    weighted = row_weights * L
+    misfit = scores - given @ MC
+    costs = abs(energies - inner(weighted, scores + misfit))
+    by_c = batch.transposed_times(weighted) - C @ (stack_rows(L).mT @ stack_rows(weighted))
+    EC = row_weights * misfit
+    return _Part(Residual(given.mT @ EC, costs), by_c, tangent(given, EC @ M.mT))
 
 
 @xp.stage
@@ -153,42 +213,8 @@ def _with_ridge(point: Point, ridge: float) -> Point:
     return penalised(point, (A * B * C).sum((1, 2)), {"A": B * C, "B": A * C, "C": A * B}, ridge)
 
 
-def tangent(P: Array, change: Array) -> Array:
-    """The part of a change that keeps the columns of P orthonormal, to first order."""
-    along = P.mT @ change
-    return change - P @ ((along + along.mT) / 2)
-
-
 @xp.stage
 def _moved(factors: Factors, step: Factors, *, constraints: Constraints) -> Factors:
     A, B, C = map(constraints.moved, "ABC", factors, step)
-    return Factors(A, B, C, each(_retracted, factors.P, step.P))
-
-
-def _retracted(P: Array, change: Array) -> Array:
-    moved = P + tangent(P, change)
-    return moved @ inverse(xp.cholesky(lifted(moved.mT @ moved))).mT
-
-
-@xp.stage
-def refilled(batches: tuple[Batch, ...], factors: Factors) -> Factors:
-    """Better projections for weighted slices, from entries drawn towards the model."""
-    if not factors.P:
-        return factors
-    M, C = finite_or(cores(factors), 0.0), finite_or(factors.C, 0.0)
-
-    def refill(batch: Dense, own: Array, P: Array) -> Array:
-        shares = batch.weights / xp.largest(flatten(batch.weights))[..., None]
-        models = times_right(own, C.mT)
-
-        def refit(P: Array) -> Array:
-            fitted = P @ models
-            filled = fitted + shares * (batch.values - fitted)
-            return polar(finite_or(times_right(filled, C) @ own.mT, 0.0))
-
-        return xp.repeat(REFILLS, refit, P)
-
-    parts = zip(batches, by_batch(M, batches), factors.P, strict=True)
-    return factors._replace(
-        P=tuple(P if P is None else refill(dense(X), own, P) for X, own, P in parts)
-    )
+    pairs = zip(factors.P, step.P, strict=True)
+    return Factors(A, B, C, tuple(P if d is None else retracted(P, d) for P, d in pairs))

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-import tensorly as tl
-
 from .. import _backend as xp
 from .._backend import Array
 from .._fitting.constraints import Constraints
@@ -15,7 +13,7 @@ from .._fitting.model import Caveat, Descend, Outcome, Start, Subproblem, WarmUp
 from .._fitting.rounds import in_rounds
 from .._fitting.stopping import LARGE_RESIDUAL, UNRESOLVED, noise_floor
 from .._linalg import orthonormal, polar
-from .._storage.batches import Batch, Dense, dense, entries
+from .._storage.batches import Batch, Dense, entries
 from .._storage.in_memory import padded, sketched
 from .._subspaces.completion import completed, gaussian_rows
 from .._subspaces.compression import outside, total, width
@@ -24,8 +22,10 @@ from . import projections
 from .canonical import constrained
 from .compression import leading_columns, scores
 from .factors import Factors, in_basis
+from .matching import match
 from .objective import Objective
 from .starts import Starts
+from .subproblems import Subproblems
 from .uniqueness import FEWEST_SLICES, ambiguity
 
 if TYPE_CHECKING:
@@ -49,11 +49,16 @@ class Columns(NamedTuple):
     rest: float  # the share of the energy outside it
     white: bool  # whether the R directions stand above white noise, and no other does
 
+    @property
+    def spare(self) -> Array:
+        return self.wide[:, self.narrow.shape[1] :]
+
 
 @dataclass(frozen=True)
 class Plan:
     problem: "Problem"
     columns: Columns
+    smaller: Subproblems
     coarse: Subproblem
     noise_floor: tuple[float, float] | None
 
@@ -68,17 +73,23 @@ class Plan:
 
     def starts(self, warm_up: WarmUp) -> Iterable[Start]:
         if self.problem.options.warm:
-            return [Start("init", lambda _: self._given_start(), random=False)]
+            return [Start("init", lambda _: _given_start(self.problem, self.columns), random=False)]
         return self.problem.options.chosen(self._starts(warm_up))
 
     def refine(self, factors: Factors, descend: Descend) -> Outcome | None:
-        problem, objective = self.problem, self.coarse.objective
-        assert isinstance(objective, Objective)
+        problem = self.problem
         if not problem.lossless:
-            return in_rounds(partial(_around, problem, self.columns), factors, descend)
-        if objective.batches is problem.batches and not self.relaxed:
+            return in_rounds(partial(self.smaller.around, self.columns.spare), factors, descend)
+        if self._objective.batches is problem.batches and not self.relaxed:
             return None
-        return problem.descend_on_data(factors, descend, objective.precise)
+        return problem.descend_on_data(factors, descend, self.smaller.precise)
+
+    def match(self, first: Factors, second: Factors, coarse: bool) -> float:
+        if coarse:
+            return match(self._objective.batches, first, second)
+        # Constrained profiles have all the data's rows.
+        batches = self.problem.data.batches if self.relaxed else self.problem.batches
+        return match(batches, first, second)
 
     def caveats(self, factors: Factors, error: float, warm_up: WarmUp) -> Iterator[Caveat]:
         problem = self.problem
@@ -94,12 +105,16 @@ class Plan:
             )
             yield message, ConvergenceWarning
 
+    @property
+    def _objective(self) -> Objective:
+        assert isinstance(self.coarse.objective, Objective)
+        return self.coarse.objective
+
     def _signs_buy_little(self, factors: Factors, warm_up: WarmUp) -> bool:
         if self.relaxed or float(_negative_share(factors.A)) < NEGATIVE:
             return False
-        coarse, objective = self.coarse, self.coarse.objective
-        assert isinstance(objective, Objective)
-        factors = coarse.reduce(factors)
+        coarse, objective = self.coarse, self._objective
+        factors = coarse.reduce(projections.carried(factors, self.problem.batches))
         signed_cost = float(objective.evaluate(factors).cost[0]) + coarse.outside
         positive = Constraints(non_negative=objective.constraints.non_negative | {"A"})
         objective = replace(objective, constraints=positive)
@@ -129,40 +144,42 @@ class Plan:
         problem, (complete, wide, *_) = self.problem, self.columns
         if problem.data.weighted:  # steps on the completed slices are far cheaper
             core = Dense(scores(complete, wide))
-            objective = Objective((core,), problem.request.rank, Constraints(), precise=False)
+            objective = Objective.of((core,), problem.request.rank, Constraints(), precise=False)
             inside = in_basis(wide.mT, factors)
             factors = in_basis(wide, warm_up(objective, warm_up(objective, inside)))
         constraints = problem.constraints
         if constraints.fixed or constraints.non_negative:
             factors = constrained(factors, problem.scaling.known, constraints=constraints)
-        if not _is_weighted(problem):
-            return factors
         return projections.first(problem.batches, complete, factors)
-
-    def _given_start(self) -> Factors:
-        problem, constraints = self.problem, self.problem.constraints
-        factors = problem.given_start()
-        negative = any(bool(getattr(factors, name).min() < 0) for name in constraints.non_negative)
-        if constraints.fixed or negative:
-            factors = constrained(factors, problem.scaling.known, constraints=constraints)
-        if not _is_weighted(problem):
-            return factors
-        if (given := problem.request.projections) is None:
-            return projections.first(problem.batches, self.columns.complete, factors)
-        held = (
-            None if X.weights is None else polar(padded(given, group, X.shape[1], X.like, "init"))
-            for group, X in zip(problem.data.groups, problem.batches, strict=True)
-        )
-        return factors._replace(P=tuple(P if P is None else P[None] for P in held))
 
 
 def planned(problem: "Problem") -> Plan:
     columns = _columns(problem)
-    return Plan(problem, columns, _coarse(problem, columns), _noise_floor(problem, columns))
+    smaller = Subproblems(problem, problem.data.weighted or columns.rest < LARGE_RESIDUAL)
+    coarse = _coarse(problem, columns, smaller)
+    return Plan(problem, columns, smaller, coarse, _noise_floor(problem, columns))
 
 
-def _is_weighted(problem: "Problem") -> bool:
+def _holds_projections(problem: "Problem") -> bool:
     return any(batch.weights is not None for batch in problem.batches)
+
+
+def _given_start(problem: "Problem", columns: Columns) -> Factors:
+    constraints = problem.constraints
+    factors = problem.given_start()
+    negative = any(bool(getattr(factors, name).min() < 0) for name in constraints.non_negative)
+    if constraints.fixed or negative:
+        factors = constrained(factors, problem.scaling.known, constraints=constraints)
+    if not _holds_projections(problem):
+        return factors
+    if (given := problem.request.projections) is None:
+        return projections.first(problem.batches, columns.complete, factors)
+    held: list[Array | None] = [None] * len(problem.batches)
+    for at in range(-1, -1 - len(held), -1):  # from the end, since a sketch merges the first groups
+        if (batch := problem.batches[at]).weights is not None:
+            P = padded(given, problem.data.groups[at], batch.shape[1], batch.like, "init")
+            held[at] = polar(P)[None]
+    return factors._replace(P=tuple(held))
 
 
 def _columns(problem: "Problem") -> Columns:
@@ -174,9 +191,7 @@ def _columns(problem: "Problem") -> Columns:
         complete = completed(data, partial(gaussian_rows, count)).batches
         whole = sum(float(batch.energies().sum()) for batch in complete)
     else:
-        complete = tuple(
-            X if X.weights is None else Dense(dense(X).values) for X in problem.batches
-        )
+        complete = tuple(batch._replace(weights=None) for batch in problem.batches)
         whole = total(data)
     wide = leading_columns(complete, count=count)
     fixed_c = problem.scaling.given.get("C")
@@ -193,44 +208,27 @@ def _columns(problem: "Problem") -> Columns:
     return Columns(complete, wide, narrow, inside, rest / whole, white)
 
 
-def _coarse(problem: "Problem", columns: Columns) -> Subproblem:
-    batches, constraints = problem.batches, problem.constraints
+def _coarse(problem: "Problem", columns: Columns, smaller: Subproblems) -> Subproblem:
+    batches = problem.batches
     if problem.options.warm and not problem.lossless:
-        return _around(problem, columns, [problem.given_start()])
+        return smaller.around(columns.spare, [_given_start(problem, columns)])
+    if problem.options.warm or problem.data.weighted:
+        return smaller.on(batches)
     # Spare directions let C leave the leading ones, which it need not if only noise lies there.
     basis = columns.narrow if columns.white else columns.wide
     J, count = basis.shape
-    worthwhile = 2 * count <= J and (entries(batches) > SMALL or not columns.rest)
-    if problem.options.warm or _is_weighted(problem) or not worthwhile:
-        return _subproblem(problem, columns, batches)
-    if "C" in constraints.fixed | constraints.non_negative:  # it needs its own basis
-        return _subproblem(problem, columns, sketched(batches, columns.wide))
-    core = columns.scores if columns.white else scores(batches, basis)
-    inside = _subproblem(problem, columns, (Dense(core),))
-    return inside._replace(expand=partial(in_basis, basis), reduce=partial(in_basis, basis.mT))
-
-
-def _subproblem(problem: "Problem", columns: Columns, batches: tuple[Batch, ...]) -> Subproblem:
-    precise = _is_weighted(problem) or columns.rest < LARGE_RESIDUAL
-    objective = problem.objective(batches, precise)
-    if batches is problem.batches and problem.data.resident:
-        return Subproblem(objective)
-    rest = outside(total(problem.data), *(dense(batch).values for batch in batches))
-    return Subproblem(objective, rest)
-
-
-def _around(problem: "Problem", columns: Columns, nearby: list[Factors]) -> Subproblem:
-    """A sketch of the data that spans the given C, and at first the leading columns too."""
-    parts = [factors.C[0] for factors in nearby]
-    if len(nearby) == 1:
-        parts.append(columns.wide)
-    batches = problem.data.sketch(orthonormal(tl.concatenate(parts, axis=1)))
-    return _subproblem(problem, columns, batches)
+    if 2 * count > J or (entries(batches) <= SMALL and columns.rest):
+        return smaller.on(batches)
+    if not problem.pins_columns:
+        return smaller.inside(batches, basis)
+    if problem.data.stack.storage == "sparse":  # whose sketch would be dense
+        return smaller.on(batches)
+    return smaller.on(sketched(batches, columns.wide))
 
 
 def _noise_floor(problem: "Problem", columns: Columns) -> tuple[float, float] | None:
     # Unless the components stand above the noise, local minima lie too close for a floor to tell.
-    if _is_weighted(problem) or not columns.white:
+    if _holds_projections(problem) or not columns.white:
         return None
     stack, R = problem.data.stack, problem.request.rank
     K, _, J = stack.shape

@@ -26,12 +26,12 @@ class Stiefel(NamedTuple):
     scales: Array  # of the rows: the inverse square roots of their weights
     smoother: Array | None  # the same for the rows' roughness
 
-    def times(self, pull: Array) -> Array:
-        pull = pull * self.scales
-        pull = (pull if self.smoother is None else self.smoother @ pull) @ self.V
-        along = self.U.mT @ pull
+    def times(self, rhs: Array) -> Array:
+        rhs = rhs * self.scales
+        rhs = (rhs if self.smoother is None else self.smoother @ rhs) @ self.V
+        along = self.U.mT @ rhs
         turn = (along - along.mT) / (self.values[..., None] + self.values[..., None, :])
-        step = (self.U @ turn + (pull - self.U @ along) / self.values[..., None, :]) @ self.V.mT
+        step = (self.U @ turn + (rhs - self.U @ along) / self.values[..., None, :]) @ self.V.mT
         return (step if self.smoother is None else self.smoother @ step) * self.scales
 
 
@@ -62,7 +62,7 @@ def blocks(
     held: list[Stiefel | None] = []
     grams = {name: M.mT @ M for name, M in zip("ABC", factors, strict=False)}
     for at, (P, own) in enumerate(zip(factors.P, by_batch(cores(factors), batches), strict=False)):
-        if P is None:
+        if P is None or point.negative_gradient.P[at] is None:
             held.append(None)
             continue
         gram, weights = times_right(own, grams["C"]) @ own.mT, batches[at].weights
@@ -92,29 +92,32 @@ def blocks(
 def _shares(batches: tuple[Batch, ...], A: Array) -> dict[str, Array]:
     """The mean weight in each slice and in each column."""
     means = [
-        xp.zeros((X.shape[0], X.shape[2]), A) + 1 if X.weights is None else X.weights.mean(1)
+        xp.zeros((X.shape[0], 1), A) + 1 if X.weights is None else X.weights.mean(1)
         for X in batches
     ]
-    mean = tl.concatenate(means)
+    J = max(own.shape[1] for own in means)
+    mean = tl.concatenate([xp.broadcast_to(own, (len(own), J)) for own in means])
     return {"A": mean.mean(1)[:, None] + TINY, "C": mean.mean(0)[:, None] + TINY}
 
 
-def apply(blocks: Blocks, pulls: Factors) -> Factors:
-    def times(block: Any, pull: Array) -> Array:
-        return block and block.times(pull)
+def apply(blocks: Blocks, rhs_of: Factors) -> Factors:
+    def times(block: Any, rhs: Array) -> Array:
+        return block and block.times(rhs)
 
     inverses = blocks.inverses
     if blocks.coupling is not None:
         # B and C can nearly undo each other's turns, which their blocks alone would not see.
         B, C, gram_a, gram_c = blocks.coupling
-        alone, by_c = C.mT @ pulls.C, inverses.C.matrices
+        alone, by_c = C.mT @ rhs_of.C, inverses.C.matrices
 
         def sweep(link: Array) -> Array:
             turn = (alone - gram_c @ link) @ by_c
-            return gram_a * (inverses.B.times(pulls.B - B @ (gram_a * turn.mT)).mT @ B)
+            return gram_a * (inverses.B.times(rhs_of.B - B @ (gram_a * turn.mT)).mT @ B)
 
         turn = (alone - gram_c @ xp.repeat(SWEEPS - 1, sweep, 0 * B)) @ by_c
-        pull_b = pulls.B - B @ (gram_a * turn.mT)
-        link = gram_a * (inverses.B.times(pull_b).mT @ B)
-        pulls = pulls._replace(B=pull_b, C=pulls.C - C @ link)
-    return Factors._make([*map(times, inverses[:3], pulls), tuple(map(times, inverses.P, pulls.P))])
+        rhs_b = rhs_of.B - B @ (gram_a * turn.mT)
+        link = gram_a * (inverses.B.times(rhs_b).mT @ B)
+        rhs_of = rhs_of._replace(B=rhs_b, C=rhs_of.C - C @ link)
+    return Factors._make(
+        [*map(times, inverses[:3], rhs_of), tuple(map(times, inverses.P, rhs_of.P))]
+    )

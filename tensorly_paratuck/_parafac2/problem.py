@@ -3,17 +3,12 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import tensorly as tl
-
-from .. import _backend as xp
 from .._backend import Array
 from .._fitting.constraints import Constraints
-from .._fitting.matching import Agreement, agreement_of, best_order, column_cosines, match_score
 from .._fitting.model import Descend, Outcome, Subproblem
 from .._fitting.options import Options
 from .._fitting.scaling import Scaling
 from .._formats.tensors import FittedParafac2Tensor
-from .._linalg import abs2, diagonal, stack_rows
 from .._storage.batches import Batch
 from .._storage.slices import Slices, in_groups
 from .._subspaces.completion import Smoother, shared_columns
@@ -25,6 +20,7 @@ from .factors import Factors, cancellation
 from .objective import Objective
 from .plan import Plan, planned
 from .results import decomposition
+from .signs import unsigned
 
 if TYPE_CHECKING:
     from .request import Request
@@ -43,7 +39,10 @@ class Problem:
 
     @classmethod
     def of(cls, request: "Request", data: Slices, options: Options) -> "Problem":
-        batches, lossless = first_batches(data, request.rank)
+        if any(request.shape) and data.stack.storage:  # whose constraints act on each row
+            batches, lossless = data.batches, True
+        else:
+            batches, lossless = first_batches(data, request.rank)
         fixed = by_group(data, request.fixed)
         scaling = Scaling(data.scale, fixed, ("A", "B", "C"), data.gains, "A")
         return cls(request, options, data, batches, lossless, scaling)
@@ -56,12 +55,17 @@ class Problem:
     def exact(self) -> float:
         return max(self.data.stack.exact, 0.0 if self.data.resident else SKETCHED_EXACT)
 
+    @property
+    def pins_columns(self) -> bool:
+        """Whether a constraint on C ties it to the data's own basis."""
+        return "C" in self.constraints.fixed | self.constraints.non_negative
+
     def plan(self) -> Plan:
         return planned(self)
 
     def objective(self, batches: tuple[Batch, ...], precise: bool) -> Objective:
         rank, ridge = self.request.rank, self.options.loss.ridge
-        return Objective(batches, rank, self.constraints, precise, ridge)
+        return Objective.of(batches, rank, self.constraints, precise, ridge)
 
     def given_start(self) -> Factors:
         """``init`` at the fit's scale, without projections."""
@@ -86,13 +90,8 @@ class Problem:
         # One small weight of the wrong sign can cost less than the noise.
         return "A" not in self.constraints.fixed and bool(factors.A.min() < 0)
 
-    def agreement(self, first: Factors, second: Factors) -> Agreement:
-        if any(self.request.shape):  # whose projections have all the data's rows
-            sides = [self.sides(factors) for factors in (first, second)]
-        else:
-            sides = [projections.sides(self.batches, factors) for factors in (first, second)]
-        of_terms, of_c, norms = _cosines(*sides)
-        return agreement_of(*_matched(of_terms, of_c, norms, best_order(of_terms)))
+    def shared(self, factors: Factors) -> list[Array]:
+        return [factors.C[0]]
 
     def canonical(self, factors: Factors) -> Factors:
         """With positive weights wherever their signs do not matter."""
@@ -109,11 +108,11 @@ class Problem:
         factors = plain._replace(**self.scaling.gained({"A": plain.A}, 1))
         if any(shape) or not signed or not self.may_have_wrong_signs(factors):
             return factors
-        return projections.unsigned(self.batches, factors, self.exact**2 * total(self.data))
+        return unsigned(self.batches, factors, self.exact**2 * total(self.data))
 
     def result(self, factors: Factors) -> tuple[FittedParafac2Tensor, float]:
         normalise, kind = self.request.normalise, self.request.shape.kind
-        return decomposition(self.data, self.batches, factors, self.scaling, normalise, kind)
+        return decomposition(self.data, factors, self.scaling, normalise, kind)
 
     def sides(self, factors: Factors) -> tuple[list[Array], Array]:
         return projections.sides(self.data.batches, factors)
@@ -128,21 +127,3 @@ class Problem:
 def by_group(data: Slices, factors: dict[str, Array]) -> dict[str, Array]:
     """With the rows of A in the order of the data's groups."""
     return {name: in_groups(data, M) if name == "A" else M for name, M in factors.items()}
-
-
-@xp.stage
-def _cosines(
-    first: tuple[list[Array], Array], second: tuple[list[Array], Array]
-) -> tuple[Array, Array, Array]:
-    """Between two fits' components (R, R) and their columns of C, and the components' norms."""
-    profiles = [tl.concatenate(list(map(stack_rows, lefts))) for lefts, _ in (first, second)]
-    of_c = column_cosines(first[1], second[1])
-    pairs = zip(profiles, (first[1], second[1]), strict=True)
-    norms = tl.stack([tl.sqrt(abs2(L).sum(0) * abs2(C).sum(0)) for L, C in pairs])
-    return column_cosines(*profiles) * of_c, of_c, norms
-
-
-@xp.stage
-def _matched(of_terms: Array, of_c: Array, norms: Array, order: Array) -> tuple[Array, Array]:
-    score = match_score(diagonal(of_terms[:, order]), norms[0], norms[1][order])
-    return score, diagonal(of_c[:, order])

@@ -17,13 +17,13 @@ from .._backend import Array
 from .._fitting.constraints import Constraints
 from .._fitting.model import Descend, Outcome, Point, Size, Subproblem
 from .._linalg import TINY, unit
-from .._storage.batches import by_batch, dense
+from .._storage.batches import by_batch
 from . import preconditioner
 from .factors import Factors, cores
+from .non_negative_start import non_negative_start
 from .objective import Objective, tangent
 from .projections import completed
 from .unimodal import Unimodal
-from .upright import upright
 
 KINDS = ("non_negative", "unimodal")
 MET = 5e-4  # the relative distance of a slice's profiles from allowed ones, at which they count
@@ -77,7 +77,7 @@ class Penalised:
         return [N.clip(None, 0.0) for N in shifted]
 
     def evaluate(self, factors: Factors) -> Point:
-        point = self.base.evaluate(factors)
+        point = self.base.evaluate_as_given(factors)
         if self.smoothness:
             point = _smoothed(point, self.rows, self.smoothness)
         return _constrained(point, self.excess(factors), self.stiffness) if self.shifts else point
@@ -109,8 +109,8 @@ def refined(
     objective = Penalised(base, tuple(rows), shape.smoothness, smoothers)
     if shape.kind is None:
         return descend(Subproblem(objective), factors, None)
-    factors = upright(
-        tuple(map(dense, base.batches)), factors, objective.rows, constraints=base.constraints
+    factors = non_negative_start(
+        base.batches, factors, objective.rows, constraints=base.constraints
     )
     objective = replace(objective, shifts=tuple(0 * P for P in factors.P))
     stiffness, distance, cost, rising = FIRST_STIFFNESS, math.inf, math.inf, True
@@ -179,12 +179,12 @@ def _distance(excess: list[Array], shifts: tuple[Array, ...]) -> Array:
     return tl.stack(moves).max() ** 0.5
 
 
-def _pulled(point: Point, cost: Array, on_p: list[Array], **pulls: Array) -> Point:
-    """The point with a further cost, and its pulls on the projections and other factors."""
+def _with_term(point: Point, cost: Array, on_p: list[Array], **rhs_of: Array) -> Point:
+    """The point with a further cost, and its negative gradients by P and the named factors."""
     old = point.negative_gradient._asdict()
-    new = {name: old[name] + pull for name, pull in pulls.items() if old[name] is not None}
+    new = {name: old[name] + rhs for name, rhs in rhs_of.items() if old[name] is not None}
     parts = zip(old["P"], point.factors.P, on_p, strict=True)
-    new["P"] = tuple(pull + tangent(P, more) for pull, P, more in parts)
+    new["P"] = tuple(rhs + tangent(P, more) for rhs, P, more in parts)
     return point._replace(
         cost=point.cost + cost, negative_gradient=point.negative_gradient._replace(**new)
     )
@@ -192,12 +192,12 @@ def _pulled(point: Point, cost: Array, on_p: list[Array], **pulls: Array) -> Poi
 
 @xp.stage
 def _constrained(point: Point, excess: list[Array], stiffness: tuple[Array, ...]) -> Point:
-    B, pulls = point.factors.B, [-E * own for E, own in zip(excess, stiffness, strict=True)]
+    B, rhs_of = point.factors.B, [-E * own for E, own in zip(excess, stiffness, strict=True)]
     lengths = (B * B).sum(-2, keepdims=True) ** 0.5 + TINY
-    on_b = sum((P.mT @ pull).sum(1) for P, pull in zip(point.factors.P, pulls, strict=True))
+    on_b = sum((P.mT @ rhs).sum(1) for P, rhs in zip(point.factors.P, rhs_of, strict=True))
     on_b = (on_b - B * (B * on_b).sum(-2, keepdims=True) / lengths**2) / lengths
-    on_p = [pull @ (B / lengths).mT[:, None] for pull in pulls]
-    return _pulled(point, _penalty(excess, stiffness), on_p, B=on_b)
+    on_p = [rhs @ (B / lengths).mT[:, None] for rhs in rhs_of]
+    return _with_term(point, _penalty(excess, stiffness), on_p, B=on_b)
 
 
 @xp.stage
@@ -209,14 +209,14 @@ def _smoothed(point: Point, rows: tuple[Array, ...], smoothness: float) -> Point
     for P, own, M in zip(held, rows, by_batch(cores(point.factors), rows), strict=True):
         edge = xp.zeros((*P.shape[:2], 2, P.shape[3]), P)
         bends = _differences(P @ M) * own[:, 2:]
-        pull = -_differences(tl.concatenate([edge, bends, edge], axis=2)) * sizes[:, None, None]
-        pull, rough = pull[:, :, : P.shape[2]], rough + (bends * bends).sum((1, 2))
-        on_p.append(pull @ M.mT)
-        on_cores.append(P.mT @ pull)
+        rhs = -_differences(tl.concatenate([edge, bends, edge], axis=2)) * sizes[:, None, None]
+        rhs, rough = rhs[:, :, : P.shape[2]], rough + (bends * bends).sum((1, 2))
+        on_p.append(rhs @ M.mT)
+        on_cores.append(P.mT @ rhs)
     on_m = tl.concatenate(on_cores, axis=1)
     on_a, on_b = (on_m * B[:, None]).sum(2), (on_m * A[:, :, None]).sum(1)
     on_c = -smoothness * rough[:, None] * C
-    return _pulled(point, (rough * sizes).sum(-1), on_p, A=on_a, B=on_b, C=on_c)
+    return _with_term(point, (rough * sizes).sum(-1), on_p, A=on_a, B=on_b, C=on_c)
 
 
 def _differences(profiles: Array) -> Array:

@@ -1,32 +1,43 @@
 """The projections of slices with weighted entries, which have no closed form."""
 
-import tensorly as tl
+from collections.abc import Callable
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.constraints import Constraints
-from .._linalg import TIE, finite_or, polar
+from .._linalg import (
+    TINY,
+    energy,
+    finite_or,
+    flatten,
+    inverse,
+    lifted,
+    polar,
+    rough_polar,
+    times_right,
+)
 from .._probes import generic
-from .._storage.batches import Batch, by_batch
+from .._storage.batches import Batch, by_batch, dense, weighs_entries
 from .factors import Factors, cores, projected_sides
-from .objective import evaluated, refilled
 
+IMPUTATIONS = 4  # after each Gauss-Newton step; more gain less than a step
+PROXIMITY = 1e-5  # of a target's norm: enough for its Gram matrix to resolve every direction
 NUDGE = 0.05  # moves the projections of wholly missing rows off zero, which is a saddle point
 
 
-def closed_form(batches: tuple[Batch, ...], factors: Factors) -> list[Array]:
-    M, C = finite_or(cores(factors), 0.0), finite_or(factors.C, 0.0)
-    pairs = zip(batches, by_batch(M, batches), strict=True)
-    return [polar(batch.times(C) @ own.mT) for batch, own in pairs]
+def _closed_form(batch: Batch, M: Array, C: Array) -> Array:
+    return polar(batch.times(C) @ M.mT)
 
 
 def completed(batches: tuple[Batch, ...], factors: Factors) -> Factors:
     """The factors with a projection for every batch."""
-    held = factors.P or (None,) * len(batches)
-    if all(P is not None for P in held):
-        return factors
-    pairs = zip(held, closed_form(batches, factors), strict=True)
-    return factors._replace(P=tuple(free if P is None else P for P, free in pairs))
+    if len(factors.P) != len(batches):
+        factors = carried(factors, batches)
+    C = finite_or(factors.C, 0.0)
+    M = by_batch(finite_or(cores(factors), 0.0), batches)
+    parts = zip(factors.P or (None,) * len(batches), batches, M, strict=True)
+    return factors._replace(
+        P=tuple(_closed_form(batch, own, C) if P is None else P for P, batch, own in parts)
+    )
 
 
 @xp.stage
@@ -37,27 +48,91 @@ def sides(batches: tuple[Batch, ...], factors: Factors) -> tuple[list[Array], Ar
 @xp.stage
 def first(batches: tuple[Batch, ...], complete: tuple[Batch, ...], factors: Factors) -> Factors:
     """The factors with projections from the completed slices, where they need any."""
+    if all(batch.weights is None for batch in batches):
+        return factors
+    M = by_batch(finite_or(cores(factors), 0.0), batches)
+    held: list[Array | None] = [None] * len(batches)
+    for at, batch in enumerate(batches):
+        if batch.weights is not None:
+            P = _closed_form(complete[at], M[at], finite_or(factors.C, 0.0))
+            missing_rows = xp.largest(batch.weights) == 0
+            held[at] = P + NUDGE * missing_rows * generic(tuple(P.shape[1:]), P)
+    factors = factors._replace(P=tuple(held))
+    return imputed(batches, refilled(batches, factors))
 
-    def nudged(batch: Batch, P: Array) -> Array:
-        return P + NUDGE * (xp.largest(batch.weights) == 0) * generic(tuple(P.shape[1:]), P)
 
-    pairs = zip(batches, closed_form(complete, factors), strict=True)
-    held = tuple(None if X.weights is None else nudged(X, P) for X, P in pairs)
-    return refilled(batches, factors._replace(P=held))
+def tangent(P: Array, change: Array) -> Array:
+    """The part of a change that keeps the columns of P orthonormal, to first order."""
+    along = P.mT @ change
+    return change - P @ ((along + along.mT) / 2)
+
+
+def retracted(P: Array, change: Array) -> Array:
+    """P after a change, with orthonormal columns again."""
+    moved = P + tangent(P, change)
+    return moved @ inverse(xp.cholesky(lifted(moved.mT @ moved))).mT
 
 
 @xp.stage
-def unsigned(batches: tuple[Batch, ...], factors: Factors, negligible: float) -> Factors:
-    """Positive weights in each slice that fits as well with them."""
+def refilled(batches: tuple[Batch, ...], factors: Factors, *, precise: bool = True) -> Factors:
+    """Better projections for slices with missing rows, from those rows filled in by the model."""
 
-    def costs(factors: Factors) -> Array:
-        return evaluated(batches, factors, None, constraints=Constraints()).residual.costs
+    def refill(batch: Batch, P: Array, M: Array, C: Array) -> Array:
+        if weighs_entries(batch):
+            return P
+        fitted = P @ times_right(M, C.mT @ C)
+        target = finite_or((fitted + _shares(batch) * (batch.times(C) - fitted)) @ M.mT, 0.0)
+        return polar(target) if precise else _nearest(target, P)
 
-    A, B = factors.A, factors.B[:, None]
-    turns = polar((B * A[:, :, None]) @ (B * abs(A)[:, :, None]).mT)
-    positive = refilled(batches, factors._replace(A=abs(A), P=factors.turned(turns, batches)))
-    slack = 100 * negligible / A.shape[1]
-    take = (costs(positive) <= costs(factors) * (1 + TIE**1.5) + slack)[..., None]
-    parts = zip(by_batch(take[..., None], batches), positive.P, factors.P, strict=False)
-    held = tuple(P if P is None else tl.where(mark, new, P) for mark, new, P in parts)
-    return factors._replace(A=tl.where(take, abs(A), A), P=held)
+    return _updated(batches, factors, refill)
+
+
+@xp.stage
+def imputed(batches: tuple[Batch, ...], factors: Factors) -> Factors:
+    """The same for slices with weighted entries, which are drawn towards the model a few times."""
+
+    def impute(batch: Batch, P: Array, M: Array, C: Array) -> Array:
+        if not weighs_entries(batch):
+            return P
+        values, shares, model = dense(batch).values, _shares(batch), times_right(M, C.mT)
+
+        def refit(P: Array) -> Array:
+            fitted = P @ model
+            filled = fitted + shares * (values - fitted)
+            return polar(finite_or(times_right(filled, C) @ M.mT, 0.0))
+
+        return xp.repeat(IMPUTATIONS, refit, P)
+
+    return _updated(batches, factors, impute)
+
+
+def _updated(batches: tuple[Batch, ...], factors: Factors, update: Callable[..., Array]) -> Factors:
+    """With ``update(batch, P, M, C)`` applied to each weighted batch."""
+    if not factors.P:
+        return factors
+    C = finite_or(factors.C, 0.0)
+    parts = zip(batches, factors.P, by_batch(finite_or(cores(factors), 0.0), batches), strict=True)
+    held = (P if batch.weights is None else update(batch, P, M, C) for batch, P, M in parts)
+    return factors._replace(P=tuple(held))
+
+
+def _shares(batch: Batch) -> Array:
+    return batch.weights / xp.largest(flatten(batch.weights))[..., None]
+
+
+def _nearest(target: Array, P: Array) -> Array:
+    """The polar factor of the target, in half the time of an SVD. Where it is loose, P decides."""
+    size = energy(target)[..., None, None] ** 0.5 + TINY
+    Q = rough_polar(target / size + PROXIMITY * P)
+    return Q @ (1.5 * xp.eye(Q.shape[-1], Q) - 0.5 * (Q.mT @ Q))  # a Newton step cleans it
+
+
+def carried(factors: Factors, batches: tuple[Batch, ...]) -> Factors:
+    """With only the projections that have no closed form, for the same slices in other batches.
+
+    Weighted batches stand last, and no compression merges them.
+    """
+    count = sum(batch.weights is not None for batch in batches)
+    if not count:
+        return factors._replace(P=())
+    return factors._replace(P=(*[None] * (len(batches) - count), *factors.P[-count:]))

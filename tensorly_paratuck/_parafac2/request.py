@@ -50,11 +50,15 @@ class Request:
         return [] if self.constraints.non_negative else ["nn_modes=[0]"]
 
     def numbers(self, stack: Stack) -> float:
-        (K, I, J), R, rows = stack.shape, self.rank, sum(stack.heights)
+        K, I, J = stack.shape
+        R = self.rank
+        rows = sum(max(height, R) for height in stack.heights)
         if stack.streamed and stack.storage != "sparse":  # the steps see sketches
-            fitted = size_of((K, K * min(I, width(R)), J), 0, R, False, 0)
-            return 4 * K * min(I, width(R)) * J + 4 * rows * R + lbfgs.numbers(fitted)
-        fitted = size_of((K, rows, J), 0, R, False, rows * stack.whole)
+            sketch_rows = K * min(I, width(R))
+            fitted = size_of((K, sketch_rows, J), 0, R, False, 0)
+            return 4 * sketch_rows * J + 4 * rows * R + lbfgs.numbers(fitted)
+        held = rows if stack.whole or any(self.shape) else 0
+        fitted = size_of((K, rows, J), 0, R, False, held)
         return 2 * K * min(J, width(R)) ** 2 + lbfgs.numbers(fitted)
 
     def problem(self, data: Slices, options: Options) -> Problem:
@@ -74,7 +78,7 @@ def checked_request(
 ) -> tuple[Request, Stack]:
     if shape.kind is not None and not (isinstance(shape.kind, str) and shape.kind in KINDS):
         raise ValueError(f"profiles must be None or one of {KINDS}, not {shape.kind!r}.")
-    if any(shape):
+    if any(shape) and stack.storage != "sparse":
         stack = stack.needing_memory("profiles" if shape.kind else "smoothness")
     non_negative, (K, _, J), like = _constrained(nn_modes, shape), stack.shape, stack.like
     _check_data(stack, rank)

@@ -9,7 +9,7 @@ from .._formats.tensors import FittedParafac2Tensor
 from .._input.arrays import peak
 from .._input.stack import cropped
 from .._linalg import abs2, energy, orthonormal, polar
-from .._storage.batches import Batch, by_batch, dense
+from .._storage.batches import Dense, by_batch, missing_rows
 from .._storage.slices import Slices, places, relative_error
 from .factors import Factors, cores
 from .profiles import allowed
@@ -17,7 +17,6 @@ from .profiles import allowed
 
 def decomposition(
     data: Slices,
-    batches: tuple[Batch, ...],
     factors: Factors,
     scaling: Scaling,
     normalise: bool,
@@ -44,7 +43,11 @@ def decomposition(
         own = cropped(groups, heights=heights)
         return [own[at] for at in order]
 
-    found, costs = _projected(batches, *data.split(basis), basis, factors, dtype=dtype)
+    inside, outside = data.split(basis)
+    weighted = data.batches if data.weighted else None
+    found, costs = _projected(
+        inside, outside, weighted, basis, factors, _own_rows(data, len(B)), dtype=dtype
+    )
     A = A[xp.asarray(order, like, "int64")] if len(data.groups) > 1 else A
     model = FittedParafac2Tensor(weights, [A, B, C], by_slice(found), None)
     if kind is not None:
@@ -55,27 +58,42 @@ def decomposition(
     return model, relative_error(data, costs)
 
 
+def _own_rows(data: Slices, R: int) -> list[Array | None]:
+    """For each group of short slices, 1 for the rows that they have, as (k, R, 1)."""
+    heights = [[data.stack.heights[k] for k in group] for group in data.groups]
+    return [missing_rows(own, R, data.stack.like) for own in heights]
+
+
 @xp.stage
 def _projected(
-    batches: tuple[Batch, ...],
     inside: list[Array],
     outside: Array,
+    weighted: tuple[Dense, ...] | None,
     basis: Array,
     factors: Factors,
+    own_rows: list[Array | None],
     *,
     dtype: str,
 ) -> tuple[list[Array], Array]:
-    """Each group's projections, and each slice's cost."""
-    C, found, costs = factors.C[0], [], []
-    own, rests = by_batch(cores(factors), batches), by_batch(outside[None], batches)
-    for at, (batch, Y) in enumerate(zip(batches, inside, strict=True)):
-        M, given = own[at][0], factors.P[at] if factors.P else None
-        small = M @ (C.mT @ basis)
-        rounded = xp.cast(polar(Y @ small.mT) if given is None else given[0], dtype)
+    """Each group's projections, and each slice's cost.
+
+    ``inside`` has the groups times the basis of C, and ``outside`` each slice's other energy.
+    """
+    C = factors.C[0]
+    rests = by_batch(outside[None], inside)
+    # A sketch may have merged the first groups, whose projections have a closed form.
+    held = [*[None] * len(inside), *factors.P][-len(inside) :]
+    projections, costs = [], []
+    for at, M in enumerate(by_batch(cores(factors), inside)):
+        given = held[at]
+        small = M[0] @ (C.mT @ basis)
+        rounded = xp.cast(polar(inside[at] @ small.mT if given is None else given[0]), dtype)
         P = xp.asarray(rounded, C)
-        if batch.weights is None:
-            costs.append(rests[at][0] + energy(Y - P @ small))
+        if weighted and weighted[at].weights is not None:
+            values, weights = weighted[at]
+            costs.append(energy((values - P @ M[0] @ C.mT) * (weights > 0)))
         else:
-            costs.append(energy((dense(batch).values - P @ M @ C.mT) * (batch.weights > 0)))
-        found.append(rounded)
-    return found, tl.concatenate(costs)
+            seen = P if own_rows[at] is None else P * own_rows[at]
+            costs.append(rests[at][0] + energy(inside[at] - seen @ small))
+        projections.append(rounded)
+    return projections, tl.concatenate(costs)

@@ -53,9 +53,9 @@ class Starts:
             yield Start("closed form", partial(self._from_shared, None, True), random=False)
         elif affordable and self.white and self.rest < QUIET:
             yield Start("algebraic", self.algebraic, random=False)
-        for kind in ["rotation", "diagonalisation"] if self.white else ["svd"]:
+        for kind in ["rotation", "diagonalisation"] if self.white else ["rotation"]:
             yield Start(kind, getattr(self, kind), random=False)
-        yield Start("random", self.random)
+        yield Start("resampled", self.resampled)
         for kind in itertools.cycle(["random", "signed"]):
             yield Start(kind, getattr(self, kind), many=True)
 
@@ -91,7 +91,7 @@ class Starts:
         The kernel has far more unknowns than the factors, so it follows the noise, and reading C
         off it weighs its errors badly. A first-order correction weighs them as the data does.
         """
-        objective = Objective((Dense(self.scores),), len(self.basis.mT), Constraints())
+        objective = Objective.of((Dense(self.scores),), len(self.basis.mT), Constraints())
         point = objective.evaluate(factors)
         step, _ = objective.gauss_newton(point, 0 * point.cost + CORRECTION_DAMPING)
         trial = objective.evaluate(objective.moved(factors, step))
@@ -104,6 +104,14 @@ class Starts:
     def rotation(self, _: int) -> Factors:
         """The same with an orthogonal turn, which needs no warm-up and suits high ranks."""
         return self._from_shared(guesses.rotation(self._white), None, 1)
+
+    def resampled(self, _: int) -> Factors:
+        """The same from a random turn, and for a Bayesian bootstrap of the slices."""
+        core = self._white.core
+        rng = self.options.rng
+        weights = xp.asarray(rng.exponential(size=(len(core), 1, 1)), core)
+        turn = normal(rng, tuple(core.shape[1:]), core)
+        return self._from_shared(guesses.resampled_rotation(self._white, weights, turn), None, 1)
 
     def svd(self, _: int) -> Factors:
         return self._from_shared(xp.eye(self.basis.shape[1], self.basis)[None], None, 1)
@@ -123,7 +131,7 @@ class Starts:
             return self._from_shared(None, signed, len(C))
         slices = guesses.white_slices(self.scores, self._white)
         constraints = Constraints(non_negative=frozenset("" if signed else "A"))
-        objective = Objective((Dense(slices),), C.shape[-1], constraints)
+        objective = Objective.of((Dense(slices),), C.shape[-1], constraints)
         factors = self.warm_up(objective, guesses.completed(slices, C, None, signed=signed))
         return self.finish(in_basis(self.basis @ self._white.left, factors))
 

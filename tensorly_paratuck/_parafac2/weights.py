@@ -20,7 +20,7 @@ def with_best_signs(point: Point, batches: tuple[Batch, ...], ridge: float) -> F
     strengths = A * A * (diagonal(gram_c) * diagonal(B.mT @ B))[:, None]
     weakest = xp.eye(R, A)[tl.argsort(strengths, axis=-1)[..., : max(1, FLIPS // R)]].swapaxes(1, 2)
     trials = tl.concatenate([A[:, None], abs(A[:, None]), A[:, None] * (1 - 2 * weakest)], axis=1)
-    scores = (point.residual.pulled + times_right(cores(factors), gram_c))[:, None]
+    scores = (point.residual.projected + times_right(cores(factors), gram_c))[:, None]
     turns = polar(finite_or((scores * trials[:, 1:, :, None]) @ B.mT[:, None, None], 0.0))
     turns = tl.concatenate([0 * turns[:, :1] + xp.eye(R, A), turns], axis=1)
     right = (turns.mT @ scores * B[:, None, None]).sum(-2)

@@ -112,16 +112,16 @@ def _swept(
         products = (conjugate * F[..., None, None]).swapaxes(2, 3)
         return weighted.reshape((-1, R * R, S * S)), products.reshape((-1, R * I, S * J))
 
-    def solved(matrix: Array, pull: Array) -> tuple[Array, Array]:
+    def solved(matrix: Array, rhs: Array) -> tuple[Array, Array]:
         """Also the model's energy, which after any solve equals its product with the data."""
-        found = xp.solve(matrix, pull := pull.conj())
-        return found, inner(pull, found)
+        found = xp.solve(matrix, rhs := rhs.conj())
+        return found, inner(rhs, found)
 
     def side(weighted: Array, products: Array, other: Array) -> tuple[Array, Array]:
         n, size = len(other), math.isqrt(weighted.shape[1])
         matrix = weighted @ (adjoint(other) @ other).reshape((n, -1, 1))
-        pull = (products @ other.mT.reshape((n, -1, 1))).reshape((n, size, -1))
-        found, fits = solved(matrix.reshape((n, size, size)), pull)
+        rhs = (products @ other.mT.reshape((n, -1, 1))).reshape((n, size, -1))
+        found, fits = solved(matrix.reshape((n, size, size)), rhs)
         return found.mT, fits
 
     constant = through(state.F[:1]) if "F" in held else None
@@ -135,8 +135,8 @@ def _swept(
         if "B" not in held:
             B, fit = side(weighted.mT, products.mT, A)
         if "F" not in held:
-            pull = ((A.mT[:, :, None, None] @ conjugate)[..., 0, :] * B.mT[:, None]).sum(-1)
-            F, fit = solved(gram * kron(adjoint(A) @ A, adjoint(B) @ B), flatten(pull)[..., None])
+            rhs = ((A.mT[:, :, None, None] @ conjugate)[..., 0, :] * B.mT[:, None]).sum(-1)
+            F, fit = solved(gram * kron(adjoint(A) @ A, adjoint(B) @ B), flatten(rhs)[..., None])
         return A, B, F.reshape((-1, R, S)), trail[1], *fits, fit
 
     # Aitken's extrapolation, since the sweeps converge linearly.

@@ -52,22 +52,22 @@ def step(
 
     shared, blocks = [name for name in structure.moving if name in "ABF"], []
     for name in shared:
-        value, pull = getattr(point.factors, name), negative_gradient[name]
-        free = structure.free(name, value, pull)
+        value, rhs = getattr(point.factors, name), negative_gradient[name]
+        free = structure.free(name, value, rhs)
         if name == "F":
             gram = metric * (adjoint(flatten(gh)) @ flatten(gh))
-            block, parts["FF"] = system.small_block(gram, pull, free, damping, structure.symmetric)
+            block, parts["FF"] = system.small_block(gram, rhs, free, damping, structure.symmetric)
         else:
             share = rows if name == "A" else columns
-            block = system.tall_block(value, grams[name], pull, free, damping, share)
+            block = system.tall_block(value, grams[name], rhs, free, damping, share)
         blocks.append(block)
     coupling = system.coupled(shared, parts, {"A": R * R, "B": S * S, "F": R * S}, F)
     own = [name for name in structure.moving if name in "GH"]
     per_slice = _per_slice(point, own, shared, (metric, aM, Mb, gh), structure) if own else None
-    steps, promise = system.gauss_newton_step(blocks, coupling, per_slice, damping)
+    steps, predicted = system.gauss_newton_step(blocks, coupling, per_slice, damping)
     found = dict(zip(shared, steps, strict=False))
     found |= {name: steps[-1][..., :R] if name == "G" else steps[-1][..., -S:] for name in own}
-    return Factors(*map(found.get, "ABFGH")), promise
+    return Factors(*map(found.get, "ABFGH")), predicted
 
 
 def _between_shared(M: Array, aM: Array, Mb: Array, gh: Array) -> dict[str, Array]:
@@ -103,10 +103,10 @@ def _per_slice(
     parts["A"] = parts["A"] + parts["B"] if structure.tied_modes else parts["A"]
     gram = ZQ @ adjoint(flatten(Z))
     gram = gram + bending(factors.F, point.residual) if structure.tied_weights else gram
-    pulls, free = [getattr(point.negative_gradient, name) for name in own], True
+    rhs_of, free = [getattr(point.negative_gradient, name) for name in own], True
     if structure.non_negative & set(own):
-        pairs = zip(own, pulls, strict=True)
+        pairs = zip(own, rhs_of, strict=True)
         marks = [xp.isfinite(g) & structure.free(n, getattr(factors, n), g) for n, g in pairs]
         free = tl.concatenate(marks, axis=-1)
     coupling = [parts[name] for name in shared]
-    return system.Weights(gram, coupling, tl.concatenate(pulls, axis=-1), free)
+    return system.Weights(gram, coupling, tl.concatenate(rhs_of, axis=-1), free)

@@ -100,11 +100,11 @@ def size_of(stack: Stack, ranks: tuple[int, int], structure: Structure, precise:
 @xp.stage
 def _point(factors: Factors, found: Summary, *, structure: Structure) -> Point:
     _, _, F, G, H = (M.conj() for M in factors)
-    pull, through = (outer(G, H) * found.core).sum(1), found.core * F[:, None]
+    rhs, through = (outer(G, H) * found.core).sum(1), found.core * F[:, None]
     parts = {
         "A": found.left,
         "B": found.right,
-        "F": (pull + pull.mT) / 2 if structure.symmetric else pull,
+        "F": (rhs + rhs.mT) / 2 if structure.symmetric else rhs,
         "G": (through @ H[..., None])[..., 0],
         "H": (G[..., None, :] @ through)[..., 0, :],
     }

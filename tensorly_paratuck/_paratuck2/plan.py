@@ -21,6 +21,7 @@ from .._warnings import ConvergenceWarning, UniquenessWarning
 from . import codes, new_slices
 from .canonical import made_non_negative
 from .factors import Factors, by_slice
+from .matching import match
 from .objective import Objective
 from .starts import LITTLE_NOISE, Starts
 from .uniqueness import ambiguity, coded_ambiguity
@@ -85,6 +86,9 @@ class Plan:
         if self.problem.data.resident:
             return descend(Subproblem(self.full), factors, None)
         return in_rounds(partial(_around, self.problem, self.full), factors, descend)
+
+    def match(self, first: Factors, second: Factors, coarse: bool) -> float:
+        return match(first, second)
 
     def caveats(self, factors: Factors, error: float, warm_up: WarmUp) -> Iterator[Caveat]:
         problem, options = self.problem, self.problem.options

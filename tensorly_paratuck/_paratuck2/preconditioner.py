@@ -21,8 +21,8 @@ class Kronecker(NamedTuple):
     right: Array
     scales: Array
 
-    def times(self, pull: Array) -> Array:
-        return self.scales * (self.left @ (self.scales * pull) @ self.right.mT)
+    def times(self, rhs: Array) -> Array:
+        return self.scales * (self.left @ (self.scales * rhs) @ self.right.mT)
 
 
 @xp.stage
@@ -43,8 +43,8 @@ def blocks(
         if name in "AB":
             found[name] = row_inverse(grams[name], free, ridge, rows if name == "A" else columns)
         elif name in "GH":
-            goal = weights.Target(None, entries, gram_a, gram_b)
-            gram = weights.gram(factors, name, goal, structure.tied_weights)
+            target = weights.Target(None, entries, gram_a, gram_b)
+            gram = weights.gram(factors, name, target, structure.tied_weights)
             gram = gram + weights.bending(F, point.residual) if structure.tied_weights else gram
             found[name] = RowInverse(block_inverse(gram, free, ridge))
         else:
@@ -57,6 +57,6 @@ def blocks(
     return Factors(*map(found.get, "ABFGH"))
 
 
-def apply(blocks: Factors, pulls: Factors) -> Factors:
-    pairs = zip(blocks, pulls, strict=True)
-    return Factors(*(block and block.times(pull) for block, pull in pairs))
+def apply(blocks: Factors, rhs_of: Factors) -> Factors:
+    pairs = zip(blocks, rhs_of, strict=True)
+    return Factors(*(block and block.times(rhs) for block, rhs in pairs))

@@ -3,21 +3,17 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import tensorly as tl
-
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.matching import Agreement, agreement_of, best_order, column_cosines, match_score
 from .._fitting.model import Descend, Outcome, Subproblem
 from .._fitting.options import Options
 from .._fitting.scaling import Scaling
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
-from .._linalg import TINY, abs2, diagonal, outer
 from .._storage.slices import Slices, relative_error
 from .._subspaces.completion import Smoother, both_modes
 from .._subspaces.compression import Known
 from .canonical import canonical
-from .factors import Factors, Structure, by_slice, cancellation, cores, sides, term_energies
+from .factors import Factors, Structure, by_slice, cancellation, cores, sides
 from .objective import Objective
 from .plan import Plan, planned
 
@@ -59,11 +55,8 @@ class Problem:
     def may_have_wrong_signs(self, factors: Factors) -> bool:
         return False
 
-    def agreement(self, first: Factors, second: Factors) -> Agreement:
-        rows = best_order(column_cosines(first.A[0], second.A[0]))
-        columns = best_order(column_cosines(first.B[0], second.B[0]))
-        tied = self.constraints.tied_modes
-        return agreement_of(*_matched(first, second, rows, columns, tied=tied))
+    def shared(self, factors: Factors) -> list[Array]:
+        return [factors.A[0]] if self.constraints.tied_modes else [factors.A[0], factors.B[0]]
 
     def canonical(self, factors: Factors) -> Factors:
         plain = Factors(**self.scaling.gained(factors._asdict(), -1))
@@ -92,25 +85,6 @@ class Problem:
 
     def on(self, data: Slices) -> "Problem":
         return replace(self, data=data)
-
-
-@xp.stage
-def _matched(
-    first: Factors, second: Factors, rows: Array, columns: Array, *, tied: bool
-) -> tuple[Array, Array]:
-    """The match score and the shared columns' cosines, with ``second`` in the given orders."""
-    A, B, F, G, H = second
-    F = F[:, rows][:, :, columns]
-    second = Factors(A[..., rows], B[..., columns], F, G[..., rows], H[..., columns])
-    of_a = diagonal(column_cosines(first.A[0], second.A[0]))
-    of_b = diagonal(column_cosines(first.B[0], second.B[0]))
-    # The term (r, s) has the weight g_r h_s in each slice.
-    products = (first.G.conj() * second.G).mT @ (first.H.conj() * second.H)
-    lengths = [tl.sqrt(abs2(own.G).mT @ abs2(own.H)) for own in (first, second)]
-    of_weights = abs(products) / (lengths[0] * lengths[1] + TINY)
-    norms = [tl.sqrt(term_energies(own)) for own in (first, second)]
-    score = match_score(outer(of_a, of_b) * of_weights, *norms)
-    return score, of_a if tied else tl.concatenate([of_a, of_b])
 
 
 @xp.stage

@@ -46,41 +46,29 @@ class Starts:
         if self.route.name == "symmetric":
             self.data = self.data._replace(core=(self.data.core + self.data.core.mT) / 2)
 
-    @property
-    def white(self) -> bool:
-        return self.rest < LITTLE_NOISE
-
     def portfolio(self) -> Iterator[Start]:
         """The kinds of start for ``init="auto"``, in order. A new kind goes here."""
         if self._overcomplete:  # the other kinds invert A and B
-            yield Start("level", self.level)
-            yield from itertools.repeat(Start("level", self.level, many=True))
+            yield Start("level", self.even)
+            yield from itertools.repeat(Start("level", self.even, many=True))
         if {"A", "B"} <= self.structure.fixed:
             yield Start("closed form", self.svd, random=False)
         elif {"G", "H"} <= self.structure.fixed and self.structure.tied_modes:
             yield Start("regression", self.regression, random=False)
-        one_signed = self.structure.non_negative or float(_mean_share(self.data.core)) > ONE_SIGNED
-        affordable = self._affordable(self.rest > NOISY, insist=False)
-        algebraic = [Start("algebraic", self.algebraic, random=False, near=self.white)] * affordable
-        if self.white:
-            yield from algebraic
-        if self.white and not one_signed:
-            first, kinds = "separation", ["separation", "positive", "random", "level"]
-        elif self.white:
-            first, kinds = "varimax", ["positive", "separation", "level", "random", "varimax"]
-        elif one_signed:
-            first, kinds = "varimax", ["varimax", "separation", "varimax", "positive", "level"]
+        if self._affordable(self.rest > NOISY, insist=False):
+            yield Start("algebraic", self.algebraic, random=False, near=self.rest < LITTLE_NOISE)
+        core = self.data.core
+        if self.structure.non_negative or float(_mean_share(core)) > ONE_SIGNED:
+            first, kinds = "varimax", ["positive", "varimax", "separation", "random"]
         else:
-            first, kinds = "random", ["separation", "varimax", "random", "level"]
+            first, kinds = "separation", ["random", "separation"]
         yield Start(first, getattr(self, first))
-        if not self.white:
-            yield from algebraic
         for kind in itertools.cycle(kinds):
-            if kind != "positive" or not xp.is_complex(self.data.core):
+            if kind != "positive" or not xp.is_complex(core):
                 yield Start(kind, getattr(self, kind), many=True)
 
     def svd_starts(self) -> list[Start]:
-        return [Start("svd", self.level if self._overcomplete else self.svd)]
+        return [Start("svd", self.even if self._overcomplete else self.svd)]
 
     @property
     def _overcomplete(self) -> bool:
@@ -133,7 +121,7 @@ class Starts:
         return self._whitened_start(count, guesses.SEPARATION_SWEEPS)
 
     def random(self, count: int) -> Factors:
-        return self.level(count) if self._overcomplete else self._whitened_start(count, 0)
+        return self.even(count) if self._overcomplete else self._whitened_start(count, 0)
 
     def positive(self, count: int) -> Factors:
         """Uniform factors, kept non-negative at first. This tells collinear components apart."""
@@ -167,7 +155,7 @@ class Starts:
         factors = guesses.varimax(data, draws, structure=self._loose)
         return self._constrained(_expanded(factors, data, self.known))
 
-    def level(self, count: int) -> Factors:
+    def even(self, count: int) -> Factors:
         """Nearly equal weights, and A and B anywhere in the wider subspaces.
 
         When most of the data is noise, the best A and B may lie outside the leading ones.
@@ -175,7 +163,7 @@ class Starts:
         (K, p, q), (R, S) = self.wide.core.shape, (self.route.R, self.route.S)
         shapes = [(p, R), (q, S), (R, S), (K, R), (K, S)]
         draws = Factors(*(self._normal((count, *shape)) for shape in shapes))
-        factors = _level_start(self.wide, draws, structure=self._loose)
+        factors = _even_start(self.wide, draws, structure=self._loose)
         return self._constrained(_expanded(factors, self.wide, self.known))
 
     @cached_property
@@ -247,7 +235,7 @@ def _uniform_start(
 
 
 @xp.stage
-def _level_start(data: Compressed, draws: Factors, *, structure: Structure) -> Factors:
+def _even_start(data: Compressed, draws: Factors, *, structure: Structure) -> Factors:
     factors = draws._replace(G=1 + SPREAD * draws.G, H=1 + SPREAD * draws.H)
     factors = guesses.rescaled_to(data.core, structure.tied(factors))
     return factors._replace(F=factors.F / 3)

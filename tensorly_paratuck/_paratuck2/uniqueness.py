@@ -85,9 +85,9 @@ def ambiguity(factors: Factors, core: Array, structure: Structure, exact: float)
         return None
     if not structure.tied_weights and shape[0] * shape[1] < R + S - 1:
         return "a slice has fewer entries than weights. Lower the rank, or fix a factor."
-    if structure.unknowns(R, S, K, (shape[0], shape[1])) > K * (
-        R * (R + 1) // 2 if structure.symmetric else shape[0] * shape[1]
-    ):
+    entries = R * (R + 1) // 2 if structure.symmetric else shape[0] * shape[1]
+    # Two slices of a directed DEDICOM have entries enough, but they are not independent.
+    if structure.unknowns(R, S, K, (shape[0], shape[1])) > K * entries or (K <= 2 and R * S > 1):
         return f"{K} slices are too few for this rank. Lower the rank, or fix a factor."
     if not structure.tied_weights and len(_groups(_linked_rows(F))) > 1:
         return "F splits into blocks, as in a CP model, so only products of G and H are determined."

@@ -9,19 +9,18 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-import scipy.sparse
 
 from .. import _backend as xp
 from .._backend import Array
-from .._input.stack import sparse_work
 from .._linalg import abs2, adjoint, energy, stack_rows, times_right
+from .sparse_batch import Sparse
 
 
 class Dense(NamedTuple):
     """Slices in one array. Missing entries are zero in ``values`` and in ``weights``."""
 
     values: Array  # (K, I, J)
-    weights: Array = None  # of the squared errors
+    weights: Array = None  # of the squared errors; (K, I, 1) if only whole rows are missing
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -49,7 +48,7 @@ class Dense(NamedTuple):
         """X_k times (n, J, S), as (n, K, I, S)."""
         return times_right(self.values, right)
 
-    def pulled(self, left: Array) -> Array:
+    def transposed_times(self, left: Array) -> Array:
         """Σ X_kᵀ times (n, K, I, S), as (n, J, S)."""
         return (stack_rows(left).mT @ stack_rows(self.values)).mT
 
@@ -63,73 +62,12 @@ class Dense(NamedTuple):
         return Dense(values * gains[:, None, None], self.weights)
 
 
-class Sparse(NamedTuple):
-    """The same for sparse slices under one another, less a part of rank one that centres them."""
-
-    rows: Any  # (K I, J)
-    slices: int
-    offset: tuple[np.ndarray, np.ndarray] | None = None  # (K, I) and (J,)
-    weights: None = None
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return self.slices, self.rows.shape[0] // self.slices, self.rows.shape[1]
-
-    @property
-    def like(self) -> Array:
-        return self.rows.data
-
-    @property
-    def work(self) -> int:
-        return sparse_work(math.prod(self.shape), self.rows.nnz)
-
-    def gram(self) -> Array:
-        gram = (self.rows.T @ self.rows).toarray()
-        if self.offset is None:
-            return gram
-        left, right = self.offset[0].ravel(), self.offset[1]
-        cross = np.outer(self.rows.T @ left - (left @ left) / 2 * right, right)
-        return gram - cross - cross.T
-
-    def energies(self) -> Array:
-        ends = self.rows.indptr[:: self.shape[1]]
-        own = np.array([energy(part, 1) for part in np.split(self.rows.data, ends[1:-1])])
-        if self.offset is None:
-            return own
-        left, right = self.offset
-        inner = (self.rows @ right).reshape(left.shape)
-        return abs(own + (left * (left * (right @ right) - 2 * inner)).sum(1))
-
-    def times(self, right: Array) -> Array:
-        product = np.stack([(self.rows @ b).reshape((*self.shape[:2], -1)) for b in right])
-        if self.offset is not None:
-            product -= self.offset[0][..., None] * (self.offset[1] @ right)[:, None, None]
-        return product
-
-    def pulled(self, left: Array) -> Array:
-        product = np.stack([self.rows.T @ rows for rows in stack_rows(left)])
-        if self.offset is not None:
-            sums = self.offset[0].ravel() @ stack_rows(left)
-            product -= self.offset[1][:, None] * sums[:, None]
-        return product
-
-    def turned(self, left: Array) -> Array:
-        I = self.shape[1]
-        product = np.stack([Q.T @ self.rows[k * I : (k + 1) * I] for k, Q in enumerate(left)])
-        if self.offset is not None:
-            product -= (left.mT @ self.offset[0][..., None]) * self.offset[1]
-        return product
-
-    def adjusted(self, rows: Array, means: Array | None, gains: Array) -> "Sparse":
-        matrix, ends = self.rows, self.rows.indptr[:: self.shape[1]]
-        data = matrix.data * np.repeat(gains, np.diff(ends))
-        matrix = scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-        return Sparse(
-            matrix, self.slices, None if means is None else (rows * gains[:, None], means)
-        )
-
-
 Batch: TypeAlias = Dense | Sparse
+
+
+def weighs_entries(batch: Batch) -> bool:
+    """Whether the weights differ within rows, so that no product can stand for the entries."""
+    return batch.weights is not None and batch.weights.shape[-1] > 1
 
 
 def dense(batch: Batch) -> Dense:
@@ -138,16 +76,11 @@ def dense(batch: Batch) -> Dense:
     return batch
 
 
-def sparse_rows(matrices: Sequence[Any], rows: int, dtype: str) -> Any:
-    """Sparse matrices under one another, each padded to so many rows."""
-    parts = []
-    for matrix in matrices:
-        # Repeated entries add up in the matrix's own dtype, where True and True make True.
-        part = scipy.sparse.csr_array(matrix, copy=True)
-        part.sum_duplicates()
-        part.resize((rows, part.shape[1]))
-        parts.append(part)
-    return scipy.sparse.vstack(parts, "csr", dtype)
+def missing_rows(heights: Sequence[int], least_rows: int, like: Array) -> Array | None:
+    """Weights (K, least_rows, 1) that leave out the rows that short slices lack, if they are so."""
+    if min(heights) >= least_rows:
+        return None
+    return xp.asarray(np.arange(least_rows) < np.c_[heights], like)[..., None]
 
 
 def height_groups(heights: Sequence[int], least_rows: int) -> list[list[int]]:
@@ -198,33 +131,35 @@ def summary(data: Batch, A: Array, M: Array, B: Array, *, mode: str = "precise")
     if isinstance(data, Dense) and mode != "data" and (mode != "quick" or data.weights is not None):
         plain = data.values - times_right(AM, B.mT)
         E = plain if data.weights is None else plain * data.weights
-        EB, costs = times_right(E, B.conj()), inner(E, plain)
+        EB = times_right(E, B.conj())
         right = stack_rows(E).mT @ stack_rows(AM).conj()
-        return Summary(costs, _left(EB, M), right, adjoint(A)[:, None] @ EB)
-    TB, costs = data.times(B.conj()), data.energies()[None]
-    left, right, inside = _left(TB, M), data.pulled(AM.conj()), adjoint(A)[:, None] @ TB
+        return Summary(inner(E, plain), _left(EB, M), right, adjoint(A)[:, None] @ EB)
+    TB = data.times(B.conj())
+    own = Summary(
+        costs=data.energies()[None],
+        left=_left(TB, M),
+        right=data.transposed_times(AM.conj()),
+        core=adjoint(A)[:, None] @ TB,
+    )
     if mode == "data":
-        return Summary(costs, left, right, inside)
-    aM, Mb = (adjoint(A) @ A)[:, None] @ M, times_right(M, B.mT @ B.conj())
-    rest = inside - times_right(aM, B.mT @ B.conj())
-    left, right = left - A @ _left(Mb, M), right - B @ (stack_rows(M).mT @ stack_rows(aM).conj())
-    return Summary(abs(costs - inner(M, inside + rest)), left, right, rest)
+        return own
+    gram_b = B.mT @ B.conj()
+    aM = (adjoint(A) @ A)[:, None] @ M
+    rest = own.core - times_right(aM, gram_b)
+    return Summary(
+        costs=abs(own.costs - inner(M, own.core + rest)),
+        left=own.left - A @ _left(times_right(M, gram_b), M),
+        right=own.right - B @ (stack_rows(M).mT @ stack_rows(aM).conj()),
+        core=rest,
+    )
 
 
 @xp.stage
-def squares(data: Batch, left: Array, right: Array) -> tuple[Array, Array]:
+def squares(data: Dense, left: Array, right: Array) -> tuple[Array, Array]:
     """The weighted squares of X_k − L_k Rᵀ, summed in each row (K, I) and in each column (J,)."""
-    if isinstance(data, Dense):
-        power = abs2(data.values - times_right(left, right.mT))
-        power = power if data.weights is None else power * data.weights
-        return power.sum(-1), power.sum((0, 1))
-    if data.offset is not None:  # centring is one more component
-        left = np.concatenate([left, data.offset[0][..., None]], axis=-1)
-        right = np.concatenate([right, data.offset[1][:, None]], axis=-1)
-    own, L = abs(data.rows).power(2), stack_rows(left)
-    rows = own.sum(1) + xp.dot(L, L @ (right.T @ right.conj()) - 2 * (data.rows @ right.conj()))
-    columns = own.sum(0) + xp.dot(right, right @ (L.T @ L.conj()) - 2 * (data.rows.T @ L.conj()))
-    return np.maximum(rows.real, 0).reshape(left.shape[:2]), np.maximum(columns.real, 0)
+    power = abs2(data.values - times_right(left, right.mT))
+    power = power if data.weights is None else power * data.weights
+    return power.sum(-1), power.sum((0, 1))
 
 
 def inner(left: Array, right: Array) -> Array:

@@ -147,7 +147,7 @@ class InMemory:
     def sketch(self, basis: Array) -> tuple[Batch, ...]:
         return sketched(self.batches, basis)
 
-    def shortened(self) -> tuple[Batch, ...]:
+    def shortened(self, width: int) -> tuple[Batch, ...]:
         return tuple(
             Dense(square_root(X)) if W is None and X.shape[1] > TALL * X.shape[2] else Dense(X, W)
             for X, W in self.batches
@@ -211,7 +211,7 @@ def _precisions(
 def sketched(batches: tuple[Batch, ...], basis: Array) -> tuple[Batch, ...]:
     return tuple(
         Dense(batch.turned(singular_bases(batch.times(basis[None])[0])[0]))
-        if batch.weights is None and batch.shape[1] > basis.shape[1]
+        if isinstance(batch, Dense) and batch.weights is None and batch.shape[1] > basis.shape[1]
         else batch
         for batch in batches
     )

@@ -1,4 +1,4 @@
-"""Passes over data that is read in pieces: from disk, from sparse matrices or through Dask."""
+"""Passes over data that is read in pieces: from disk, or through Dask."""
 
 import functools
 import itertools
@@ -13,25 +13,24 @@ import scipy.sparse
 from .. import _backend as xp
 from .._input.arrays import not_finite
 from .._input.stack import Stack
-from .batches import Batch, Dense, Sparse, sparse_rows
+from .batches import Dense
 
 PIECE = 2**20  # entries read at once
 SMALLEST_PIECE = 2**14  # whatever the memory limit, since each piece has its overhead
-SPARSE_ROWS = 2**15  # rows of sparse slices that are stacked into one piece
 FAN_IN = 8  # results that one Dask task adds up
 TALL = 4  # rows per column in a Dask piece; more cut its chunks so often that the graph grows large
 
 # Work on a piece gives patches: (output, first index) → values to add there along axis 0.
 Patches: TypeAlias = dict[tuple[str, int], np.ndarray]
 Box: TypeAlias = tuple[slice, slice, slice]  # slices, rows, columns
-Work: TypeAlias = Callable[[Batch, Box], Patches]
+Work: TypeAlias = Callable[[Dense, Box], Patches]
 
 
 class Source(NamedTuple):
     """A matrix or a three-way array, and the place of its first entry in the stack."""
 
     array: Any
-    axis: int | None  # of slices; None for a matrix, or for sparse matrices under one another
+    axis: int | None  # of slices; None for a matrix
     origin: tuple[int, int, int]
 
 
@@ -39,7 +38,7 @@ class Pieces:
     """A stack that is read anew in every pass, as batches that cover a box of it each."""
 
     def __init__(self, stack: Stack, by_rows: bool) -> None:
-        """With ``by_rows``, a piece has whole rows, and a sparse piece is a single slice."""
+        """With ``by_rows``, a piece has whole rows."""
         self.stack, self.by_rows, self.dtype = stack, by_rows, xp.dtype_name(stack.like)
         self.size = int(min(PIECE, max(stack.room, SMALLEST_PIECE)))
         self.sources = self._chunks() if stack.storage == "Dask" else self._arrays()
@@ -60,12 +59,7 @@ class Pieces:
         return outputs
 
     def _arrays(self) -> list[Source]:
-        parts = self.stack.parts
-        if not all(scipy.sparse.issparse(part) for part in parts):
-            return [Source(part, self.stack.axis, (k, 0, 0)) for k, part in enumerate(parts)]
-        count = 1 if self.by_rows else max(1, SPARSE_ROWS // parts[0].shape[0])
-        groups = {k: parts[k : k + count] for k in range(0, len(parts), count)}
-        return [Source(_sparse(group, self.dtype), None, (k, 0, 0)) for k, group in groups.items()]
+        return [Source(part, self.stack.axis, (k, 0, 0)) for k, part in enumerate(self.stack.parts)]
 
     def _chunks(self) -> list[Source]:
         """One task for each chunk, once any that would make too large a piece are cut."""
@@ -74,25 +68,40 @@ class Pieces:
             array = sys.modules["dask.array"].asarray(part)
             whole = array.rechunk({array.ndim - 1: -1}) if self.by_rows else array
             # Cutting a chunk that is computed, not just read, would compute it once for each piece.
-            computed = len(array.dask.layers) > 2
-            steps = list(whole.chunksize)
-            limit = max(self.size, computed * math.prod(array.chunksize))
+            computed = _is_computed(array)
+            steps = _chunk_shape(whole)
+            limit = max(self.size, computed * math.prod(_chunk_shape(array)))
             # A piece of many slices needs rows enough, or its cross-products outgrow the data.
             if self.by_rows and array.ndim == 3 and steps[0] > 1:
                 steps[1] = max(steps[1], min(array.shape[1], TALL * steps[2]))
-            if math.prod(steps) <= 2 * limit and tuple(steps) == whole.chunksize:
+            as_stored = math.prod(steps) <= 2 * limit and steps == _chunk_shape(whole)
+            if as_stored and hasattr(whole, "to_delayed"):
                 starts = [list(itertools.accumulate(sizes, initial=0)) for sizes in whole.chunks]
                 chunks = np.ndenumerate(whole.to_delayed())
                 found = [([at[i] for at, i in zip(starts, n, strict=True)], c) for n, c in chunks]
             else:  # slicing each piece by itself lets Dask read just that from the source
                 boxes = _boxes(array.shape, _cut(steps, self.by_rows, self.size))
-                found = [(at, array[box].rechunk(-1).to_delayed().item()) for at, box in boxes]
+                found = [(at, _delayed(array[box])) for at, box in boxes]
             sources += [Source(chunk, axis, _stack_order(at, axis, k)) for at, chunk in found]
         return sources
 
 
-def _sparse(matrices: list[Any], dtype: str) -> Sparse:
-    return Sparse(sparse_rows(matrices, matrices[0].shape[0], dtype), len(matrices))
+def _delayed(array: Any) -> Any:
+    """A Dask array as one task. Under array.query-planning it has no ``to_delayed``."""
+    if hasattr(array, "to_delayed"):
+        return array.rechunk(-1).to_delayed().item()
+    return sys.modules["dask"].delayed(np.asarray)(array)
+
+
+def _chunk_shape(array: Any) -> list[int]:
+    return [max(sizes) for sizes in array.chunks]
+
+
+def _is_computed(array: Any) -> bool:
+    """Whether a Dask array does more than read its chunks from a source."""
+    if hasattr(array, "expr"):  # under array.query-planning, where a graph has no layers
+        return len(list(array.expr.walk())) > 1
+    return len(array.dask.layers) > 2
 
 
 def _stack_order(items: Sequence[Any], axis: int | None, single: Any) -> Any:
@@ -136,30 +145,25 @@ def _process(work: Work, dtype: str, by_rows: bool, size: int, *source: Any) -> 
         return _added(itertools.starmap(work, _pieces(Source(*source), dtype, by_rows, size)))
 
 
-def checked_energies(piece: Batch, box: Box) -> np.ndarray:
+def checked_energies(piece: Dense, box: Box) -> np.ndarray:
     """The energy of each slice of a piece, which must be finite."""
     energies = piece.energies()
     for k in np.flatnonzero(~np.isfinite(energies)):
-        rows = piece.shape[1]
-        X = piece.values[k] if isinstance(piece, Dense) else piece.rows[k * rows : (k + 1) * rows]
-        found = scipy.sparse.coo_array(X)
-        if (columns := found.col[~np.isfinite(found.data)]).size:
+        if (columns := np.nonzero(~np.isfinite(piece.values[k]))[1]).size:
             place = f"slice {box[0].start + k}, column {box[2].start + columns[0]}"
             raise not_finite(place, streamed=True)
     return energies
 
 
-def _pieces(source: Source, dtype: str, by_rows: bool, size: int) -> Iterator[tuple[Batch, Box]]:
+def _pieces(source: Source, dtype: str, by_rows: bool, size: int) -> Iterator[tuple[Dense, Box]]:
     array, axis, origin = source
-    array = _sparse([array], dtype) if scipy.sparse.issparse(array) else array
-    if isinstance(array, Sparse):
-        yield array, _box(origin, array.shape)
-        return
+    if scipy.sparse.issparse(array):  # among slices of other kinds, or as a chunk of Dask's
+        array = scipy.sparse.csr_array(array)
     for corner, box in _boxes(array.shape, _piece_shape(array, by_rows, size)):
         piece = array[box]
         if np.ma.is_masked(piece):
             raise ValueError("mask is not supported for data read in pieces, but it has one.")
-        piece = np.asarray(piece)
+        piece = piece.toarray() if scipy.sparse.issparse(piece) else np.asarray(piece)
         piece = piece[None] if axis is None else np.moveaxis(piece, axis, 0)
         start = np.add(origin, _stack_order(corner, axis, 0)).tolist()
         yield Dense(np.ascontiguousarray(piece, dtype)), _box(start, piece.shape)

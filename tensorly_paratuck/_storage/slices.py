@@ -11,6 +11,7 @@ from .._backend import Array
 from .._input.stack import Stack
 from .batches import Batch, Summary
 from .in_memory import InMemory
+from .sparse import SparseSlices
 from .streamed import Streamed
 
 
@@ -80,8 +81,11 @@ class Slices(Protocol):
     def sketch(self, basis: Array) -> tuple[Batch, ...]:
         """Q_kᵀ X_k, where Q_k spans X_k times ``basis``."""
 
-    def shortened(self) -> tuple[Batch, ...] | None:
-        """Batches with the slices' cross-products and few rows, if those fit in memory."""
+    def shortened(self, width: int) -> tuple[Batch, ...] | None:
+        """Batches with the slices' cross-products and few rows.
+
+        ``None`` if the slices are better known by sketches of this width.
+        """
 
     def split(self, basis: Array) -> tuple[list[Array], Array]:
         """Each group times an orthonormal ``basis``, and each slice's energy outside it."""
@@ -116,6 +120,8 @@ def open_slices(
     stack: Stack, least_rows: int = 0, on_pass: Callable[[], None] = lambda: None
 ) -> Slices:
     """With ``least_rows`` the slices may be ragged, and shorter ones get missing rows."""
+    if stack.storage == "sparse":
+        return SparseSlices.load(stack, least_rows, on_pass)
     if stack.streamed and max(stack.heights) >= least_rows:
         return Streamed(stack, least_rows, on_pass)
     return InMemory.load(stack, least_rows)

@@ -1,11 +1,10 @@
-"""Slices that are read in pieces: sparse, on disk, in Dask, or too large to copy."""
+"""Slices that are read in pieces: on disk, in Dask, or too large to copy."""
 
 import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -13,14 +12,14 @@ from .. import _backend as xp
 from .._backend import Array
 from .._input.arrays import all_zero, in_memory, power_of_two
 from .._input.stack import Stack
-from .._linalg import FULL_RANK, TINY, diagonal, energy, lifted, stack_rows
+from .._linalg import energy, stack_rows
 from . import batches as products
-from .batches import Batch, Dense, Sparse, Summary, height_groups, sparse_rows
-from .in_memory import load_batch, sketched
+from .batches import Batch, Dense, Summary, height_groups
+from .in_memory import load_batch
 from .pieces import Box, Patches, Pieces, Work, checked_energies
+from .sketches import check_norm, roots
 
 CROSS_PRODUCTS = 2**23  # the most entries of X_kᵀ X_k, over all slices, to hold in memory
-SAFE_NORM = 1e140  # products are scaled only after they are summed, so squares must not overflow
 CANCELLED = 1e-5  # a difference under this share of its terms has lost too many digits
 
 
@@ -30,6 +29,7 @@ class Streamed:
     The first pass also checks the data and finds its scale.
     """
 
+    resident = False
     weighted = False
     observed: list[Array] = []  # noqa: RUF012
 
@@ -37,14 +37,15 @@ class Streamed:
         self.stack, self.least_rows, self.on_pass = stack, least_rows, on_pass
         self.groups = height_groups(stack.heights, least_rows)
         self.rows = [max(least_rows, *(stack.heights[k] for k in group)) for group in self.groups]
-        self.resident = stack.storage == "sparse"
         self.pieces = Pieces(stack, by_rows=least_rows > 0)
         self._norms: Array = None  # of the slices before they are divided by the scale, squared
         self.gains = None if stack.gains is None else stack.gains[np.concatenate(self.groups)]
         self.means = None if stack.means is None else xp.to_numpy(stack.means).astype(float)
         if stack.centre and self.means is None:
-            sums = self.pieces.accumulate(_column_sums, {"sums": stack.shape[2]})["sums"]
-            self.means = sums / sum(stack.heights)
+            K, _, J = stack.shape
+            weights = np.ones(K) if stack.gains is None else stack.gains**2
+            sums = self.pieces.accumulate(partial(_column_sums, weights), {"sums": J})["sums"]
+            self.means = sums / (weights @ stack.heights)
             on_pass()
 
     @property
@@ -65,8 +66,7 @@ class Streamed:
             self._norms = sums.pop("norms")
             if not self._norms.any():
                 raise all_zero()
-            if not SAFE_NORM**-2 < self._norms.sum() < SAFE_NORM**2:
-                raise ValueError("The data's norm must lie between 1e-140 and 1e140. Rescale it.")
+            check_norm(self._norms.sum())
         return sums
 
     @cached_property
@@ -80,33 +80,25 @@ class Streamed:
         scale = self.scale
         return self._norms[np.concatenate(self.groups)] / scale**2
 
-    @cached_property
+    @property
     def batches(self) -> tuple[Batch, ...]:
-        def sparse(group: list[int], rows: int) -> Sparse:
-            parts = [self.stack.parts[k] for k in group]
-            whole = Sparse(sparse_rows(parts, rows, self.pieces.dtype), len(group))
-            return self._prepared(whole, group)
-
-        return self._by_group(sparse)
+        raise self.stack.refuse("An option that needs the slices at hand")
 
     def _by_group(self, make: Callable[[list[int], int], Batch]) -> tuple[Batch, ...]:
-        short = self.stack.heights[self.groups[-1][0]] < self.least_rows
-        tall = self.groups[:-1] if short else self.groups
-        return (*map(make, tall, self.rows), *[self._short for _ in range(short)])
+        """``make`` serves the groups of tall slices. Those with too few rows are kept whole."""
+        if self.stack.heights[self.groups[-1][0]] >= self.least_rows:
+            return tuple(map(make, self.groups, self.rows))
+        return (*map(make, self.groups[:-1], self.rows), self._short)
 
     @cached_property
     def _short(self) -> Dense:
-        """Slices with too few rows are kept whole."""
-        parts = [in_memory(self.stack.parts[k], "The data") for k in self.groups[-1]]
-        short = load_batch(
-            replace(self.stack, parts=parts, axis=None), range(len(parts)), self.least_rows
-        )
-        return self._prepared(short, self.groups[-1])
-
-    def _prepared(self, batch: Any, group: list[int]) -> Any:
+        group = self.groups[-1]
+        parts = [in_memory(self.stack.parts[k], "The data") for k in group]
+        stack = replace(self.stack, parts=parts, axis=None)
+        short = load_batch(stack, range(len(parts)), self.least_rows)
         gains = np.ones(len(group)) if self.stack.gains is None else self.stack.gains[group]
-        rows = self.stack.real_rows(group, batch.shape[1])
-        return batch.adjusted(rows, self.means, gains / self.scale)
+        rows = self.stack.real_rows(group, self.least_rows)
+        return short.adjusted(rows, self.means, gains / self.scale)
 
     def core(self, A: Array, B: Array) -> Array:
         sums = self._pass(partial(_core, A, B), core=self.stack.shape[0])
@@ -122,16 +114,13 @@ class Streamed:
         )
 
     def sketch(self, basis: Array | None) -> tuple[Batch, ...]:
-        if self.resident:
-            return sketched(self.batches, basis)
         cross = self._pass(partial(_cross_products, basis), cross=self.stack.shape[0])["cross"]
         cross /= self.scale**2
-        return self._by_group(lambda group, rows: Dense(_roots(cross[group], basis, rows)))
+        rounding = xp.epsilon(cross)
+        return self._by_group(lambda group, rows: Dense(roots(cross[group], basis, rows, rounding)))
 
-    def shortened(self) -> tuple[Batch, ...] | None:
+    def shortened(self, width: int) -> tuple[Batch, ...] | None:
         K, _, J = self.stack.shape
-        if self.resident:
-            return self.batches
         return self.sketch(None) if min(CROSS_PRODUCTS, self.stack.room) >= K * J * J else None
 
     def split(self, basis: Array) -> tuple[list[Array], Array]:
@@ -161,12 +150,12 @@ class Streamed:
         return [part.reshape((len(group), -1, *rows.shape[1:])) for part, group in pairs]
 
 
-def _column_sums(piece: Batch, box: Box) -> Patches:
+def _column_sums(weights: Array, piece: Dense, box: Box) -> Patches:
     checked_energies(piece, box)
-    return {("sums", box[2].start): piece.pulled(np.ones((1, *piece.shape[:2], 1)))[0, :, 0]}
+    return {("sums", box[2].start): weights[box[0]] @ piece.values.sum(1)}
 
 
-def _adjusted(means: Array, gains: Array, work: Work, piece: Batch, box: Box) -> Patches:
+def _adjusted(means: Array, gains: Array, work: Work, piece: Dense, box: Box) -> Patches:
     if means is not None or gains is not None:
         own = np.ones(piece.shape[0]) if gains is None else gains[box[0]]
         piece = piece.adjusted(
@@ -175,57 +164,42 @@ def _adjusted(means: Array, gains: Array, work: Work, piece: Batch, box: Box) ->
     return work(piece, box)
 
 
-def _nothing(piece: Batch, box: Box) -> Patches:
+def _nothing(piece: Dense, box: Box) -> Patches:
     return {}
 
 
-def _with_norms(work: Work, piece: Batch, box: Box) -> Patches:
+def _with_norms(work: Work, piece: Dense, box: Box) -> Patches:
     return {("norms", box[0].start): checked_energies(piece, box)} | work(piece, box)
 
 
-def _core(A: Array, B: Array, piece: Batch, box: Box) -> Patches:
+def _core(A: Array, B: Array, piece: Dense, box: Box) -> Patches:
     slices, rows, columns = box
     return {("core", slices.start): products.core(piece, A[:, rows], B[:, columns]).swapaxes(0, 1)}
 
 
-def _summary(A: Array, M: Array, B: Array, mode: str, piece: Batch, box: Box) -> Patches:
+def _summary(A: Array, M: Array, B: Array, mode: str, piece: Dense, box: Box) -> Patches:
     slices, rows, columns = box
     found = products.summary(piece, A[:, rows], M[:, slices], B[:, columns], mode=mode)
     places = zip(Summary._fields, (slices, rows, columns, slices), found, strict=True)
     return {(name, at.start): part.swapaxes(0, 1) for name, at, part in places}
 
 
-def _cross_products(basis: Array | None, piece: Batch, box: Box) -> Patches:
-    if basis is None and isinstance(piece, Dense):
+def _cross_products(basis: Array | None, piece: Dense, box: Box) -> Patches:
+    if basis is None:
         return {("cross", box[0].start): piece.turned(piece.values)}
-    basis = np.eye(piece.shape[2]) if basis is None else basis
     return {("cross", box[0].start): piece.turned(piece.times(basis[None])[0]).mT}
 
 
-def _roots(cross: Array, basis: Array | None, rows: int) -> Array:
-    """Q_kᵀ X_k from X_kᵀ X_k times the basis, with at most so many rows."""
-    if basis is None and rows >= cross.shape[-1]:  # slices of full rank have a quick way
-        lower = xp.cholesky(lifted(cross))
-        if (diagonal(lower) ** 2 > FULL_RANK * diagonal(cross)).all():
-            return np.ascontiguousarray(lower.mT)
-    values, vectors = xp.eigh(cross if basis is None else basis.mT @ cross)
-    values, vectors = values[:, : -rows - 1 : -1], vectors[..., : -rows - 1 : -1]
-    kept = values > 10 * xp.epsilon(values) * values.sum(-1, keepdims=True)
-    return np.ascontiguousarray(
-        (cross @ vectors * (kept / (abs(values) + TINY) ** 0.5)[:, None]).mT
-    )
-
-
-def _split(basis: Array, starts: dict[int, int], piece: Batch, box: Box) -> Patches:
+def _split(basis: Array, starts: dict[int, int], piece: Dense, box: Box) -> Patches:
     inside, whole = piece.times(basis[None])[0], piece.energies()
     rest = whole - energy(inside)
-    if isinstance(piece, Dense) and rest.sum() < CANCELLED * whole.sum():
+    if rest.sum() < CANCELLED * whole.sum():
         rest = energy(piece.values - inside @ basis.T)
     patches = {("inside", starts[k] + box[1].start): Y for k, Y in enumerate(inside, box[0].start)}
     return patches | {("outside", box[0].start): np.maximum(rest, 0)}
 
 
-def _squares(left: Array, right: Array, starts: dict[int, int], piece: Batch, box: Box) -> Patches:
+def _squares(left: Array, right: Array, starts: dict[int, int], piece: Dense, box: Box) -> Patches:
     firsts = [starts[k] + box[1].start for k in range(box[0].start, box[0].stop)]
     own = np.stack([left[at : at + piece.shape[1]] for at in firsts])
     rows, columns = products.squares(piece, own, right[box[2]])

@@ -74,8 +74,8 @@ def both_modes(ranks: tuple[int, int], known: Known, data: Any) -> tuple[Smoothe
 def shared_columns(values: list[Array], basis: Array) -> tuple[list[Array], Array]:
     """The smoother that shares a subspace among the columns only."""
     scores = [stack_rows(X) @ basis for X in values]
-    pulled: Array = sum(stack_rows(X).mT @ Y for X, Y in zip(values, scores, strict=True))
-    basis = rough_polar(pulled / (abs(pulled).sum(0) + TINY))
+    image: Array = sum(stack_rows(X).mT @ Y for X, Y in zip(values, scores, strict=True))
+    basis = rough_polar(image / (abs(image).sum(0) + TINY))
     return [times_right(times_right(X, basis), basis.mT) for X in values], basis
 
 

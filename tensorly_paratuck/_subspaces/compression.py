@@ -47,15 +47,20 @@ def _sum(values: Array) -> Array:
     return values.sum()
 
 
-def outside(whole: float, *cores: Array) -> float:
-    """The energy that cores leave out, or zero where the subtraction cannot resolve it."""
-    rest = whole - float(_energy(cores))
-    return rest if rest > RESOLVED * xp.epsilon(cores[0]) * whole else 0.0
+def outside(whole: float, core: Array) -> float:
+    """The energy that a core leaves out."""
+    return unexplained(whole, _energies(core))
+
+
+def unexplained(whole: float, energies: Array) -> float:
+    """What the energies lack of the whole, or zero where the subtraction cannot resolve that."""
+    rest = whole - float(_sum(energies))
+    return rest if rest > RESOLVED * xp.epsilon(energies) * whole else 0.0
 
 
 @xp.stage
-def _energy(cores: tuple[Array, ...]) -> Array:
-    return sum(energy(slices, 3) for slices in cores)
+def _energies(slices: Array) -> Array:
+    return energy(slices)
 
 
 def compress(

@@ -74,7 +74,7 @@ def test_parafac2_step(eager_backend):
     J, residual = jacobian(model, parts), (slices - model(*parts)).ravel()
     expected = J @ np.linalg.lstsq(J, residual, rcond=1e-7)[0]
     with xp.using(eager_backend.name):
-        problem = parafac2.Objective((Dense(eager_backend(slices)),), 3, Constraints())
+        problem = parafac2.Objective.of((Dense(eager_backend(slices)),), 3, Constraints())
         point = problem.evaluate(parafac2.Factors(*eager_backend([M[None] for M in (A, B, C)])))
         step, promise = problem.gauss_newton(point, eager_backend(np.array([1e-10])))
         after = problem.evaluate(problem.moved(point.factors, step))
@@ -121,7 +121,7 @@ def test_parafac2_gradient(case):
     held = (
         () if case in ("precise", "quick") else (np.linalg.qr(rng.normal(size=(1, 16, 12, 3)))[0],)
     )
-    objective = parafac2.Objective((data,), 3, Constraints(), case != "quick", 0.3)
+    objective = parafac2.Objective.of((data,), 3, Constraints(), case != "quick", 0.3)
     if case == "penalised":
         stiffness, shifts = (rng.random((1, 16, 1, 3)),), (0.1 * rng.normal(size=held[0].shape),)
         objective = profiles.Penalised(

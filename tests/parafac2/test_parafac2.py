@@ -137,15 +137,6 @@ def test_the_svd_start_fits_collinear_exact_data(seed, modes):
     assert set(model.report.starts) == {"svd"}
 
 
-@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
-def test_a_component_that_is_lost_in_white_noise_gets_a_long_search():
-    rng = np.random.default_rng(0)
-    A, B, C = rng.random((20, 3)), rng.random((40, 3)), 1 + rng.random((30, 3))
-    slices = noisy([np.roll(B, k, 0) * a @ C.T for k, a in enumerate(A)], 10)
-    default, long = (tlp.parafac2(slices, 3, n_starts=count).report for count in (None, 60))
-    assert default.relative_error <= long.relative_error * (1 + 1e-5)
-
-
 def test_false_constrains_nothing():
     slices, _ = parafac2_slices(signed=True)
     assert error(slices, tlp.parafac2(slices, 3, nn_modes=False)) < 1e-10

@@ -13,7 +13,7 @@ import zarr
 from dask.distributed import Client, LocalCluster, get_worker
 
 import tensorly_paratuck as tlp
-from tensorly_paratuck._storage import pieces, streamed
+from tensorly_paratuck._storage import pieces, sparse, streamed
 
 from .. import cases
 from ..cases import build, error, factors, noisy, parafac2_slices
@@ -25,7 +25,7 @@ STORES = ["memmap", "fortran", "h5py", "zarr", "dask", "sparse", "list"]
 @pytest.fixture(autouse=True)
 def _small_pieces(monkeypatch):
     monkeypatch.setattr(pieces, "PIECE", 4000)
-    monkeypatch.setattr(pieces, "SPARSE_ROWS", 300)
+    monkeypatch.setattr(sparse, "BATCH_ROWS", 300)
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ class Step(Protocol):
     ) -> tuple[Point, Any, Array]:
         """A point that is no worse, the next state, and news (n, 2) for the host.
 
-        The news is each start's cost, and the share of it that was removed or promised. With
+        The news is each start's cost, and the share of it that was removed or predicted. With
         ``restart``, the iteration also tries each slice afresh.
         """
 

@@ -18,11 +18,11 @@ class RowInverse(NamedTuple):
     matrices: Array  # (n, R, R) or (n, rows, R, R)
     shares: Array | None = None  # the weight of each row, (rows, 1)
 
-    def times(self, pull: Array) -> Array:
-        pull = pull if self.shares is None else pull / self.shares
+    def times(self, rhs: Array) -> Array:
+        rhs = rhs if self.shares is None else rhs / self.shares
         if self.matrices.ndim == 3:
-            return pull @ self.matrices.mT
-        return (self.matrices @ pull[..., None])[..., 0]
+            return rhs @ self.matrices.mT
+        return (self.matrices @ rhs[..., None])[..., 0]
 
 
 def block_inverse(gram: Array, free: Free, ridge: float) -> Array:

@@ -1,13 +1,13 @@
 """The Levenberg-Marquardt step: dear, but quick to converge where the residual is small."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import tensorly as tl
 
 from ... import _backend as xp
 from ..._backend import Array
 from ..._linalg import TINY, finite_or
-from ..model import Objective, Point, Size
+from ..model import Factors, Objective, Point, Size
 from ..trees import chosen, each, per_start
 
 RESTART_EVERY = 4  # iterations between attempts to restart single slices, which cost about one
@@ -21,7 +21,7 @@ CRAWL = 1e-2  # successive steps that each remove less than this share of the co
 class State(NamedTuple):
     damping: Array  # (n,)
     streak: Array  # slow but successful steps in a row, (n,)
-    step: Any  # the last one
+    step: Factors = None  # the last one
 
 
 def work(size: Size, count: int) -> float:
@@ -33,46 +33,45 @@ def numbers(size: Size) -> float:
 
 
 def begin(objective: Objective, point: Point, near: bool) -> State:
-    return _at_rest(point, NEAR_DAMPING if near else FAR_DAMPING)
+    return _at_rest(point.cost, NEAR_DAMPING if near else FAR_DAMPING)
 
 
 def iterate(
     objective: Objective, point: Point, state: State, restart: bool
 ) -> tuple[Point, State, Array]:
-    step, promise = objective.gauss_newton(point, state.damping)
-    state = _with_momentum(state, step)
-    trial = objective.update_slices(objective.moved(point.factors, state.step), restart)
-    return _judge(point, trial, promise, state)
+    step, predicted = objective.gauss_newton(point, state.damping)
+    if state.step is not None:
+        step = _with_momentum(step, state)
+    trial = objective.update_slices(objective.moved(point.factors, step), restart)
+    return _judge(point, trial, predicted, state._replace(step=step))
 
 
 @xp.stage
-def _at_rest(point: Point, damping: float) -> State:
-    zeros = xp.zeros(point.cost.shape, point.cost)
-    return State(
-        zeros + damping, zeros, each(lambda M: xp.zeros(M.shape, M), point.negative_gradient)
-    )
+def _at_rest(cost: Array, damping: float) -> State:
+    zeros = xp.zeros(cost.shape, cost)
+    return State(zeros + damping, zeros)
 
 
 @xp.stage
-def _with_momentum(state: State, step: Any) -> State:
+def _with_momentum(step: Factors, state: State) -> Factors:
     """Add Nesterov's share of the last step. Large residuals make Gauss-Newton crawl without it."""
-    run = (state.streak - 2) * (state.streak > 2)
+    run = (state.streak - 2).clip(0, None)
     share = run / (run + 3)
-    return state._replace(
-        step=each(lambda old, new: new + per_start(share, old) * old, state.step, step)
-    )
+    return each(lambda new, old: new + per_start(share, old) * old, step, state.step)
 
 
 @xp.stage
-def _judge(point: Point, trial: Point, promise: Array, state: State) -> tuple[Point, State, Array]:
-    """Keep the steps that lower the cost; adapt the damping to how they kept their promise."""
+def _judge(
+    point: Point, trial: Point, predicted: Array, state: State
+) -> tuple[Point, State, Array]:
+    """Keep the steps that lower the cost, and adapt the damping to the gain ratio."""
     fall = finite_or(point.cost - trial.cost, -1.0)
     accept = fall > 0
-    ratio = (fall / (abs(promise) + TINY**2)).clip(0, 1)
+    ratio = (fall / (abs(predicted) + TINY**2)).clip(0, 1)
     factor = tl.where(accept, (1 - (2 * ratio - 1) ** 3).clip(DAMPING_FALL, None), DAMPING_RISE)
     damping = (state.damping * factor).clip(1e3 * xp.epsilon(ratio), MOST_DAMPING)
-    progress = tl.where(fall > abs(promise), fall, abs(promise)) / (point.cost + TINY**2)
-    streak = (state.streak + 1) * (accept & (progress < CRAWL))
+    progress = tl.where(fall > abs(predicted), fall, abs(predicted)) / (point.cost + TINY**2)
+    streak = tl.where(accept & (progress < CRAWL), state.streak + 1, 0.0)
     point = chosen(accept, trial, point)
     news = tl.stack([point.cost, finite_or(progress, 0.0)], axis=-1)
     return point, State(damping, streak, state.step), news

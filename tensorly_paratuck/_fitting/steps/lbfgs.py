@@ -14,7 +14,7 @@ from ... import _backend as xp
 from ..._backend import Array
 from ..._linalg import TINY, diagonal, diagonal_matrix, finite_or
 from ..constraints import Constraints
-from ..model import Objective, Point, Size
+from ..model import Factors, Objective, Point, Size
 from ..trees import chosen, each, leaves
 
 STEPS = 5  # to an iteration, which shares one preconditioner and one report to the host
@@ -30,12 +30,13 @@ class State(NamedTuple):
     changes: Array  # of the gradient
     scale: Array  # of the preconditioner, (n,)
     length: Array  # of the next step, as a share of the full one
-    promise: Array  # the fall in cost that the last step promised
+    predicted: Array  # the fall in cost that the last step should have brought
 
 
 def work(size: Size, count: int) -> float:
-    own = (STEPS + 1) * size.gradient + STEPS * 40 * MEMORY * size.unknowns
-    return OVERHEAD + count * own
+    gradients = (STEPS + 1) * size.gradient
+    recursions = STEPS * 40 * MEMORY * size.unknowns
+    return OVERHEAD + count * (gradients + recursions)
 
 
 def numbers(size: Size) -> float:
@@ -49,7 +50,8 @@ def begin(objective: Objective, point: Point, near: bool) -> State:
 def iterate(
     objective: Objective, point: Point, state: State, restart: bool
 ) -> tuple[Point, State, Array]:
-    costs, constraints = [point.cost], objective.constraints
+    constraints = objective.constraints
+    costs = [point.cost]
     if restart:
         point = _better(objective.update_slices(point.factors, restart), point)
     apply, blocks = objective.preconditioner(point)
@@ -58,19 +60,21 @@ def iterate(
         trial = objective.evaluate(objective.moved(point.factors, step))
         point, state = _learn(point, trial, state, constraints=constraints)
         costs.append(point.cost)
-    return point, state, _news(costs[0 if restart else -3], point.cost, state.promise)
+    # Progress is that of the last two steps, unless a restart may have gained more.
+    return point, state, _news(costs[0 if restart else -3], point.cost, state.predicted)
 
 
-def _vector(tree: Any) -> Array:
+def _vector(tree: Factors) -> Array:
     return tl.concatenate([leaf.reshape((len(leaf), -1)) for leaf in leaves(tree)], axis=-1)
 
 
-def _tree(vector: Array, like: Any) -> Any:
+def _tree(vector: Array, like: Factors) -> Factors:
     end = 0
 
     def part(leaf: Array) -> Array:
         nonlocal end
-        return vector[:, end : (end := end + math.prod(leaf.shape[1:]))].reshape(leaf.shape)
+        start, end = end, end + math.prod(leaf.shape[1:])
+        return vector[:, start:end].reshape(leaf.shape)
 
     return each(part, like)
 
@@ -81,24 +85,31 @@ def _free(point: Point, constraints: Constraints) -> Array | None:
         return None
     marks = each(xp.isfinite, point.negative_gradient)._asdict()
     for name in constraints.non_negative:
-        if (pull := getattr(point.negative_gradient, name)) is not None:
-            marks[name] = constraints.free(name, getattr(point.factors, name), pull)
+        if (rhs := getattr(point.negative_gradient, name)) is not None:
+            marks[name] = constraints.free(name, getattr(point.factors, name), rhs)
     return xp.asarray(_vector(tuple(marks.values())), point.cost)
 
 
 @xp.stage
 def _empty(point: Point) -> State:
-    gradient, ones = _vector(point.negative_gradient), xp.zeros(point.cost.shape, point.cost) + 1
+    gradient = _vector(point.negative_gradient)
     pairs = xp.zeros((len(gradient), MEMORY, gradient.shape[1]), gradient)
+    ones = xp.zeros(point.cost.shape, point.cost) + 1
     return State(pairs, pairs, FIRST_SCALE * ones, ones, ones)
 
 
 @xp.stage
 def _direction(
-    point: Point, state: State, blocks: Any, *, apply: Callable[..., Any], constraints: Constraints
-) -> tuple[Any, State]:
+    point: Point,
+    state: State,
+    blocks: Any,
+    *,
+    apply: Callable[..., Factors],
+    constraints: Constraints,
+) -> tuple[Factors, State]:
     """The two-loop recursion, with each loop written as a triangular solve."""
-    S, Y, free = state.steps, state.changes, _free(point, constraints)
+    S, Y = state.steps, state.changes
+    free = _free(point, constraints)
 
     def kept(vector: Array) -> Array:
         return vector if free is None else vector * free
@@ -112,16 +123,18 @@ def _direction(
     def combined(amounts: Array, rows: Array) -> Array:
         return (xp.asarray(amounts.mT, rows) @ rows)[:, 0]
 
-    products, pull = (S @ Y.conj().mT).real, kept(_vector(point.negative_gradient))
-    curvatures, identity = diagonal(products), xp.eye(MEMORY, products)
-    upper = products * identity.cumsum(-1) + diagonal_matrix(1.0 * (curvatures == 0))
-    first = xp.solve(upper, along(S, pull))
-    last = curvatures[:, -1] / (xp.dot(Y[:, -1], preconditioned(Y[:, -1])).real + TINY**2)
-    scale = tl.where(curvatures[:, -1] > 0, last.clip(None, 1 / FIRST_SCALE), state.scale)
-    step = scale[:, None] * preconditioned(pull - combined(first, Y))
-    second = xp.solve(upper.mT, curvatures[..., None] * first - along(Y, step))
-    step = finite_or(kept(step + combined(second, S)) * state.length[:, None], 0.0)
-    state = state._replace(scale=scale, promise=xp.dot(step, pull).real)
+    rhs = kept(_vector(point.negative_gradient))
+    products = (S @ Y.conj().mT).real
+    curvatures = diagonal(products)
+    unused = diagonal_matrix(xp.asarray(curvatures == 0, products))
+    upper = products * xp.eye(MEMORY, products).cumsum(-1) + unused
+    latest = curvatures[:, -1] / (xp.dot(Y[:, -1], preconditioned(Y[:, -1])).real + TINY**2)
+    scale = tl.where(curvatures[:, -1] > 0, latest.clip(None, 1 / FIRST_SCALE), state.scale)
+    first_loop = xp.solve(upper, along(S, rhs))
+    step = scale[:, None] * preconditioned(rhs - combined(first_loop, Y))
+    second_loop = xp.solve(upper.mT, curvatures[..., None] * first_loop - along(Y, step))
+    step = finite_or(kept(step + combined(second_loop, S)) * state.length[:, None], 0.0)
+    state = state._replace(scale=scale, predicted=xp.dot(step, rhs).real)
     return _tree(step, point.negative_gradient), state
 
 
@@ -130,17 +143,23 @@ def _learn(
     point: Point, trial: Point, state: State, *, constraints: Constraints
 ) -> tuple[Point, State]:
     """Keep the steps that lower the cost, and remember the curvature along them."""
-    accept, pulls = trial.cost < point.cost, point.negative_gradient
-    step = _vector(each(lambda _, new, old: new - old, pulls, trial.factors, point.factors))
-    change = _vector(pulls) - _vector(trial.negative_gradient)
-    change = change * (step != 0) if constraints.non_negative else change
-    sound = (accept & (xp.dot(step, change).real > 0))[:, None]
-    steps, changes = (
-        tl.concatenate([old[:, 1:], tl.where(sound, new, 0.0)[:, None]], axis=1)
-        for old, new in ((state.steps, step), (state.changes, change))
+    accept = trial.cost < point.cost
+    moving = point.negative_gradient
+    step = _vector(each(lambda _, new, old: new - old, moving, trial.factors, point.factors))
+    change = _vector(point.negative_gradient) - _vector(trial.negative_gradient)
+    if constraints.non_negative:
+        change = tl.where(step != 0, change, 0.0)
+    convex = (accept & (xp.dot(step, change).real > 0))[:, None]
+
+    def pushed(history: Array, latest: Array) -> Array:
+        return tl.concatenate([history[:, 1:], tl.where(convex, latest, 0.0)[:, None]], axis=1)
+
+    state = state._replace(
+        steps=pushed(state.steps, step),
+        changes=pushed(state.changes, change),
+        length=tl.where(accept, (state.length / SHRINK).clip(None, 1.0), state.length * SHRINK),
     )
-    length = tl.where(accept, (state.length / SHRINK).clip(None, 1.0), state.length * SHRINK)
-    return chosen(accept, trial, point), state._replace(steps=steps, changes=changes, length=length)
+    return chosen(accept, trial, point), state
 
 
 @xp.stage
@@ -149,6 +168,6 @@ def _better(trial: Point, point: Point) -> Point:
 
 
 @xp.stage
-def _news(before: Array, after: Array, promise: Array) -> Array:
-    fall = tl.where(before - after > abs(promise), before - after, abs(promise))
+def _news(before: Array, after: Array, predicted: Array) -> Array:
+    fall = tl.where(before - after > abs(predicted), before - after, abs(predicted))
     return tl.stack([after, finite_or(fall / (before + TINY**2), 0.0)], axis=-1)

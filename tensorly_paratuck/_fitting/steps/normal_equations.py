@@ -40,7 +40,7 @@ class Block(NamedTuple):
     gradient: Array  # g, in the factor's shape, with the sign of a descent
     response: Array  # L D⁻¹ Lᴴ
     drift: Array  # L D⁻¹ g
-    step: Callable[[Array, Array], Array]  # Δ, from L Δ and the pull C L Δ
+    step: Callable[[Array, Array], Array]  # Δ, from L Δ and its coupling C L Δ
 
 
 class Weights(NamedTuple):
@@ -80,7 +80,7 @@ def tall_block(
     n, _, R = factor.shape
     gram = damped(gram, damping[:, None])
     weighted = factor if shares is None else shares * factor
-    pull = gradient if shares is None else gradient / shares
+    rhs = gradient if shares is None else gradient / shares
     if isinstance(free, bool):
         inverses = inverse(gram)
         response = kron(adjoint(weighted) @ factor, inverses)
@@ -96,9 +96,9 @@ def tall_block(
             return (inverses @ rows[..., None])[..., 0]
 
     def step(_: Array, coupling: Array) -> Array:
-        return solve(pull - factor @ coupling.reshape((n, R, R)))
+        return solve(rhs - factor @ coupling.reshape((n, R, R)))
 
-    return Block(gradient, response, flatten(adjoint(weighted) @ solve(pull)), step)
+    return Block(gradient, response, flatten(adjoint(weighted) @ solve(rhs)), step)
 
 
 def small_block(
@@ -121,7 +121,7 @@ def small_block(
 def gauss_newton_step(
     blocks: Sequence[Block], coupling: Array, weights: Weights | None, damping: Array
 ) -> tuple[list[Array], Array]:
-    """The steps of the shared factors and then of the weights, and the fall that they promise."""
+    """The steps of the shared factors and then of the weights, and the fall that they predict."""
     gradients, offset = [block.gradient for block in blocks], 0 * coupling.sum(-1)[..., None]
     if weights is not None:
         right = tl.concatenate([*weights.coupling, weights.gradient[..., None]], axis=-1)
@@ -134,13 +134,13 @@ def gauss_newton_step(
     if weights is not None:
         shift = (stack_rows(solved)[..., :-1] @ change).reshape(weights.gradient.shape)
         steps, gradients = [*steps, solved[..., -1] - shift], [*gradients, weights.gradient]
-    promise = sum(
+    predicted = sum(
         xp.dot(flatten(gradient), flatten(step)).real
         for gradient, step in zip(gradients, steps, strict=True)
     )
     # A start whose system failed stays where it is, and the loop raises its damping.
-    sound = xp.isfinite(promise)[:, None, None]
-    return [tl.where(sound, step, 0.0) for step in steps], finite_or(promise, 1 / TINY)
+    sound = xp.isfinite(predicted)[:, None, None]
+    return [tl.where(sound, step, 0.0) for step in steps], finite_or(predicted, 1 / TINY)
 
 
 def _shared_steps(
@@ -153,8 +153,8 @@ def _shared_steps(
     both = tl.concatenate([block.response @ both[:, at] for block, at in spans], 1)
     drift = tl.concatenate([block.drift for block in blocks], axis=-1)[..., None]
     change = xp.solve(both[..., :-1] + xp.eye(start, both), drift - both[..., -1:])
-    pull = coupling @ change + offset
-    return [block.step(change[:, at], pull[:, at]) for block, at in spans], change
+    rhs = coupling @ change + offset
+    return [block.step(change[:, at], rhs[:, at]) for block, at in spans], change
 
 
 def coupled(

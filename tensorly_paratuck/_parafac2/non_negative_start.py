@@ -6,15 +6,15 @@ from .. import _backend as xp
 from .._backend import Array
 from .._fitting.constraints import Constraints
 from .._linalg import TIE, TINY, lifted, phase, polar, stack_rows
-from .._storage.batches import Dense, by_batch
+from .._storage.batches import Batch, Dense, by_batch
 from .factors import Factors
 
 SWEEPS = 20  # merely cutting off the negative parts often leads to a poor minimum
 
 
 @xp.stage
-def upright(
-    batches: tuple[Dense, ...],
+def non_negative_start(
+    batches: tuple[Batch, ...],
     factors: Factors,
     rows: tuple[Array, ...],
     *,
@@ -54,41 +54,44 @@ def upright(
 
 
 def _factorised(
-    batches: tuple[Dense, ...],
+    batches: tuple[Batch, ...],
     lefts: list[Array],
     signs: list[Array],
     C: Array,
     constraints: Constraints,
 ) -> tuple[list[Array], Array]:
     """X_k ≈ L_k Cᵀ, with each entry of L_k of the given sign, by hierarchical least squares."""
-    filled = [
-        X if W is None else X + (1 - W.clip(0, 1)) * (L @ C.mT - X)
-        for (X, W), L in zip(batches, lefts, strict=True)
-    ]
+    filled = [_filled(batch, L, C) for batch, L in zip(batches, lefts, strict=True)]
 
     def sweep(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         lefts, C = state
         lefts = [
-            _bounded(L, X @ C, C.mT @ C, s) for L, X, s in zip(lefts, filled, signs, strict=True)
+            _bounded(L, X.times(C[None])[0], C.mT @ C, s)
+            for L, X, s in zip(lefts, filled, signs, strict=True)
         ]
         if "C" in constraints.fixed:
             return lefts, C
         gram: Array = sum(stack_rows(L).mT @ stack_rows(L) for L in lefts)
-        pull: Array = sum(
-            stack_rows(X).mT @ stack_rows(L) for X, L in zip(filled, lefts, strict=True)
-        )
+        rhs: Array = sum(X.transposed_times(L[None])[0] for X, L in zip(filled, lefts, strict=True))
         if "C" in constraints.non_negative:
-            return lefts, _bounded(C, pull, gram, 1.0)
-        return lefts, xp.solve(lifted(gram), pull.mT).mT
+            return lefts, _bounded(C, rhs, gram, 1.0)
+        return lefts, xp.solve(lifted(gram), rhs.mT).mT
 
     return xp.repeat(SWEEPS, sweep, (lefts, C))
 
 
-def _bounded(factor: Array, pull: Array, gram: Array, signs: Array) -> Array:
+def _filled(batch: Batch, L: Array, C: Array) -> Batch:
+    """With the model in its gaps. The rows that short sparse slices lack stay zero."""
+    if not isinstance(batch, Dense) or batch.weights is None:
+        return batch
+    return Dense(batch.values + (1 - batch.weights.clip(0, 1)) * (L @ C.mT - batch.values))
+
+
+def _bounded(factor: Array, rhs: Array, gram: Array, signs: Array) -> Array:
     """Solve for one column after another, within its bound."""
     signs = signs + 0 * factor
     for r, unit in enumerate(xp.eye(len(gram), gram)):
-        column = factor[..., r] + (pull[..., r] - factor @ gram[r]) / (gram[r, r] + TINY)
+        column = factor[..., r] + (rhs[..., r] - factor @ gram[r]) / (gram[r, r] + TINY)
         column = (column * signs[..., r]).clip(0.0, None) * signs[..., r]
         factor = factor + (column - factor[..., r])[..., None] * unit
     return (factor * signs).clip(0.0, None) * signs  # the updates may round across the bound

@@ -1,0 +1,194 @@
+"""Slices that are sparse matrices of SciPy or PyTorch. They are computed on where they lie."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import tensorly as tl
+
+from .. import _backend as xp
+from .._backend import Array, CompressedRows
+from .._input.arrays import (
+    all_zero,
+    converted,
+    first_zero,
+    not_finite,
+    power_of_two,
+    stored_entries,
+)
+from .._input.stack import SMALL_SPARSE, Stack
+from .._linalg import energy
+from . import batches as products
+from .batches import Batch, Dense, Summary, by_batch, height_groups, missing_rows
+from .sketches import check_norm, roots
+from .sparse_batch import Sparse, stacked
+
+BATCH_ROWS, BATCH_ENTRIES = 2**15, 2**17  # up to which small slices are copied into one batch
+SKETCH_SAVING = 4  # how many times less work than the data a sketch must be, to repay its passes
+SINGLE_RANGE = 1e15  # of the data's norm either way, within which its square fits single precision
+
+
+@dataclass(frozen=True)
+class SparseSlices:
+    """The :class:`Slices` of sparse matrices. Ragged ones have a group for each batch."""
+
+    stack: Stack
+    groups: list[list[int]]
+    batches: tuple[Sparse, ...]
+    energies: Array
+    scale: float
+    gains: Array | None
+    means: Array | None
+    on_pass: Callable[[], None]
+    resident = True
+    weighted = False
+    observed: ClassVar[list[Array]] = []
+
+    @classmethod
+    def load(cls, stack: Stack, least_rows: int, on_pass: Callable[[], None]) -> "SparseSlices":
+        matrices = [xp.compressed_rows(part) for part in stack.parts]
+        groups = height_groups(stack.heights, least_rows)
+        runs = [run for group in groups for run in _runs(group, matrices)]
+        batches = [_batch(stack, matrices, run, least_rows) for run in runs]
+        means = _means(stack, batches)
+        batches = [batch._replace(means=means) for batch in batches]
+        energies = tl.concatenate([batch.energies() for batch in batches])
+        on_pass()
+        if not bool((energies > 0).any()):
+            raise all_zero("" if means is None else "once its columns are centred, ")
+        check_norm(float(energies.sum()))
+        scale = power_of_two(math.sqrt(float(energies.sum())))
+        gains = None if stack.gains is None else tl.concatenate([X.gains for X in batches])
+        return cls(
+            stack=stack,
+            groups=runs if least_rows else groups,
+            batches=tuple(batch._replace(gains=batch.gains / scale) for batch in batches),
+            energies=energies / scale**2,
+            scale=scale,
+            gains=gains,
+            means=means,
+            on_pass=on_pass,
+        )
+
+    @property
+    def rows(self) -> list[int]:
+        return [batch.shape[1] for batch in self.batches[: len(self.groups)]]
+
+    @property
+    def plain(self) -> "SparseSlices":
+        return self
+
+    def reweighted(self, weights: list[Array]) -> "SparseSlices":
+        raise self.stack.refuse("A weight for each entry")
+
+    def core(self, A: Array, B: Array) -> Array:
+        self.on_pass()
+        return tl.concatenate([products.core(batch, A, B) for batch in self.batches], axis=1)
+
+    def summary(self, A: Array, M: Array, B: Array, mode: str = "precise") -> Summary:
+        self.on_pass()
+        left = right = 0.0
+        costs, cores = [], []
+        for batch, own in zip(self.batches, by_batch(M, self.batches), strict=True):
+            found = products.summary(batch, A, own, B, mode=mode)
+            left = left + found.left
+            right = right + found.right
+            costs.append(found.costs)
+            cores.append(found.core)
+        return Summary(tl.concatenate(costs, axis=1), left, right, tl.concatenate(cores, axis=1))
+
+    def shortened(self, width: int) -> tuple[Batch, ...] | None:
+        J = self.stack.shape[2]
+        sketch_work = sum(min(rows, width) * J for rows in self.stack.heights)
+        dear = self.stack.entries > SMALL_SPARSE and SKETCH_SAVING * sketch_work < self.stack.work
+        return None if dear and sketch_work < self.stack.room else self.batches
+
+    def sketch(self, basis: Array) -> tuple[Batch, ...]:
+        """The slices with more rows than the basis has columns become one dense batch."""
+        J, width = basis.shape
+        tall = [batch for batch in self.batches if batch.shape[1] > width]
+        if not tall:
+            return self.batches
+        single = self.stack.stored == "float32" and 1 / SINGLE_RANGE < self.scale < SINGLE_RANGE
+        rounded = xp.cast(basis, "float32") if single else basis
+        values = xp.zeros((sum(batch.shape[0] for batch in tall), width, J), basis)
+        crosses = (cross for batch in tall for cross in batch.cross_products(rounded))
+        for k, cross in enumerate(crosses):
+            values[k] = roots(cross[None], xp.asarray(rounded, basis), width, xp.epsilon(rounded))[
+                0
+            ]
+        self.on_pass()
+        first = next(at for at, batch in enumerate(self.batches) if batch is tall[0])
+        return (*self.batches[:first], Dense(values), *self.batches[first + len(tall) :])
+
+    def split(self, basis: Array) -> tuple[list[Array], Array]:
+        inside = [batch.times(basis[None])[0] for batch in self.batches]
+        self.on_pass()
+        outside = self.energies - tl.concatenate([energy(part) for part in inside])
+        return inside, outside.clip(0, None)
+
+    def squares(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
+        one_group = len(lefts) < len(self.batches)
+        if one_group:
+            lefts = [part[0] for part in by_batch(lefts[0][None], self.batches)]
+        pairs = zip(self.batches, lefts, strict=True)
+        rows, columns = zip(*(batch.squares(left, right) for batch, left in pairs), strict=True)
+        self.on_pass()
+        return [tl.concatenate(rows)] if one_group else list(rows), sum(columns)
+
+
+def numbers(stack: Stack) -> float:
+    """Those that the batches hold beside the user's data, and that a product with one needs."""
+    sizes = [stored_entries(part) for part in stack.parts]
+    copied = sum(size for size in sizes if size <= BATCH_ENTRIES)
+    return 1.5 * copied + 4 * max(min(copied, BATCH_ENTRIES), *sizes) + 4 * sum(stack.heights)
+
+
+def _runs(group: list[int], matrices: list[CompressedRows]) -> list[list[int]]:
+    """Split a group so that large slices stand alone, and need no copy."""
+    runs: list[list[int]] = []
+    rows = entries = math.inf
+    for k in group:
+        rows += matrices[k].height
+        entries += len(matrices[k].values)
+        if rows > BATCH_ROWS or entries > BATCH_ENTRIES:
+            runs.append([])
+            rows, entries = matrices[k].height, len(matrices[k].values)
+        runs[-1].append(k)
+    return runs
+
+
+def _batch(stack: Stack, matrices: list[CompressedRows], run: list[int], least_rows: int) -> Sparse:
+    heights = [stack.heights[k] for k in run]
+    rows = max(least_rows, *heights)
+    matrix = stacked([matrices[k] for k in run], rows, stack.like)
+    if (entry := first_zero(xp.isfinite(matrix.values))) is not None:
+        row = int((matrix.pointers <= entry).sum()) - 1
+        column = int(matrix.columns[entry])
+        place = f"{stack.place('slices', run[row // rows])}, {stack.place('columns', column)}"
+        raise not_finite(place, streamed=True)
+    real = stack.like.real
+    return Sparse(
+        matrix=matrix,
+        gains=xp.asarray(np.ones(len(run)) if stack.gains is None else stack.gains[run], real),
+        own=stack.real_rows(run, rows),
+        like=stack.like,
+        weights=missing_rows(heights, least_rows, real),
+    )
+
+
+def _means(stack: Stack, batches: list[Sparse]) -> Array | None:
+    """A model's, or those of the columns, with each slice weighted as in the fit."""
+    if not stack.centre:
+        return None
+    if stack.means is not None:
+        return converted(stack.means, stack.like, "the model")
+    sums: Array = 0.0
+    total: Array = 0.0
+    for batch in batches:
+        gains = batch.gains[:, None] * batch.own
+        sums = sums + batch.transposed_times(gains[None, ..., None])[0, :, 0]
+        total = total + (gains * gains).sum()
+    return sums / total

@@ -1,0 +1,129 @@
+"""When a search ends, and what it says of its factors."""
+
+import numpy as np
+import pytest
+
+import tensorly_paratuck as tlp
+from tensorly_paratuck._fitting.stopping import Standing, search_is_over
+
+from .. import cases
+from ..cases import MODELS, build, error, factors, named, noisy, planted, sines
+
+
+@pytest.mark.parametrize(
+    ("best", "starts", "over"),
+    [
+        (Standing("reached"), 1, True),
+        (Standing("missed", replicated=True), 30, False),
+        (Standing("unknown"), 30, False),
+        (Standing("unknown", replicated=True), 30, True),
+        (Standing("unknown", replicated=True), 2, False),
+        (Standing("unknown", dead_heat=True), 30, True),
+        (Standing("unknown", replicated=True, degenerate=True), 30, False),
+    ],
+)
+def test_the_rule(best, starts, over):
+    assert search_is_over(best, starts, most=40) is over
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_fit_that_is_exact_or_leaves_only_noise_needs_no_second_start(name):
+    solver, tensor, _ = planted(name)
+    for data in (tensor, noisy(tensor, 50)):
+        report = solver(data).report
+        assert (report.replicated, report.agreement, len(report.starts)) == (True, None, 1)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_second_start_replicates_the_factors(eager_backend, name):
+    solver, tensor, _ = planted(name)
+    data, mask = eager_backend(noisy(tensor, 35)), np.sin(1e5 * tensor) < 0.97
+    report = solver(data, mask=mask, n_starts=4).report
+    assert report.replicated is True
+    assert report.agreement > 0.99
+    assert len(report.component_agreement) == (6 if name == "paratuck2" else 3)
+    assert min(report.component_agreement) > 0.99
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_nothing_is_claimed_where_nothing_was_compared(name):
+    solver, tensor, _ = planted(name)
+    options = {"mask": np.sin(1e5 * tensor) < 0.97}
+    alone = solver(noisy(tensor, 30), n_starts=1, **options)
+    for report in (alone.report, solver(noisy(tensor, 30), init=alone, **options).report):
+        assert (report.replicated, report.agreement, report.component_agreement) == (None,) * 3
+
+
+@pytest.mark.parametrize("solver", [tlp.paratuck2, tlp.dedicom, tlp.parafac2])
+def test_factors_of_noise_are_not_replicated(solver):
+    noise = np.random.default_rng(0).normal(size=(14, 14, 14))
+    with pytest.warns(tlp.ConvergenceWarning) as caught:
+        report = solver(noise, 5, n_starts=3, ridge=1e-3).report
+    (message,) = (str(w.message) for w in caught if "not replicated" in str(w.message))
+    assert report.replicated is False
+    assert f"agreement of {int(100 * report.agreement) / 100:.2f}" in message
+    assert "n_starts=12" in message
+    assert "ridge" not in message
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
+def test_components_agree_unless_the_data_leaves_them_open():
+    rng = np.random.default_rng(0)
+    A, C = rng.uniform(0.3, 1, (20, 4)), rng.normal(size=(30, 4))
+    A[:, 1:] = A[:, 1:2]  # so that the last three columns of C can mix freely
+    slices = [np.linalg.qr(rng.normal(size=(25, 4)))[0] * a @ C.T for a in A]
+    model = tlp.parafac2(noisy(slices, 140), 4, n_starts=2, init="random", tol=0.1)
+    alone = abs(C[:, 0] @ model.factors[2]).argmax()
+    agreement = np.array(model.report.component_agreement)
+    assert agreement[alone] > 0.9999
+    assert np.delete(agreement, alone).min() < 0.99
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_going_on_from_a_converged_fit_gains_next_to_nothing(name):
+    solver, tensor, _ = planted(name, seed=1)
+    data, options = noisy(tensor, 3), {"ridge": 1e-3}
+    model = solver(data, n_starts=1, **options)
+    assert model.report.converged
+    again = solver(data, init=model, **options)
+    assert again.report.relative_error == pytest.approx(model.report.relative_error, rel=5e-4)
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("kind", ["paratuck2", "shared", "directed"])
+def test_no_slice_is_projected_worse_than_it_was_fitted(kind, gaps):
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(6, 6, 60)) + build(*factors(rank=(3, 3), shape=(6, 6, 60)))
+    mask = rng.random(data.shape) > 0.1 * gaps
+    options = {"mask": mask} if gaps else {}
+    model = cases.solve(kind, data, 3, n_starts=1, **options)
+    order = slice(None) if gaps else rng.permutation(60)[:50]
+    new = tlp.project(model, data[..., order], **options)
+    before = np.linalg.norm((data - model.to_tensor()) * mask, axis=(0, 1))[order]
+    after = np.linalg.norm((data[..., order] - new.to_tensor()) * mask[..., order], axis=(0, 1))
+    assert (after <= before * 1.001).all()
+
+
+def test_gaps_are_predicted_where_a_few_columns_hold_most_of_the_energy():
+    slices, (_, _, C) = cases.parafac2_slices(heights=(15,) * 20, columns=40)
+    scales = np.r_[300, 100, 30, np.ones(37)]
+    exact = np.array(slices) * scales
+    data = np.array(noisy(slices, 30)) * scales
+    hidden = np.random.default_rng(0).random(data.shape) < 0.1
+    options = {"nn_modes": [0], "tol": 1e-5}
+    model = tlp.parafac2(np.where(hidden, np.nan, data), 3, n_starts=1, **options)
+    best = tlp.parafac2(data, 3, mask=~hidden, init=tlp.parafac2(exact, 3), **options)
+    assert model.report.relative_error < 1.01 * best.report.relative_error
+    assert error(list(exact), model, list(hidden)) < 1.5 * error(list(exact), best, list(hidden))
+    assert sines(C, named(model)["C"] / scales[:, None]) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
+def test_factors_that_too_little_data_leaves_open_are_named():
+    with pytest.warns(tlp.UniquenessWarning, match="2 slices are too few"):
+        tlp.dedicom(build(*cases.square("directed", slices=2)), 3, n_starts=1)
+    for rank, heights, reason in [(3, (2,) * 20, "at most 2 rows"), (4, (3,) * 8, "too few rows")]:
+        slices, _ = cases.parafac2_slices(0, rank, heights)
+        with pytest.warns(tlp.UniquenessWarning, match=reason):
+            tlp.parafac2(slices, rank, n_starts=1, n_iter_max=20)
