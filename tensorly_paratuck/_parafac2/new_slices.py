@@ -1,15 +1,31 @@
 """The weights of new slices, with a model's shared factors held."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from .. import _backend as xp
+from .._formats.tensors import FittedParafac2Tensor
+
+STARTS = 2  # with weights of the closed form's signs, and with positive ones
 
 
-def project(model: Any, solve: Callable[..., Any]) -> Any:
+def project(model: Any, solve: Callable[..., FittedParafac2Tensor]) -> FittedParafac2Tensor:
     _, B, C = model.factors
-    new = solve("parafac2", rank=model.rank, fixed={"B": B, "C": C})
+    fit = partial(solve, "parafac2", rank=model.rank, fixed={"B": B, "C": C}, n_starts=STARTS)
+    new = fit()
+    if _may_be_own_slices_fitted_worse(model, new):
+        again = fit(init=(model.weights, model.factors, model.projections))
+        new = min(new, again, key=lambda own: own.report.relative_error)
     weights = xp.asarray(model.weights, new.weights)
     weights = weights + (weights == 0)
-    new.factors[0], new.weights = new.factors[0] * new.weights / weights, weights
+    new.factors[0] = new.factors[0] * new.weights / weights
+    new.weights = weights
     return new
+
+
+def _may_be_own_slices_fitted_worse(model: Any, new: FittedParafac2Tensor) -> bool:
+    report = getattr(model, "report", None)
+    if report is None or tuple(new.shape) != tuple(model.shape):
+        return False
+    return new.report.relative_error > report.relative_error * (1 + 1e-6)
