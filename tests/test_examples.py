@@ -1,11 +1,14 @@
 """The manual's examples run, and find what they say that they find."""
 
+import contextlib
 import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 import tensorly as tl
+
+import tensorly_paratuck as tlp
 
 EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
 CLAIMS = {
@@ -27,9 +30,14 @@ CLAIMS = {
 }
 
 
+UNREPLICATED = {"first_fit", "plot_serology"}  # which say that they warn of it
+
+
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
 def test_example(path):
-    variables = runpy.run_path(str(path))
+    warns = pytest.warns(tlp.ConvergenceWarning, match="not replicated")
+    with warns if path.stem in UNREPLICATED else contextlib.nullcontext():
+        variables = runpy.run_path(str(path))
     plt.close("all")
     assert CLAIMS[path.stem](variables)
 

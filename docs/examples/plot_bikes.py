@@ -39,7 +39,7 @@ legend = ax.legend()
 # Three slices are few for PARAFAC2, and counts cannot be negative, so constrain A and C before
 # reading them. C holds the patterns over time, and A how strong each is in each city.
 
-model = tlp.parafac2(tables, 3, nn_modes=[0, 2])
+model = tlp.parafac2(tables, 3, nn_modes=[0, 2], n_starts=8)
 figure = tlp.plot.factors(model, labels={"slices": cities})
 
 # %%

@@ -133,7 +133,8 @@ def test_parafac2_leaves_cuda_few_decompositions_to_loop_over(shape, rank, gaps)
     )
     with simulated() as device:
         assert tlp.parafac2(tensor, rank, **options).report.relative_error < 0.04
-    assert 0 < device.looped < 50
+    # The start for data with gaps makes 40 QR decompositions, however many slices there are.
+    assert 0 < device.looped < (60 if gaps else 50)
 
 
 @pytest.mark.parametrize("fixed", [False, True])
