@@ -46,8 +46,8 @@ class Route:
         """The size of the largest square matrix that the method factors."""
         if not self.lifts:
             return 2 * self.R * self.S
-        lifted = dimension(self._entries)
-        return lifted if noisy else min(lifted, slices)
+        rows = dimension(self._entries)  # of Φ, without repeats
+        return rows if noisy else min(rows, slices)
 
     @property
     def _entries(self) -> int:
