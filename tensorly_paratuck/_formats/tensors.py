@@ -26,8 +26,9 @@ class _Result:
     """What the results of all the solvers have."""
 
     _data_axes: ClassVar[dict[str, tuple[str | None, str | None]]]  # that each factor runs along
-    report: Report | None = None
-    labels: Labels | None = None
+    # These may be None. Any says so without making a type checker demand a test before each use.
+    report: Report | Any = None
+    labels: Labels | Any = None
 
     def _named(self) -> dict[str, Array]:
         raise NotImplementedError

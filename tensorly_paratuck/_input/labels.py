@@ -184,10 +184,6 @@ class Labelled(NamedTuple):
             return cls(array, tuple(map(index_labels, indexes)), tuple(map(index_name, indexes)))
         return cls(array, nothing, nothing)
 
-    @property
-    def ticks(self) -> tuple[Any, ...]:
-        return self.labels
-
     def roles(self, names: Mapping[str, Any], usual: Sequence[str]) -> tuple[str, ...]:
         """Which of rows, columns and slices each axis is.
 

@@ -39,7 +39,9 @@ def test_an_index_survives_a_file(index, tmp_path):
     tlp.save(model, tmp_path / "model")
     loaded = tlp.load(tmp_path / "model")
     assert loaded.labels == model.labels
-    pd.testing.assert_index_equal(loaded.to_frames()["A"].index, index, check_names=False)
+    found = loaded.to_frames()["A"].index
+    assert found.equals(index)
+    assert (type(found), found.dtype) == (type(index), index.dtype)
     assert loaded.labels.names == model.labels.names
 
 

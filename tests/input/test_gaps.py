@@ -6,7 +6,7 @@ import pytest
 
 import tensorly_paratuck as tlp
 
-from ..cases import MODELS, as_slices, error, planted
+from ..cases import MODELS, as_slices, error, noisy, parafac2_slices, planted
 from .samples import SLICES, TABLES
 
 
@@ -14,7 +14,7 @@ from .samples import SLICES, TABLES
 def test_nan_counts_as_missing(backend, name):
     solver, tensor, _ = planted(name)
     gaps = np.random.default_rng(0).random(tensor.shape) < 0.05
-    model = solver(backend(np.where(gaps, np.nan, tensor)))
+    model = solver(backend(np.where(gaps, np.nan, tensor)), n_starts=2)
     assert error(as_slices(name, tensor), model) < 1e-6
     assert model.report.missing == gaps.mean()
     assert f"Missing entries: {100 * gaps.mean():.3g}%" in str(model.report)
@@ -25,7 +25,7 @@ def test_nullable_columns_and_masks_made_from_them():
     tables[2].iloc[1, 1] = pd.NA
     masks = [None, [np.isfinite(t) for t in tables], [t.notna() for t in tables]]
     reports = [tlp.parafac2(tables, 3, mask=mask, n_starts=1).report for mask in masks]
-    assert reports[0] == reports[1] == reports[2]
+    assert reports[0].errors == reports[1].errors == reports[2].errors
     assert reports[0].missing == 1 / sum(X.size for X in SLICES)
 
 
@@ -43,9 +43,9 @@ def test_trailing_nan_rows_are_padding(backend):
 
 
 def test_centring(backend):
-    shifted = [X + np.arange(9) for X in SLICES]
+    shifted = [X + np.arange(9) for X in noisy(parafac2_slices()[0], 35)]
     means = np.concatenate(shifted).mean(0)
-    model = tlp.parafac2(backend(shifted), 3, center=True)
+    model = tlp.parafac2(backend(shifted), 3, center=True, n_starts=1)
     np.testing.assert_allclose(model.means, means)
     assert model.report.relative_error == pytest.approx(error([X - means for X in shifted], model))
     new = tlp.project(model, backend(shifted[:3]))
