@@ -9,13 +9,12 @@ from .._arguments import flag
 from .._backend import Array
 from .._families import family_of, layout_of
 from .._fitting.loss import Loss, has_sigma
-from .._fitting.outliers import discounted_count, fitted_values, robust_weights
+from .._fitting.outliers import discounted_count, fitted_values, load_with_outliers, robust_weights
 from .._formats.labels import labels_of
 from .._formats.report import Report
 from .._formats.tensors import Model
 from .._input.reading import By, opened
 from .._input.stack import Stack
-from .._storage.in_memory import InMemory
 from .._storage.slices import Slices, open_slices
 from .._warnings import warn
 
@@ -80,7 +79,7 @@ def fitted_data(
             return
         # The data of a robust fit was dense and in memory then, so it can be again.
         stack = replace(stack, whole=True) if loss.robust else stack.needing_memory("robust=True")
-        slices = InMemory.load(stack, least_rows)
+        slices = load_with_outliers(stack, least_rows)
         weights = robust_weights(slices, fitted_values(*family_of(model).sides(model, slices)))
         discounted = discounted_count(weights)
         yield FittedData(slices.reweighted(weights) if discounted else slices, weights, discounted)

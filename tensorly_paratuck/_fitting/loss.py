@@ -23,10 +23,9 @@ from typing import Any
 from .. import _backend as xp
 from .._backend import Array
 from .._input.stack import Stack
-from .._linalg import TINY
 from .model import Point
 
-CUTOFF = 16  # median residuals: 11 standard deviations, since real data's tails are heavy
+CUTOFF = 6  # median residuals, or four standard deviations of normal noise
 DISCOUNTED = 0.5  # the weight under which an entry is reported as discounted
 
 
@@ -73,13 +72,12 @@ def _builtin(value: Any) -> Any:
 
 
 @xp.stage
-def robust_weight(size: Array) -> Array:
-    """u for residuals of so many times the median at entries of like fitted size.
+def robust_weight(size: Array, cutoff: float = CUTOFF) -> Array:
+    """u = min(1, (cutoff / size)⁴), for residuals of so many medians (see ``outliers.py``).
 
-    It is one up to the cutoff, so data without outliers gets exactly the plain fit. It never
-    reaches zero, since an outlier still counts as observed.
+    It never underflows to zero, since an outlier still counts as observed.
     """
-    return ((size / CUTOFF).clip(1.0, None) ** -4).clip(TINY, None)
+    return ((size / cutoff).clip(1.0, None) ** -4).clip(xp.epsilon(size) ** 5, None)
 
 
 def penalised(point: Point, energy: Array, curvatures: dict[str, Array], ridge: Any) -> Point:

@@ -7,15 +7,20 @@ an outlier. Each residual is measured against those of entries with a like fitte
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import TINY, abs2, flatten, times_right
+from .._input.arrays import power_of_two
+from .._input.stack import Stack
+from .._linalg import TINY, abs2, flatten, stack_rows, times_right
 from .._storage.batches import Dense, by_batch
+from .._storage.in_memory import InMemory
 from .._storage.slices import Slices
 from .loss import DISCOUNTED, robust_weight
+from .stopping import UNRESOLVED
 
 SMALLEST_BAND = 50  # entries, whose median is then good to about a sixth
 
@@ -43,6 +48,25 @@ def offsets(data: Slices) -> list[Array]:
     return [gain[0, :, None, None] * means for gain in by_batch(data.gains[None], data.batches)]
 
 
+def has_own_means(stack: Stack) -> bool:
+    """Whether the means are to be estimated, rather than taken from a model."""
+    return stack.centre and stack.means is None
+
+
+def load_with_outliers(stack: Stack, least_rows: int) -> InMemory:
+    """Slices whose largest entries may dwarf the signal, as a fill value of 1e36 would.
+
+    They are scaled by their median size. Their own means stay zero until they are reweighted.
+    """
+    data = InMemory.load(stack, least_rows)
+    if has_own_means(stack):
+        uncentred = InMemory.load(replace(stack, centre=False), least_rows)
+        data = replace(uncentred, stack=stack, means=xp.zeros((stack.shape[2],), stack.like))
+    size = power_of_two(median_residual(data, [0 * X.values for X in data.batches]) or 1.0)
+    batches = tuple(Dense(X / size, W) for X, W in data.batches)
+    return replace(data, batches=batches, scale=data.scale * size)
+
+
 def robust_weights(data: Slices, fitted: list[Array]) -> list[Array]:
     """The loss's u (k, I, J) for each batch, and one for what is not observed."""
     return [robust_weight(size) for size in standardised_residuals(data, fitted)]
@@ -56,7 +80,8 @@ def standardised_residuals(data: Slices, fitted: list[Array], least: float = 0.0
     """The size of each residual, in medians of its band, or in ``least`` if that is larger.
 
     The lowest band has the half of the entries with the smallest fitted size, the next has half
-    of the rest, and so on. A slice that is noisier throughout is measured by its own noise.
+    of the rest, and so on. A slice or a column that is noisier throughout is measured by its own
+    noise.
     """
     parts = list(map(_sizes, data.batches, data.observed, fitted, offsets(data)))
     errors, signals, counted = (list(part) for part in zip(*parts, strict=True))
@@ -67,9 +92,8 @@ def standardised_residuals(data: Slices, fitted: list[Array], least: float = 0.0
     while count - edges[-1] >= 2 * SMALLEST_BAND:
         edges.append((edges[-1] + count) // 2)
     edges.append(count)
-    return _standardised(
-        errors, signals, counted, data.observed, data.stack.exact, least, edges=tuple(edges)
-    )
+    exact = max(data.stack.exact, UNRESOLVED)
+    return _standardised(errors, signals, counted, data.observed, exact, least, edges=tuple(edges))
 
 
 def median_residual(data: Slices, fitted: list[Array]) -> float:
@@ -116,7 +140,9 @@ def _standardised(
             scale = tl.where(signal > lowest_signal, median, scale)
         size = error / scale
         sizes.append(size / _median(flatten(size), flatten(seen)).clip(1.0, None)[:, None, None])
-    return sizes
+    columns, seen = (tl.concatenate(list(map(stack_rows, parts))).mT for parts in (sizes, observed))
+    column_medians = _median(columns, seen).clip(1.0, None)
+    return [size / column_medians for size in sizes]
 
 
 def _joined(parts: Sequence[Array]) -> Array:

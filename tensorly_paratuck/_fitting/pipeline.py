@@ -7,14 +7,15 @@ from functools import partial
 from typing import Any
 
 from .._input.stack import Stack
-from .._storage.slices import open_slices
+from .._storage.slices import Slices, open_slices
+from .._subspaces.compression import total
 from .._warnings import ConvergenceWarning, warn
 from .checks import fit_warnings
 from .loss import has_sigma
 from .memory import within_memory
 from .model import Factors, Model
 from .options import Options
-from .outliers import shows_outliers
+from .outliers import load_with_outliers, shows_outliers
 from .progress import Progress
 from .robust import Discounted, cleaned, reweighted_fit
 from .search import Search
@@ -30,10 +31,12 @@ def fit(model: Model, stack: Stack, options: Options) -> Any:
         stack = stack.needing_memory("robust=True")
     stack, room = within_memory(stack, model.numbers, options.memory_limit)
     with Progress(model.title, options.verbose) as progress:
-        data = open_slices(stack, model.least_rows, progress.one_pass)
-        problem = model.problem(data, options)
         if loss.robust:
-            problem = cleaned(problem)
+            data: Slices = load_with_outliers(stack, model.least_rows)
+            problem = cleaned(model.problem(data, options))
+        else:
+            data = open_slices(stack, model.least_rows, progress.one_pass)
+            problem = model.problem(data, options)
         search = Search(problem, options, room, progress)
         winner = search.refine(search.compete())
         discounted = Discounted()
@@ -49,7 +52,10 @@ def fit(model: Model, stack: Stack, options: Options) -> Any:
     if not search.halted:
         for message in _outlier_warnings(search, factors, error, discounted):
             warn(message, ConvergenceWarning)
-        for message, category in fit_warnings(model, search, factors, result.report):
+        if loss.robust or loss.sigma:  # the plain error would count what the loss discounts
+            weighted_error = math.sqrt(abs(winner.cost) / total(search.problem.data))
+            report = replace(report, relative_error=weighted_error)
+        for message, category in fit_warnings(model, search, factors, report):
             warn(message, category)
     return result
 

@@ -14,11 +14,12 @@ from .._linalg import TINY, abs2, flatten, unit
 from .._storage.batches import Dense
 from .._storage.in_memory import InMemory
 from .._storage.slices import Slices
-from .loss import CUTOFF, DISCOUNTED, robust_weight
+from .loss import DISCOUNTED, robust_weight
 from .model import Factors, Problem
 from .outliers import (
     discounted_count,
     fitted_values,
+    has_own_means,
     median_residual,
     offsets,
     robust_weights,
@@ -28,6 +29,7 @@ from .outliers import (
 RANK_ONE_ROUNDS = 15
 PILOT_ROUNDS = 30
 CLIP = 3  # median residuals, past which an entry draws the pilot no harder
+GROSS = 16  # and past which it is left out. The pilot misses weak components, so it is lenient
 COOLING = 0.85  # the most that the pilot's scale shrinks in a round, so that it loses no slow row
 MOST_REFITS = 12
 SETTLED = 0.01  # the share of the weighted cost that new weights must move to be worth a refit
@@ -41,14 +43,14 @@ class Discounted(NamedTuple):
 
 
 def cleaned(problem: Problem) -> Problem:
-    """The problem on a copy of its data whose residuals from the pilot are clipped at the cutoff.
+    """The problem on a copy of its data whose gross residuals from the pilot are clipped.
 
     The copy needs no weights, so a search on it is as quick and as sure as a plain one.
     """
     data = problem.data
     pilot = _pilot_fit(problem)
-    shares = [_clipping(size, CUTOFF) for size in standardised_residuals(data, pilot)]
-    if _all_one(shares):
+    shares = [_clipping(size, GROSS) for size in standardised_residuals(data, pilot)]
+    if _all_one(shares) and not has_own_means(data.stack):
         return problem
     return problem.on(_shrunk(data, pilot, shares, complete=False))
 
@@ -82,7 +84,7 @@ def _pilot_fit(problem: Problem) -> list[Array]:
     first_scale = median_residual(data, fitted)
     for number in range(PILOT_ROUNDS):
         sizes = standardised_residuals(data, fitted, first_scale * COOLING**number)
-        shares = [_clipping(size, CLIP) * robust_weight(size) for size in sizes]
+        shares = [_clipping(size, CLIP) * robust_weight(size, GROSS) for size in sizes]
         copy = _shrunk(data, fitted, shares, complete=True)
         if not number:
             smooth, state = problem.low_rank(copy)
@@ -94,11 +96,14 @@ def _pilot_fit(problem: Problem) -> list[Array]:
 def _rank_one_fit(data: Slices) -> list[Array]:
     """Each uncentred slice as a multiple of one matrix, by least absolute deviations.
 
-    Where the slices' rows do not correspond, each row is a multiple of one vector instead.
+    Where the slices are too few to outvote a spike, or their rows do not correspond, each row is
+    a multiple of one vector instead.
     """
+    K, _, J = data.stack.shape
+    by_row = data.stack.layout.ragged or K < J
 
     def as_rows(part: Array) -> Array:
-        return part if data.stack.layout.ragged else flatten(part)[:, None]
+        return part if by_row else flatten(part)[:, None]
 
     zero = [0 * X.values - offset for X, offset in zip(data.batches, offsets(data), strict=True)]
     typical = median_residual(data, zero)
@@ -145,9 +150,9 @@ def _shrunk(data: Slices, fitted: list[Array], shares: list[Array], complete: bo
         else:
             batches.append(Dense(Y + share * (X - Y), W))
     copy = replace(data, batches=tuple(batches), weighted=data.weighted and not complete)
-    if data.means is None:
+    if not has_own_means(data.stack):
         return copy
-    # A gross outlier spoils the means too. Reweighting estimates them again.
+    # Reweighting estimates the means of the copy, which no outlier spoils.
     centred = copy.reweighted([1 + 0 * share for share in shares])
     pairs = zip(centred.batches, batches, strict=True)
     batches = [Dense(new.values, old.weights) for new, old in pairs]
