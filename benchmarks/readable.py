@@ -7,7 +7,7 @@ import scipy.optimize
 from matcouply.decomposition import parafac2_aoadmm
 
 import tensorly_paratuck as tlp
-from tensorly_paratuck.metrics import sum_squared_sines
+from tensorly_paratuck.metrics import factor_match_score, sum_squared_sines
 
 from . import problems
 from .harness import table, timed
@@ -19,6 +19,7 @@ def run(settings):
     _profiles(settings)
     _noise(settings)
     if settings.data:
+        _robust_peaks(settings)
         _ridge(settings)
 
 
@@ -48,7 +49,8 @@ def _profiles(settings):
             (f"gcms, rank {rank}", rank, [(problems.gcms(settings.data), None)]) for rank in (3, 4)
         ]
     for name, rank, draws in cases:
-        runs, limit = [], {"n_iter_max": 3} if settings.quick else {}
+        runs = []
+        limit = {"n_iter_max": 3} if settings.quick else {}
         for slices, truth in draws:
             model, seconds = timed(
                 functools.partial(
@@ -95,14 +97,16 @@ def _noise(settings):
     for kind in KINDS:
         ratios = []
         for seed in settings.draws(10):
-            (solve, exact, truth), rng = _planted(kind, seed), np.random.default_rng([seed, 1])
+            solve, exact, truth = _planted(kind, seed)
+            rng = np.random.default_rng([seed, 1])
 
             def sines(data, solve=solve, truth=truth, kind=kind, **options):
                 return sum_squared_sines(
                     truth, _factors(solve(data, **options))["C" if kind == "parafac2" else "A"]
                 )
 
-            clean, bad = problems.with_noise(exact, 40, rng), rng.random(exact.shape) < 0.02
+            clean = problems.with_noise(exact, 40, rng)
+            bad = rng.random(exact.shape) < 0.02
             spoiled = clean + bad * 10 * exact.std() * rng.choice([-1, 1], exact.shape)
             sigma = 0.05 * exact.std() * 10 ** rng.uniform(-2, 0, exact.shape)
             uneven = exact + sigma * rng.standard_normal(exact.shape)
@@ -118,6 +122,26 @@ def _noise(settings):
             kind,
             *(f"{a:.3g} ({b:.3g})" for a, b in zip(np.median(ratios, axis=0), worst, strict=True)),
         )
+
+
+def _robust_peaks(settings):
+    columns = "Rank", "Set to the maximum", "Match with the plain fit", "Discounted", "Seconds"
+    row = table("gcms with robust=True: the worst of 10 draws", *columns)
+    clean = np.array(problems.gcms(settings.data), float)
+    for rank in (2, 3, 4):
+        plain = tlp.parafac2(clean, rank)
+        for share in (0, 0.002):
+            runs = []
+            for seed in settings.draws(10):
+                bad = np.random.default_rng(seed).random(clean.shape) < share
+                data = np.where(bad, clean.max(), clean)
+                fit = functools.partial(tlp.parafac2, data, rank, robust=True, random_state=seed)
+                model, seconds = timed(fit)
+                runs.append((factor_match_score(plain, model), model.report.discounted, seconds))
+            matches, discounted, times = np.transpose(runs)
+            row(
+                rank, f"{share:.1%}", f"{matches.min():.3f}", f"{discounted.max():.2%}", times.max()
+            )
 
 
 def _ridge(settings):
@@ -148,7 +172,8 @@ def trust(settings):
     for kind in KINDS:
         covered, silent, named = [], [], []
         for seed in settings.draws(100):
-            (solve, exact, _), rng = _planted(kind, seed, 20), np.random.default_rng([seed, 1])
+            solve, exact, _ = _planted(kind, seed, 20)
+            rng = np.random.default_rng([seed, 1])
             noisy = problems.with_noise(exact, 35, rng)
             model = solve(noisy)
             errors = tlp.standard_errors(noisy, model)

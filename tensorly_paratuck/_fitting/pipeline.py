@@ -43,8 +43,6 @@ def fit(model: Model, stack: Stack, options: Options) -> Any:
         if loss.robust:
             refit = partial(search.resume, winner)
             discounted = reweighted_fit(problem, data, winner.factors, refit)
-            if search.problem is not problem:
-                search.plan = search.problem.plan()  # the warnings must judge the weighted data
         factors = search.problem.canonical(winner.factors)
         result, error = search.problem.result(factors)
         report = search.report(winner, _finite(error, stack.dtype))

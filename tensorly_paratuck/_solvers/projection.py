@@ -19,7 +19,9 @@ SOLVERS: dict[str, Callable[..., Any]] = {
     "dedicom": dedicom,
     "parafac2": parafac2,
 }
-DENSE_ONLY = ("robust", "profiles", "smoothness")  # the options that need every entry at hand
+# The options that data which is not dense and in memory cannot have.
+UNSUPPORTED_ON_DISK = ("robust", "profiles", "smoothness")
+UNSUPPORTED: dict[str | None, tuple[str, ...]] = {None: (), "sparse": ("robust",)}
 
 Fitted = TypeVar("Fitted", ParaTuck2Tensor, DedicomTensor, FittedParafac2Tensor)
 
@@ -110,8 +112,8 @@ def _inherited(model: Model, stack: Stack, given: dict[str, Any]) -> dict[str, A
     loss = Loss.of(model)
     options = {"ridge": loss.ridge, "robust": loss.robust}
     options |= family_of(model).slice_options(model, loss)
-    for name in DENSE_ONLY:
-        if stack.storage and options.get(name) and name not in given:
+    for name in UNSUPPORTED.get(stack.storage, UNSUPPORTED_ON_DISK):
+        if options.get(name) and name not in given:
             warn(
                 f"The model was fitted with {name}={options.pop(name)!r}, which is not supported "
                 f"for {stack.storage} data, so the new slices are fitted without it. To apply "

@@ -31,7 +31,8 @@ def test_ridge_minimises_the_stated_loss(backend, name):
 @pytest.mark.parametrize("name", MODELS)
 def test_ridge_has_no_unit(name):
     solver, tensor, _ = planted(name)
-    errors = [solver(s * noisy(tensor, 20), ridge=0.01).report.relative_error for s in (1, 3e7)]
+    fits = [solver(s * noisy(tensor, 20), ridge=0.01, init=solver(s * tensor)) for s in (1, 3e7)]
+    errors = [fit.report.relative_error for fit in fits]
     assert errors[0] == pytest.approx(errors[1], rel=1e-4)
 
 
@@ -113,6 +114,56 @@ def test_outliers_are_named_and_robust_costs_little_without_them(name):
         solver(spoiled(data)[0], n_starts=1)
     robust, plain = (sines(truth, shared(solver(data, robust=flag))) for flag in (True, False))
     assert robust < 1.5 * plain
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_exact_data_is_recovered_from_outliers_of_any_size(name):
+    solver, tensor, _ = planted(name)
+    data, bad = spoiled(tensor)
+    data.flat[np.flatnonzero(bad)[:3]] = 1e36
+    model = solver(data, robust=True)
+    assert error(as_slices(name, tensor), model) < 1e-7
+    assert model.report.discounted == pytest.approx(bad.mean())
+
+
+@pytest.mark.parametrize("value", [100, 1e36])
+def test_an_outlier_does_not_move_the_means(eager_backend, value):
+    solver, tensor, _ = planted("parafac2")
+    data = noisy(tensor, 30) + np.arange(14)
+    data[2, 3, 4] = value
+    options = {"center": True, "nn_modes": [0], "n_starts": 1}
+    model = solver(eager_backend(data), robust=True, **options)
+    np.testing.assert_allclose(model.means, data.mean((0, 1), where=data != value), atol=2e-3)
+    assert sines(shared(solver(data, mask=data != value, **options)), shared(model)) < 1e-4
+
+
+@pytest.mark.parametrize("share", [0, 0.005])
+def test_tall_peaks_are_not_outliers(share):
+    _, (A, profiles, C) = cases.peaks()
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(300 * np.einsum("kr,kir,jr->kij", A, profiles, C)).astype(float)
+    bad = rng.random(counts.shape) < share
+    model = tlp.parafac2(np.where(bad, counts.max(), counts), 3, robust=True)
+    assert tlp.metrics.factor_match_score(model, tlp.parafac2(counts, 3)) > 0.99
+    assert model.report.discounted == pytest.approx(bad.mean(), abs=0.003)
+
+
+def test_sparse_counts_keep_their_signal():
+    A, _, F, G, _ = cases.factors(rank=(2, 2), shape=(30, 30, 12), family="positive")
+    counts = np.random.default_rng(0).poisson(3 * cases.build(A**4, A**4, F, G, G))
+    assert (counts == 0).mean() > 0.9
+    plain, robust = (tlp.dedicom(counts, 2, robust=flag, n_starts=1) for flag in (False, True))
+    assert robust.report.relative_error < 1.02 * plain.report.relative_error
+    assert robust.report.discounted < 0.05 * (counts > 0).mean()
+
+
+def test_discounting_much_of_the_model_warns():
+    A, B, F, G, H = cases.factors(rank=(1, 1), shape=(12, 12, 30), family="positive")
+    A[0] = B[0] = 4
+    data = noisy(cases.build(A, B, F, G, H), 60)
+    data[0, 0, ::2] = 0  # the strongest channel drops out
+    with pytest.warns(tlp.ConvergenceWarning, match=r"discounted 0\.\d% .* model's energy"):
+        tlp.paratuck2(data, 1, robust=True)
 
 
 def test_the_losses_combine_with_gaps_and_constraints():

@@ -103,6 +103,16 @@ def test_a_file_of_format_version_2_still_opens():
     assert (model.report.options, model.report.replicated) == ({}, None)
 
 
+def test_a_file_of_format_version_3_still_opens():
+    model = tlp.load(SAVED / "parafac2_v3.npz")
+    days = pd.date_range("2020-01-01", periods=10, tz="Europe/Oslo")
+    assert model.labels.slices == list(days)
+    assert str(model.labels.slices[0].tz) == "Europe/Oslo"
+    options = model.report.options
+    assert (options["nn_modes"], options["robust"], options["mask"]) == ([0], True, False)
+    assert (model.report.replicated, model.report.discounted) == (True, 1 / 240)
+
+
 @pytest.mark.parametrize("name", ["paratuck2", "dedicom", "parafac2"])
 def test_pickles_of_the_first_release_still_load(name, tmp_path):
     stored, data = pickle.loads((SAVED / "results_v1.pickle").read_bytes()), released_data(name)

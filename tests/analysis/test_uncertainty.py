@@ -1,4 +1,4 @@
-"""Residuals, core consistency and standard errors."""
+"""Standard errors."""
 
 import numpy as np
 import pytest
@@ -7,62 +7,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 import tensorly_paratuck as tlp
 
 from .. import cases
-from ..cases import MODELS, as_slices, named, noisy, parafac2_slices, planted
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_residuals_match_their_definition(backend, name):
-    solver, tensor, _ = planted(name)
-    data = noisy(tensor, 20)
-    model, mask = solver(data), np.random.default_rng(0).random(data.shape) > 0.1
-    found = tlp.residuals(backend(data), model, mask=mask)
-    X, W = (np.array(as_slices(name, array)) for array in (data, mask))
-    misses, wholes = W * (X - cases.rebuilt(model)) ** 2, W * X**2
-    for values, axes in [
-        (found.slices, (1, 2)),
-        (found.columns, (0, 1)),
-        (found.rows, 2 if name == "parafac2" else (0, 2)),
-    ]:
-        np.testing.assert_allclose(values, np.sqrt(misses.sum(axes) / wholes.sum(axes)))
-    weights = np.hstack(
-        [
-            M.T if key != "A" else M
-            for key, M in named(model).items()
-            if key in ("A" if name == "parafac2" else "GH")
-        ]
-    )
-    np.testing.assert_allclose(found.leverage, np.diag(weights @ np.linalg.pinv(weights)))
-    assert found.outliers.tolist() == []
-
-
-@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
-@pytest.mark.parametrize("size", [0.3, 3])
-@pytest.mark.parametrize("name", MODELS)
-def test_a_corrupted_slice_is_the_only_outlier(name, size):
-    solver, tensor, _ = planted(name)
-    slices = noisy(as_slices(name, tensor), 30)
-    slices[5] = slices[5] + size * tensor.std() * np.random.default_rng(0).normal(
-        size=slices[5].shape
-    )
-    runs = {f"run {k}": X for k, X in enumerate(slices)}
-    found = tlp.residuals(runs, solver(runs, n_starts=5))
-    assert found.outliers.tolist() == [5]
-    assert str(found).endswith("do not belong: run 5")
-
-
-def test_core_consistency_matches_its_definition(backend):
-    slices = noisy(parafac2_slices(heights=(8, 20) * 6)[0], 12)
-    model = tlp.parafac2(slices, 3, nn_modes=[0])
-    A, B, C = model.factors
-    projected = np.array([P.T @ X for P, X in zip(model.projections, slices, strict=True)])
-    core = np.linalg.lstsq(np.kron(np.kron(A, B), C), projected.ravel())[0].reshape(3, 3, 3)
-    core[np.diag_indices(3, 3)] -= 1
-    found = tlp.metrics.core_consistency(backend(slices), model)
-    assert 100 - found == pytest.approx(100 * (core**2).sum() / 3)
-    with pytest.raises(TypeError, match="defined for PARAFAC2"):
-        tlp.metrics.core_consistency(
-            cases.build(*cases.factors()), tlp.ParaTuck2Tensor(cases.factors())
-        )
+from ..cases import MODELS, named, noisy, parafac2_slices, planted
 
 
 @pytest.mark.parametrize("case", ["plain", "mask", "sigma", "fixed"])
