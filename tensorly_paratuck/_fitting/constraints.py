@@ -9,6 +9,8 @@ from .._backend import Array
 
 @dataclass(frozen=True)
 class Constraints:
+    """Sets of the factors' names."""
+
     fixed: frozenset[str] = frozenset()
     non_negative: frozenset[str] = frozenset()
 
@@ -16,10 +18,14 @@ class Constraints:
         """Which entries may move: not the fixed ones, nor those that push against zero."""
         if name in self.fixed:
             return False
-        return (value > 0) | (negative_gradient > 0) if name in self.non_negative else True
+        if name in self.non_negative:
+            return (value > 0) | (negative_gradient > 0)
+        return True
 
     def moved(self, name: str, value: Array, step: Array | None) -> Array:
         """A factor after a step, within its constraints."""
         if name in self.fixed or step is None:
             return value
-        return tl.clip(value + step, 0, None) if name in self.non_negative else value + step
+        if name in self.non_negative:
+            return tl.clip(value + step, 0, None)
+        return value + step

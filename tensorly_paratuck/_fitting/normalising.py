@@ -7,18 +7,22 @@ from .._backend import Array
 from .._linalg import abs2, leading_eigenvectors, phase
 
 
+def one_if_zero(sizes: Array) -> Array:
+    """Sizes that are safe to divide by. On small arrays this is quicker than ``where``."""
+    return sizes + (sizes == 0)
+
+
 def length(rows: Array) -> Array:
     """The norm of each row, and 1 for a zero row."""
-    squares = abs2(rows).sum(-1)
-    return tl.sqrt(squares + (squares == 0))
+    return tl.sqrt(one_if_zero(abs2(rows).sum(-1)))
 
 
 def descending(sizes: Array) -> Array:
-    """Permutation matrices that put columns in the order of falling size."""
+    """Permutation matrices (n, R, R) that put columns in the order of falling sizes (n, R)."""
     return xp.eye(sizes.shape[-1], sizes)[tl.argsort(-sizes, axis=-1)].mT
 
 
 def common_signs(rows: Array) -> Array:
-    """Signs for the columns that give the entries of each row one sign, as far as any can."""
+    """Signs (n, R) for the columns of (n, K, R) that give each row one sign, as far as any can."""
     signs = phase(leading_eigenvectors(rows.mT @ rows, 1)[..., 0])
     return signs * phase((rows.sum(-2) * signs).sum(-1))[:, None]

@@ -27,7 +27,10 @@ class Scaling:
 
     @cached_property
     def known(self) -> Named:
-        return _divided(self.gained(self.given, 1), self._peaks) if self.given else {}
+        """The fixed factors as the fit sees them."""
+        if not self.given:
+            return {}
+        return _divided(self.gained(self.given, 1), self._peaks)
 
     def gained(self, factors: Named, power: int) -> Named:
         """The factors with the slices' gains put in, or with the power −1 taken out."""
@@ -36,18 +39,26 @@ class Scaling:
         gains = self.gains[:, None] ** (power / len(self.per_slice))
         return {name: M * gains if name in self.per_slice else M for name, M in factors.items()}
 
+    def _carriers(self) -> list[str]:
+        """The free factors of the first group that has any."""
+        for group in self.carriers:
+            free = [name for name in group if name not in self.given]
+            if free:
+                return free
+        raise ValueError("fixed holds every factor, which leaves nothing to fit.")
+
     def _shares(self, peaks: dict[str, float]) -> dict[str, float]:
         """What each carrier takes of the data's scale, beyond the given peaks."""
-        free = ([name for name in group if name not in self.given] for group in self.carriers)
-        names = next(group for group in free if group)
-        size = math.log2(self.scale) - sum(map(math.log2, peaks.values()))
-        return dict.fromkeys(names, 2.0 ** (size / len(names)))
+        carriers = self._carriers()
+        exponent = math.log2(self.scale) - sum(map(math.log2, peaks.values()))
+        return dict.fromkeys(carriers, 2.0 ** (exponent / len(carriers)))
 
     def outward(self, factors: Named) -> Named:
         """The factors of the user's data, with copies of the fixed ones."""
-        sizes = {name: 1 / share for name, share in self._shares(self._peaks).items()}
-        factors = self.gained(factors, -1) | self.given
-        return _divided(factors, dict.fromkeys(self.given, 1.0) | sizes)
+        divisors = dict.fromkeys(self.given, 1.0)  # which makes the copies
+        for name, share in self._shares(self._peaks).items():
+            divisors[name] = 1 / share
+        return _divided(self.gained(factors, -1) | self.given, divisors)
 
     def at_scale(self, free: Named) -> Named:
         """The inverse of ``outward``: free factors of the user's, beside the ``known`` ones."""
@@ -56,15 +67,20 @@ class Scaling:
     def inward(self, factors: Named) -> Named:
         """The user's factors as the fit sees them."""
         factors = self.gained(factors | self.given, 1)
-        peaks = _peaks(factors)
-        return _divided(factors, peaks | {n: peaks[n] * s for n, s in self._shares(peaks).items()})
+        divisors = _peaks(factors)
+        for name, share in self._shares(divisors).items():
+            divisors[name] *= share
+        return _divided(factors, divisors)
 
 
 def _peaks(factors: Named) -> dict[str, float]:
-    return dict(zip(factors, map(power_of_two, largest(list(factors.values()))), strict=True))
+    """The size of each factor's largest entry, as a power of two, by which division is exact."""
+    peaks = largest(list(factors.values()))
+    return {name: power_of_two(peak) for name, peak in zip(factors, peaks, strict=True)}
 
 
 def _divided(factors: Named, sizes: dict[str, float]) -> Named:
+    """The factors, with those that ``sizes`` names divided by their size."""
     found = _quotients([factors[name] for name in sizes], list(sizes.values()))
     return factors | dict(zip(sizes, found, strict=True))
 

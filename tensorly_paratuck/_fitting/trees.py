@@ -1,39 +1,48 @@
 """Nested tuples of arrays whose first axis runs over starts."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
 
+Tree: TypeAlias = Any  # an array, None, or a tuple of trees, which may be a named one
+T = TypeVar("T")
 
-def each(function: Callable[..., Array], *trees: Any) -> Any:
+
+def each(function: Callable[..., Array], *trees: Tree) -> Tree:
     """Map a function over the arrays of nested tuples. ``None`` in the first stays ``None``."""
-    if not isinstance(trees[0], tuple):
-        return None if trees[0] is None else function(*trees)
-    make = getattr(trees[0], "_make", tuple)
+    first = trees[0]
+    if first is None:
+        return None
+    if not isinstance(first, tuple):
+        return function(*trees)
+    make = getattr(first, "_make", tuple)
     return make([each(function, *parts) for parts in zip(*trees, strict=True)])
 
 
-def leaves(tree: Any) -> list[Array]:
+def leaves(tree: Tree) -> list[Array]:
+    """The arrays of a tree, in order."""
     if isinstance(tree, tuple):
         return [leaf for part in tree for leaf in leaves(part)]
     return [] if tree is None else [tree]
 
 
 @xp.stage
-def pick(tree: Any, indices: Array) -> Any:
+def pick(tree: Tree, indices: Array) -> Tree:
+    """The starts at the given indices."""
     return each(lambda array: array[indices], tree)
 
 
 def per_start(values: Array, like: Array) -> Array:
-    return values.reshape((-1, *[1] * (like.ndim - 1)))
+    """(n,) to (n, 1, ..., 1), which broadcasts against ``like``."""
+    return values.reshape((-1,) + (1,) * (like.ndim - 1))
 
 
-def chosen(take: Array, new: Any, old: Any) -> Any:
-    """For each start, the new tree or the old one."""
+def chosen(take: Array, new: T, old: T) -> T:
+    """For each start, the new tree where ``take`` (n,) is true, and the old one elsewhere."""
     if len(take) == 1 and xp.is_free_to_read(take):
         return new if take[0] else old
     return each(lambda a, b: tl.where(per_start(take, b), a, b), new, old)

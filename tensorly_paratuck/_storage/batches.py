@@ -6,7 +6,7 @@ Slices lie along axis 0, and factors carry a leading axis over starts: A is (n, 
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -29,10 +29,12 @@ class Dense(NamedTuple):
 
     @property
     def like(self) -> Array:
+        """An array with the slices' backend, dtype and device."""
         return self.values
 
     @property
     def work(self) -> int:
+        """The multiplications in a product with one vector."""
         return math.prod(self.shape)
 
     def gram(self) -> Array:
@@ -41,7 +43,7 @@ class Dense(NamedTuple):
         return rows.mT @ rows
 
     def energies(self) -> Array:
-        """(K,)."""
+        """The weighted squared norm of each slice, (K,)."""
         return energy(self.values if self.weights is None else self.values * self.weights**0.5)
 
     def times(self, right: Array) -> Array:
@@ -53,7 +55,7 @@ class Dense(NamedTuple):
         return (stack_rows(left).mT @ stack_rows(self.values)).mT
 
     def turned(self, left: Array) -> Array:
-        """The transposes of (K, I, w) times X_k, as (K, w, J)."""
+        """L_kᵀ X_k for L (K, I, w), as (K, w, J)."""
         return left.mT @ self.values
 
     def adjusted(self, rows: Array, means: Array | None, gains: Array) -> "Dense":
@@ -86,19 +88,28 @@ def missing_rows(heights: Sequence[int], least_rows: int, like: Array) -> Array 
 def height_groups(heights: Sequence[int], least_rows: int) -> list[list[int]]:
     """Group slices so that padding at most doubles any. Those under ``least_rows`` go last."""
     groups: list[list[int]] = []
+    short = []
     for k in sorted(range(len(heights)), key=lambda k: heights[k]):
-        if heights[k] >= least_rows:
-            if not groups or heights[k] > 2 * heights[groups[-1][0]]:
-                groups.append([])
+        if heights[k] < least_rows:
+            short.append(k)
+        elif groups and heights[k] <= 2 * heights[groups[-1][0]]:
             groups[-1].append(k)
-    short = [k for k, rows in enumerate(heights) if rows < least_rows]
-    return [sorted(group) for group in (*groups, short) if group]
+        else:
+            groups.append([k])
+    if short:
+        groups.append(short)
+    return [sorted(group) for group in groups]
 
 
-def by_batch(array: Array, batches: Sequence[Any]) -> list[Array]:
-    """Split an array (n, K, ...) over the slices into one part for each batch."""
+def by_batch(array: Array, batches: Sequence[Batch | Array]) -> list[Array]:
+    """Split an array (n, K, ...) over the slices into one part (n, k, ...) for each batch."""
+    parts = []
     first = 0
-    return [array[:, first : (first := first + batch.shape[0])] for batch in batches]
+    for batch in batches:
+        last = first + batch.shape[0]
+        parts.append(array[:, first:last])
+        first = last
+    return parts
 
 
 def entries(batches: Sequence[Batch]) -> int:
@@ -116,8 +127,9 @@ class Summary(NamedTuple):
 
 @xp.stage
 def core(data: Batch, A: Array, B: Array) -> Array:
-    """Aᴴ T_k conj(B), with the entries weighted."""
-    data = data if data.weights is None else Dense(dense(data).values * data.weights)
+    """Aᴴ T_k conj(B) as (n, K, R, S), with the entries weighted."""
+    if data.weights is not None:
+        data = Dense(dense(data).values * data.weights)
     return adjoint(A)[:, None] @ data.times(B.conj())
 
 
@@ -127,30 +139,46 @@ def summary(data: Batch, A: Array, M: Array, B: Array, *, mode: str = "precise")
 
     The mode "quick" never forms the residual, so its costs resolve only to the energy's rounding.
     """
+    if mode == "data":
+        return _of_data(data, A, M, B)
+    if isinstance(data, Dense) and (mode == "precise" or data.weights is not None):
+        return _of_residuals(data, A, M, B)
+    return _less_model(_of_data(data, A, M, B), A, M, B)
+
+
+def _of_residuals(data: Dense, A: Array, M: Array, B: Array) -> Summary:
     AM = A[:, None] @ M
-    if isinstance(data, Dense) and mode != "data" and (mode != "quick" or data.weights is not None):
-        plain = data.values - times_right(AM, B.mT)
-        E = plain if data.weights is None else plain * data.weights
-        EB = times_right(E, B.conj())
-        right = stack_rows(E).mT @ stack_rows(AM).conj()
-        return Summary(inner(E, plain), _left(EB, M), right, adjoint(A)[:, None] @ EB)
+    unweighted = data.values - times_right(AM, B.mT)
+    E = unweighted if data.weights is None else unweighted * data.weights
+    EB = times_right(E, B.conj())
+    return Summary(
+        costs=inner(E, unweighted),
+        left=_left(EB, M),
+        right=stack_rows(E).mT @ stack_rows(AM).conj(),
+        core=adjoint(A)[:, None] @ EB,
+    )
+
+
+def _of_data(data: Batch, A: Array, M: Array, B: Array) -> Summary:
     TB = data.times(B.conj())
-    own = Summary(
+    return Summary(
         costs=data.energies()[None],
         left=_left(TB, M),
-        right=data.transposed_times(AM.conj()),
+        right=data.transposed_times((A[:, None] @ M).conj()),
         core=adjoint(A)[:, None] @ TB,
     )
-    if mode == "data":
-        return own
+
+
+def _less_model(data: Summary, A: Array, M: Array, B: Array) -> Summary:
+    """From the summary of the data to that of the residuals, through small Gram matrices."""
     gram_b = B.mT @ B.conj()
     aM = (adjoint(A) @ A)[:, None] @ M
-    rest = own.core - times_right(aM, gram_b)
+    residual_core = data.core - times_right(aM, gram_b)
     return Summary(
-        costs=abs(own.costs - inner(M, own.core + rest)),
-        left=own.left - A @ _left(times_right(M, gram_b), M),
-        right=own.right - B @ (stack_rows(M).mT @ stack_rows(aM).conj()),
-        core=rest,
+        costs=abs(data.costs - inner(M, data.core + residual_core)),
+        left=data.left - A @ _left(times_right(M, gram_b), M),
+        right=data.right - B @ (stack_rows(M).mT @ stack_rows(aM).conj()),
+        core=residual_core,
     )
 
 
@@ -158,7 +186,8 @@ def summary(data: Batch, A: Array, M: Array, B: Array, *, mode: str = "precise")
 def squares(data: Dense, left: Array, right: Array) -> tuple[Array, Array]:
     """The weighted squares of X_k − L_k Rᵀ, summed in each row (K, I) and in each column (J,)."""
     power = abs2(data.values - times_right(left, right.mT))
-    power = power if data.weights is None else power * data.weights
+    if data.weights is not None:
+        power = power * data.weights
     return power.sum(-1), power.sum((0, 1))
 
 
@@ -169,4 +198,5 @@ def inner(left: Array, right: Array) -> Array:
 
 
 def _left(EB: Array, M: Array) -> Array:
+    """Σ EB_k M_kᴴ, (n, I, R)."""
     return (EB @ adjoint(M)).sum(1)

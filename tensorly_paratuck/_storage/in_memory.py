@@ -45,6 +45,7 @@ class InMemory:
 
     @classmethod
     def load(cls, stack: Stack, least_rows: int = 0) -> "InMemory":
+        """Convert the slices, check them, and apply the stack's mask, sigma and centring."""
         if stack.storage:
             parts = [in_memory(part, "The data") for part in stack.parts]
             stack = with_gaps(replace(stack, parts=parts), None)
@@ -59,15 +60,7 @@ class InMemory:
         data = cls(stack, groups, scaled, scale, weighted=stack.mask is not None)
         if stack.sigma is not None or stack.gains is not None:
             data = data._weighted_by_sigma()
-        if not stack.centre:
-            return data
-        if stack.means is not None:
-            return data._shifted(converted(stack.means, stack.like, "the model") / scale)
-        centred = data._recentred()
-        rounding = xp.epsilon(stack.like) ** 1.75 * float(data.energies.sum())
-        if not float(centred.energies.sum()) > rounding:
-            raise all_zero("once its columns are centred, ")
-        return centred
+        return data._centred() if stack.centre else data
 
     @classmethod
     def of(cls, values: Array) -> "InMemory":
@@ -85,6 +78,17 @@ class InMemory:
         if self.gains is None:
             return [1.0] * len(self.batches)
         return [gain[0, :, None, None] for gain in by_batch(self.gains[None], self.batches)]
+
+    def _centred(self) -> "InMemory":
+        """Less a fitted model's means if the stack has them, and otherwise less its own."""
+        stack = self.stack
+        if stack.means is not None:
+            return self._shifted(converted(stack.means, stack.like, "the model") / self.scale)
+        centred = self._recentred()
+        rounding = xp.epsilon(stack.like) ** 1.75 * float(self.energies.sum())
+        if not float(centred.energies.sum()) > rounding:
+            raise all_zero("once its columns are centred, ")
+        return centred
 
     def _recentred(self) -> "InMemory":
         """With each column's mean, under the present weights, moved into ``means``."""
@@ -148,10 +152,7 @@ class InMemory:
         return sketched(self.batches, basis)
 
     def shortened(self, width: int) -> tuple[Batch, ...]:
-        return tuple(
-            Dense(square_root(X)) if W is None and X.shape[1] > TALL * X.shape[2] else Dense(X, W)
-            for X, W in self.batches
-        )
+        return tuple(map(_shortened, self.batches))
 
     def split(self, basis: Array) -> tuple[list[Array], Array]:
         return _split(self.batches, basis)
@@ -159,6 +160,14 @@ class InMemory:
     def squares(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
         found = [products.squares(X, L, right) for X, L in zip(self.batches, lefts, strict=True)]
         return [rows for rows, _ in found], sum(columns for _, columns in found)
+
+
+def _shortened(batch: Dense) -> Dense:
+    """Square roots of the cross-products of tall slices without weights."""
+    _, rows, columns = batch.shape
+    if batch.weights is None and rows > TALL * columns:
+        return Dense(square_root(batch.values))
+    return batch
 
 
 @xp.stage
@@ -182,6 +191,7 @@ def _column_means(batches: tuple[Dense, ...], observed: list[Array], gains: list
 def _subtracted(
     batches: tuple[Dense, ...], observed: list[Array], gains: list[Array], means: Array
 ) -> tuple[Dense, ...]:
+    """With the columns' means (J,) taken from the observed entries."""
     parts = zip(batches, observed, gains, strict=True)
     return tuple(Dense(X - seen * (gain * means), W) for (X, W), seen, gain in parts)
 
@@ -200,7 +210,7 @@ def _precisions(
         valid.append(((xp.isfinite(S) & (S > 0)) | (seen == 0)).all())
         precision = (least / S) ** 2
         mean = precision.sum((1, 2)) / (seen.sum((1, 2)) + TINY) + TINY**2
-        padding = (1 if mask is None else mask) - seen
+        padding = (1 if mask is None else mask) - seen  # which keeps its weight of one
         weights.append(precision / mean[:, None, None] + padding)
         means.append(mean)
     gains = tl.concatenate(means) ** 0.5
@@ -209,20 +219,26 @@ def _precisions(
 
 @xp.stage
 def sketched(batches: tuple[Batch, ...], basis: Array) -> tuple[Batch, ...]:
-    return tuple(
-        Dense(batch.turned(singular_bases(batch.times(basis[None])[0])[0]))
-        if isinstance(batch, Dense) and batch.weights is None and batch.shape[1] > basis.shape[1]
-        else batch
-        for batch in batches
-    )
+    """Q_kᵀ X_k, where Q_k spans X_k times ``basis`` (J, w), for the batches that this shortens."""
+
+    def sketch(batch: Batch) -> Batch:
+        if not isinstance(batch, Dense) or batch.weights is not None:
+            return batch
+        if batch.shape[1] <= basis.shape[1]:
+            return batch
+        Q, _ = singular_bases(batch.times(basis[None])[0])
+        return Dense(batch.turned(Q))
+
+    return tuple(map(sketch, batches))
 
 
 @xp.stage
 def _split(batches: tuple[Dense, ...], basis: Array) -> tuple[list[Array], Array]:
-    inside, outside = [times_right(X, basis) for X, _ in batches], []
+    inside = [times_right(X, basis) for X, _ in batches]
+    outside = []
     for (X, _), Y in zip(batches, inside, strict=True):
         rest = times_right(Y, basis.mT)
-        rest -= X
+        rest -= X  # in place, to hold one copy of the data less
         outside.append(energy(rest))
     return inside, tl.concatenate(outside)
 
@@ -234,8 +250,9 @@ def load_batch(stack: Stack, group: Sequence[int], least_rows: int = 0) -> Dense
     values = padded(stack, group, rows, stack.like, "the data")
     if stack.mask is None and min(heights) >= least_rows:
         return Dense(values)
-    missing = (np.arange(rows) >= np.c_[heights]) & (np.arange(rows) < least_rows)
-    mask = xp.broadcast_to(1 - xp.asarray(missing, values.real)[..., None], values.shape)
+    # Padding beyond ``least_rows`` counts as observed zeros.
+    counted = (np.arange(rows) < np.c_[heights]) | (np.arange(rows) >= least_rows)
+    mask = xp.broadcast_to(xp.asarray(counted, values.real)[..., None], values.shape)
     if stack.mask is not None:
         mask = mask * padded(stack.mask, group, rows, stack.like.real, "the mask", 1)
     return Dense(tl.where(mask != 0, values, 0.0), mask)
@@ -259,7 +276,8 @@ def _joined(parts: list[Array], like: Array, *, rows: int, fill: int, axis: int 
         if whole.shape[1] == rows:
             return xp.contiguous(whole)
         parts = list(whole)
-    count, columns = len(parts), parts[0].shape[1]
+    count = len(parts)
+    columns = parts[0].shape[1]
     if any(len(part) < rows for part in parts):
         padding = xp.zeros((rows, columns), like) + fill
         parts = [piece for part in parts for piece in (part, padding[len(part) :])]
@@ -267,11 +285,12 @@ def _joined(parts: list[Array], like: Array, *, rows: int, fill: int, axis: int 
 
 
 def _scale(stack: Stack, batches: list[Dense], groups: Sequence[Sequence[int]]) -> float:
+    """A power of two near the largest entry. Refuses data that is not finite, or all zero."""
     peaks = largest([batch.values for batch in batches])
     for peak, batch, group in zip(peaks, batches, groups, strict=True):
         if not math.isfinite(peak):
-            sound = xp.isfinite(batch.values).all(1)
-            k, j = divmod(first_zero(sound.reshape((-1,))) or 0, sound.shape[1])
+            finite = xp.isfinite(batch.values).all(1)
+            k, j = divmod(first_zero(finite.reshape((-1,))) or 0, finite.shape[1])
             place = f"{stack.place('slices', group[k])}, {stack.place('columns', j)}"
             raise not_finite(place, streamed=False)
     if max(peaks) == 0:

@@ -34,64 +34,66 @@ class Streamed:
     observed: list[Array] = []  # noqa: RUF012
 
     def __init__(self, stack: Stack, least_rows: int, on_pass: Callable[[], None]) -> None:
-        self.stack, self.least_rows, self.on_pass = stack, least_rows, on_pass
+        self.stack = stack
+        self.least_rows = least_rows
+        self.on_pass = on_pass
         self.groups = height_groups(stack.heights, least_rows)
         self.rows = [max(least_rows, *(stack.heights[k] for k in group)) for group in self.groups]
         self.pieces = Pieces(stack, by_rows=least_rows > 0)
-        self._norms: Array = None  # of the slices before they are divided by the scale, squared
+        self._squared_norms: Array = None  # of the slices, before they are divided by the scale
         self.gains = None if stack.gains is None else stack.gains[np.concatenate(self.groups)]
         self.means = None if stack.means is None else xp.to_numpy(stack.means).astype(float)
         if stack.centre and self.means is None:
-            K, _, J = stack.shape
-            weights = np.ones(K) if stack.gains is None else stack.gains**2
-            sums = self.pieces.accumulate(partial(_column_sums, weights), {"sums": J})["sums"]
-            self.means = sums / (weights @ stack.heights)
-            on_pass()
+            self.means = self._column_means()
+
+    def _column_means(self) -> np.ndarray:
+        """(J,), with each slice weighted by the square of its gain. This takes a pass."""
+        K, _, J = self.stack.shape
+        weights = np.ones(K) if self.stack.gains is None else self.stack.gains**2
+        sums = self.pieces.accumulate(partial(_column_sums, weights), {"sums": J})["sums"]
+        self.on_pass()
+        return sums / (weights @ self.stack.heights)
 
     @property
     def plain(self) -> "Streamed":
         return self
 
-    def reweighted(self, trust: list[Array]) -> "Streamed":
+    def reweighted(self, weights: list[Array]) -> "Streamed":
         raise self.stack.refuse("A weight for each entry")
 
     def _pass(self, work: Work, **lengths: int) -> dict[str, np.ndarray]:
-        if self._norms is None:
-            work, lengths["norms"] = partial(_with_norms, work), len(self.stack.shapes)
-        sums = self.pieces.accumulate(
-            partial(_adjusted, self.means, self.stack.gains, work), lengths
-        )
+        """The sums of ``work`` over the centred and weighted pieces, which are not yet scaled."""
+        if self._squared_norms is None:
+            work = partial(_with_norms, work)
+            lengths["norms"] = len(self.stack.shapes)
+        work = partial(_adjusted, self.means, self.stack.gains, work)
+        sums = self.pieces.accumulate(work, lengths)
         self.on_pass()
         if "norms" in sums:
-            self._norms = sums.pop("norms")
-            if not self._norms.any():
+            self._squared_norms = sums.pop("norms")
+            if not self._squared_norms.any():
                 raise all_zero()
-            check_norm(self._norms.sum())
+            check_norm(self._squared_norms.sum())
         return sums
 
     @cached_property
     def scale(self) -> float:
-        if self._norms is None:
+        if self._squared_norms is None:
             self._pass(_nothing)
-        return power_of_two(math.sqrt(self._norms.sum()))
+        return power_of_two(math.sqrt(self._squared_norms.sum()))
 
     @cached_property
     def energies(self) -> Array:
-        scale = self.scale
-        return self._norms[np.concatenate(self.groups)] / scale**2
+        scale = self.scale  # which finds the norms, if no pass has yet
+        return self._squared_norms[np.concatenate(self.groups)] / scale**2
 
     @property
     def batches(self) -> tuple[Batch, ...]:
         raise self.stack.refuse("An option that needs the slices at hand")
 
-    def _by_group(self, make: Callable[[list[int], int], Batch]) -> tuple[Batch, ...]:
-        """``make`` serves the groups of tall slices. Those with too few rows are kept whole."""
-        if self.stack.heights[self.groups[-1][0]] >= self.least_rows:
-            return tuple(map(make, self.groups, self.rows))
-        return (*map(make, self.groups[:-1], self.rows), self._short)
-
     @cached_property
     def _short(self) -> Dense:
+        """The last group in memory, if its slices have fewer than ``least_rows`` rows."""
         group = self.groups[-1]
         parts = [in_memory(self.stack.parts[k], "The data") for k in group]
         stack = replace(self.stack, parts=parts, axis=None)
@@ -105,33 +107,50 @@ class Streamed:
         return np.ascontiguousarray(sums["core"].swapaxes(0, 1)) / self.scale
 
     def summary(self, A: Array, M: Array, B: Array, mode: str = "precise") -> Summary:
-        (K, I, J), size = self.stack.shape, 1.0 if mode == "data" else self.scale
-        sums = self._pass(partial(_summary, A, size * M, B, mode), costs=K, left=I, right=J, core=K)
-        scales = [self.scale, size, size, 1.0]
-        parts = (sums[name].swapaxes(0, 1) / self.scale for name in Summary._fields)
-        return Summary._make(
-            np.ascontiguousarray(P) / s for P, s in zip(parts, scales, strict=True)
+        K, I, J = self.stack.shape
+        # The pieces are not scaled, so a model that is subtracted from them takes their scale.
+        model_scale = 1.0 if mode == "data" else self.scale
+        work = partial(_summary, A, model_scale * M, B, mode)
+        sums = self._pass(work, costs=K, left=I, right=J, core=K)
+
+        def scaled(name: str) -> np.ndarray:
+            return np.ascontiguousarray(sums[name].swapaxes(0, 1) / self.scale)
+
+        return Summary(
+            costs=scaled("costs") / self.scale,
+            left=scaled("left") / model_scale,
+            right=scaled("right") / model_scale,
+            core=scaled("core"),
         )
 
     def sketch(self, basis: Array | None) -> tuple[Batch, ...]:
         cross = self._pass(partial(_cross_products, basis), cross=self.stack.shape[0])["cross"]
         cross /= self.scale**2
         rounding = xp.epsilon(cross)
-        return self._by_group(lambda group, rows: Dense(roots(cross[group], basis, rows, rounding)))
+        return tuple(
+            self._short
+            if self.stack.heights[group[0]] < self.least_rows
+            else Dense(roots(cross[group], basis, rows, rounding))
+            for group, rows in zip(self.groups, self.rows, strict=True)
+        )
 
     def shortened(self, width: int) -> tuple[Batch, ...] | None:
         K, _, J = self.stack.shape
-        return self.sketch(None) if min(CROSS_PRODUCTS, self.stack.room) >= K * J * J else None
+        if min(CROSS_PRODUCTS, self.stack.room) < K * J * J:
+            return None
+        return self.sketch(None)
 
     def split(self, basis: Array) -> tuple[list[Array], Array]:
-        starts, (K, _, _) = self._starts, self.stack.shape
+        K = self.stack.shape[0]
+        starts = self._starts
         sums = self._pass(partial(_split, basis, starts), inside=starts[K], outside=K)
         sums["inside"] /= self.scale
         outside = sums["outside"][np.concatenate(self.groups)] / self.scale**2
         return self._grouped(sums["inside"]), outside
 
     def squares(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
-        starts, (K, _, J) = self._starts, self.stack.shape
+        K, _, J = self.stack.shape
+        starts = self._starts
         left = np.concatenate([stack_rows(L) for L in lefts])
         work = partial(_squares, left, self.scale * right, starts)
         sums = self._pass(work, rows=starts[K], columns=J)
@@ -145,23 +164,27 @@ class Streamed:
         return dict(zip(order, itertools.accumulate(sizes, initial=0), strict=True))
 
     def _grouped(self, rows: np.ndarray) -> list[np.ndarray]:
+        """From all the rows under one another to an array (k, rows, ...) for each group."""
         parts = np.split(rows, [self._starts[group[0]] for group in self.groups[1:]])
         pairs = zip(parts, self.groups, strict=True)
         return [part.reshape((len(group), -1, *rows.shape[1:])) for part, group in pairs]
 
 
+# The work on one piece. Each takes its constants first, which ``partial`` binds.
+
+
 def _column_sums(weights: Array, piece: Dense, box: Box) -> Patches:
     checked_energies(piece, box)
-    return {("sums", box[2].start): weights[box[0]] @ piece.values.sum(1)}
+    return {("sums", box.columns.start): weights[box.slices] @ piece.values.sum(1)}
 
 
 def _adjusted(means: Array, gains: Array, work: Work, piece: Dense, box: Box) -> Patches:
-    if means is not None or gains is not None:
-        own = np.ones(piece.shape[0]) if gains is None else gains[box[0]]
-        piece = piece.adjusted(
-            np.ones(piece.shape[:2]), None if means is None else means[box[2]], own
-        )
-    return work(piece, box)
+    """The work on the piece, once that is centred and multiplied by its slices' gains."""
+    if means is None and gains is None:
+        return work(piece, box)
+    own_means = None if means is None else means[box.columns]
+    own_gains = np.ones(piece.shape[0]) if gains is None else gains[box.slices]
+    return work(piece.adjusted(np.ones(piece.shape[:2]), own_means, own_gains), box)
 
 
 def _nothing(piece: Dense, box: Box) -> Patches:
@@ -169,7 +192,7 @@ def _nothing(piece: Dense, box: Box) -> Patches:
 
 
 def _with_norms(work: Work, piece: Dense, box: Box) -> Patches:
-    return {("norms", box[0].start): checked_energies(piece, box)} | work(piece, box)
+    return {("norms", box.slices.start): checked_energies(piece, box)} | work(piece, box)
 
 
 def _core(A: Array, B: Array, piece: Dense, box: Box) -> Patches:
@@ -180,28 +203,39 @@ def _core(A: Array, B: Array, piece: Dense, box: Box) -> Patches:
 def _summary(A: Array, M: Array, B: Array, mode: str, piece: Dense, box: Box) -> Patches:
     slices, rows, columns = box
     found = products.summary(piece, A[:, rows], M[:, slices], B[:, columns], mode=mode)
-    places = zip(Summary._fields, (slices, rows, columns, slices), found, strict=True)
-    return {(name, at.start): part.swapaxes(0, 1) for name, at, part in places}
+    return {
+        ("costs", slices.start): found.costs.swapaxes(0, 1),
+        ("left", rows.start): found.left.swapaxes(0, 1),
+        ("right", columns.start): found.right.swapaxes(0, 1),
+        ("core", slices.start): found.core.swapaxes(0, 1),
+    }
 
 
 def _cross_products(basis: Array | None, piece: Dense, box: Box) -> Patches:
+    """X_kᵀ X_k, times ``basis`` if there is one."""
     if basis is None:
-        return {("cross", box[0].start): piece.turned(piece.values)}
-    return {("cross", box[0].start): piece.turned(piece.times(basis[None])[0]).mT}
+        return {("cross", box.slices.start): piece.turned(piece.values)}
+    return {("cross", box.slices.start): piece.turned(piece.times(basis[None])[0]).mT}
 
 
 def _split(basis: Array, starts: dict[int, int], piece: Dense, box: Box) -> Patches:
-    inside, whole = piece.times(basis[None])[0], piece.energies()
+    inside = piece.times(basis[None])[0]
+    whole = piece.energies()
     rest = whole - energy(inside)
     if rest.sum() < CANCELLED * whole.sum():
         rest = energy(piece.values - inside @ basis.T)
-    patches = {("inside", starts[k] + box[1].start): Y for k, Y in enumerate(inside, box[0].start)}
-    return patches | {("outside", box[0].start): np.maximum(rest, 0)}
+    patches = {("inside", at): Y for at, Y in zip(_first_rows(starts, box), inside, strict=True)}
+    return patches | {("outside", box.slices.start): np.maximum(rest, 0)}
 
 
 def _squares(left: Array, right: Array, starts: dict[int, int], piece: Dense, box: Box) -> Patches:
-    firsts = [starts[k] + box[1].start for k in range(box[0].start, box[0].stop)]
+    firsts = _first_rows(starts, box)
     own = np.stack([left[at : at + piece.shape[1]] for at in firsts])
-    rows, columns = products.squares(piece, own, right[box[2]])
+    rows, columns = products.squares(piece, own, right[box.columns])
     patches = {("rows", at): part for at, part in zip(firsts, rows, strict=True)}
-    return patches | {("columns", box[2].start): columns}
+    return patches | {("columns", box.columns.start): columns}
+
+
+def _first_rows(starts: dict[int, int], box: Box) -> list[int]:
+    """Where each slice of a box begins, when the padded groups lie under one another."""
+    return [starts[k] + box.rows.start for k in range(box.slices.start, box.slices.stop)]

@@ -13,16 +13,16 @@ from .._storage.batches import Dense
 from .._storage.slices import Slices
 
 MOST_PASSES = 10  # a descent corrects what is still missing after these
-SETTLED = 1e-3  # the share of the captured or remaining energy under which a pass gains nothing
+TOLERANCE = 1e-3  # the share of the captured or remaining energy under which a pass gains nothing
 RESOLVED = 50  # rounding errors from which a difference of two energies is more than rounding
 
 
 class Compressed(NamedTuple):
     """Slices with ``T_k ≈ left @ core[k] @ right.T``, in orthonormal bases."""
 
-    core: Array
-    left: Array
-    right: Array
+    core: Array  # (K, R, S)
+    left: Array  # (I, R)
+    right: Array  # (J, S)
 
 
 class Known(NamedTuple):
@@ -39,6 +39,7 @@ def width(rank: int) -> int:
 
 
 def total(data: Slices) -> float:
+    """The weighted squared norm of all the slices."""
     return float(_sum(data.energies))
 
 
@@ -71,41 +72,46 @@ def compress(
     Ends when the leading ``ranks`` directions stop gaining. Every kind of input takes the same
     steps from the same start, so that all lead to the same fit.
     """
-    (K, I, J), like = data.stack.shape, data.stack.like
-    widths = widths or (width(ranks[0]), width(ranks[1]))
-    sizes = [min(I, widths[0]), min(J, widths[1])]
-    moving = (known.left is None and sizes[0] < I, known.right is None and sizes[1] < J)
-    U, V = (
-        _first_basis(given, like, size=size, columns=columns)
-        for given, size, columns in zip(known[:2], (I, J), sizes, strict=True)
-    )
+    K, I, J = data.stack.shape
+    like = data.stack.like
+    if widths is None:
+        widths = (width(ranks[0]), width(ranks[1]))
+    U = _first_basis(known.left, like, size=I, columns=min(I, widths[0]))
+    V = _first_basis(known.right, like, size=J, columns=min(J, widths[1]))
+    moving = (known.left is None and widths[0] < I, known.right is None and widths[1] < J)
     if not any(moving):
         return _single(data.core(U, V), U, V)
-    M, captured = generic((1, K, U.shape[-1], V.shape[-1]), like), 0.0
+    M = generic((1, K, U.shape[-1], V.shape[-1]), like)
+    captured = 0.0
     for step in range(MOST_PASSES):
         found = data.summary(U, M, V, "data")
-        result, before = _single(found.core, U, V), captured
+        result = _single(found.core, U, V)
         rest = outside(total(data), truncated(result, ranks=ranks, tied=known.tied).core)
+        before = captured
         captured = total(data) - rest
-        if abs(captured - before) < SETTLED * min(captured, rest) or not rest:
+        if abs(captured - before) < TOLERANCE * min(captured, rest) or rest == 0:
             break
         U, V, rotated = _advance(result, found.left, found.right, moving=moving, tied=known.tied)
         # The first core says little if both of its bases were random.
-        M = M if step == 0 and all(moving) else rotated
+        if step > 0 or not all(moving):
+            M = rotated
     return result
 
 
 @xp.stage
 def _single(core: Array, U: Array, V: Array) -> Compressed:
+    """Without the leading axis over starts."""
     return Compressed(core[0], U[0], V[0])
 
 
 @xp.stage
 def _first_basis(given: Array | None, like: Array, *, size: int, columns: int) -> Array:
+    """(1, size, columns): the span of a known factor, the whole mode, or random directions."""
     if given is not None:
         return orthonormal(given)[None]
-    basis = xp.eye(size, like) if columns == size else orthonormal(generic((size, columns), like))
-    return basis[None]
+    if columns == size:
+        return xp.eye(size, like)[None]
+    return orthonormal(generic((size, columns), like))[None]
 
 
 @xp.stage
@@ -114,11 +120,16 @@ def _advance(
 ) -> tuple[Array, Array, Array]:
     """The next bases, and the present core expressed in them."""
     U = orthonormal(left + right if tied else left) if moving[0] else data.left[None]
-    V = U if tied else orthonormal(right) if moving[1] else data.right[None]
+    if tied:
+        V = U
+    elif moving[1]:
+        V = orthonormal(right)
+    else:
+        V = data.right[None]
     return U, V, products.core(Dense(data.core), adjoint(data.left) @ U, adjoint(data.right) @ V)
 
 
-def is_symmetric(data: Slices, core: Array = None) -> bool:
+def is_symmetric(data: Slices, core: Array | None = None) -> bool:
     """Whether the slices are, judged by entries observed in pairs or by a core in one basis."""
     if data.weighted:
         core = data.batches[0].values * data.observed[0].mT
@@ -135,18 +146,24 @@ def _asymmetry(slices: Array) -> Array:
 
 def mode_spectra(core: Array, tied: bool) -> list[tuple[Array, Array]]:
     """The left singular bases and singular values of a core's two unfoldings."""
-    unfoldings = [stack_rows(core.mT), stack_rows(core)]
+
+    def spectrum(fibres: Array) -> tuple[Array, Array]:
+        return left_singular(xp.triangular_factor(fibres).mT)
+
+    columns = stack_rows(core.mT)
+    rows = stack_rows(core)
     if tied:
-        unfoldings = [tl.concatenate(unfoldings)]
-    spectra = [left_singular(xp.triangular_factor(rows).mT) for rows in unfoldings]
-    return [spectra[0], spectra[-1]]
+        shared = spectrum(tl.concatenate([columns, rows]))
+        return [shared, shared]
+    return [spectrum(columns), spectrum(rows)]
 
 
 @xp.stage
 def truncated(data: Compressed, *, ranks: tuple[int, int], tied: bool) -> Compressed:
     """Keep the leading directions of each mode."""
     (U, _), (V, _) = mode_spectra(data.core, tied)
-    U, V = U[:, : ranks[0]], V[:, : ranks[1]]
+    U = U[:, : ranks[0]]
+    V = V[:, : ranks[1]]
     return Compressed(adjoint(U) @ times_right(data.core, V.conj()), data.left @ U, data.right @ V)
 
 

@@ -18,15 +18,17 @@ class RowInverse(NamedTuple):
     matrices: Array  # (n, R, R) or (n, rows, R, R)
     shares: Array | None = None  # the weight of each row, (rows, 1)
 
-    def times(self, rhs: Array) -> Array:
-        rhs = rhs if self.shares is None else rhs / self.shares
+    def times(self, gradient: Array) -> Array:
+        """The step for a negative gradient (n, rows, R)."""
+        if self.shares is not None:
+            gradient = gradient / self.shares
         if self.matrices.ndim == 3:
-            return rhs @ self.matrices.mT
-        return (self.matrices @ rhs[..., None])[..., 0]
+            return gradient @ self.matrices.mT
+        return (self.matrices @ gradient[..., None])[..., 0]
 
 
 def block_inverse(gram: Array, free: Free, ridge: float) -> Array:
-    """Unknowns that are not free lose their coupling with the others."""
+    """The damped inverses of (..., R, R). Unknowns that are not free lose their coupling."""
     gram = damped(gram, DAMPING + ridge)
     if not isinstance(free, bool):
         keep = xp.asarray(free, gram)
@@ -35,6 +37,7 @@ def block_inverse(gram: Array, free: Free, ridge: float) -> Array:
 
 
 def row_inverse(gram: Array, free: Free, ridge: float, shares: Array | None = None) -> RowInverse:
+    """For rows with one Gram matrix (n, R, R), whose ``free`` entries may differ (n, rows, R)."""
     if isinstance(free, bool) or math.prod(free.shape) * gram.shape[-1] > OWN_INVERSES:
         return RowInverse(block_inverse(gram, True, ridge), shares)
     return RowInverse(block_inverse(gram[:, None], free, ridge), shares)

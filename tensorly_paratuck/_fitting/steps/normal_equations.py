@@ -6,7 +6,11 @@ The weights go first, slice by slice, by a Schur complement. What is left has th
 
 D is block diagonal, with one block per row of a tall factor such as A. Such a factor meets
 the other unknowns only through L Δ = Aᴴ ΔA, so C is small, and Woodbury's identity gives the
-exact step in time linear in every dimension of the data.
+exact step in time linear in every dimension of the data:
+
+    (I + L D⁻¹ Lᴴ C) L Δ = L D⁻¹ g,    and then    Δ = D⁻¹ (g − Lᴴ C L Δ).
+
+Here g is the negative gradient, and every array has a leading axis over n starts.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,12 +39,12 @@ DAMPING_FLOOR = 1e-6  # of the mean diagonal: it keeps a vanished component from
 
 
 class Block(NamedTuple):
-    """One shared factor's part of the system."""
+    """One shared factor's part of the system. Its part of L Δ has p entries."""
 
-    gradient: Array  # g, in the factor's shape, with the sign of a descent
-    response: Array  # L D⁻¹ Lᴴ
-    drift: Array  # L D⁻¹ g
-    step: Callable[[Array, Array], Array]  # Δ, from L Δ and its coupling C L Δ
+    gradient: Array  # g, in the factor's shape
+    inverse: Array  # L D⁻¹ Lᴴ, (n, p, p)
+    uncoupled_step: Array  # L D⁻¹ g, (n, p)
+    step: Callable[[Array, Array], Array]  # Δ, from L Δ and C L Δ
 
 
 class Weights(NamedTuple):
@@ -53,7 +57,7 @@ class Weights(NamedTuple):
 
 
 def damped(gram: Array, damping: Array | float) -> Array:
-    """Marquardt's damping."""
+    """Marquardt's damping: Gram matrices (..., m, m) plus a multiple of their diagonal."""
     scales = diagonal(gram).real
     return gram + diagonal_matrix(damping * _floored(scales) + TINY)
 
@@ -63,7 +67,7 @@ def _floored(scales: Array) -> Array:
 
 
 def solve_free(gram: Array, right: Array, free: Free) -> Array:
-    """Solve for the free unknowns, and leave the others at zero."""
+    """Solve (..., m, m) systems for the ``free`` (..., m) unknowns. The others stay zero."""
     if free is True:
         return xp.solve(gram, right)
     keep = xp.asarray(free, gram)
@@ -71,7 +75,12 @@ def solve_free(gram: Array, right: Array, free: Free) -> Array:
 
 
 def tall_block(
-    factor: Array, gram: Array, gradient: Array, free: Free, damping: Array, shares: Array = None
+    factor: Array,
+    gram: Array,
+    gradient: Array,
+    free: Free,
+    damping: Array,
+    shares: Array | None = None,
 ) -> Block:
     """The block of a factor (n, I, R) whose rows all have the Gram matrix (n, R, R).
 
@@ -80,93 +89,125 @@ def tall_block(
     n, _, R = factor.shape
     gram = damped(gram, damping[:, None])
     weighted = factor if shares is None else shares * factor
-    rhs = gradient if shares is None else gradient / shares
+    row_gradient = gradient if shares is None else gradient / shares
     if isinstance(free, bool):
         inverses = inverse(gram)
-        response = kron(adjoint(weighted) @ factor, inverses)
+        reduced = kron(adjoint(weighted) @ factor, inverses)
 
         def solve(rows: Array) -> Array:
             return rows @ inverses.mT
-    else:
+    else:  # each row has its own free entries, and so its own inverse
         inverses = solve_free(gram[:, None], xp.eye(R, gram), free)
-        response = flatten(outer(weighted.conj(), factor)).mT @ flatten(inverses)
-        response = response.reshape((n, R, R, R, R)).swapaxes(2, 3).reshape((n, R * R, R * R))
+        reduced = flatten(outer(weighted.conj(), factor)).mT @ flatten(inverses)
+        reduced = reduced.reshape((n, R, R, R, R)).swapaxes(2, 3).reshape((n, R * R, R * R))
 
         def solve(rows: Array) -> Array:
             return (inverses @ rows[..., None])[..., 0]
 
-    def step(_: Array, coupling: Array) -> Array:
-        return solve(rhs - factor @ coupling.reshape((n, R, R)))
+    def step(_: Array, coupled_step: Array) -> Array:
+        return solve(row_gradient - factor @ coupled_step.reshape((n, R, R)))
 
-    return Block(gradient, response, flatten(adjoint(weighted) @ solve(rhs)), step)
+    uncoupled_step = flatten(adjoint(weighted) @ solve(row_gradient))
+    return Block(gradient, reduced, uncoupled_step, step)
 
 
 def small_block(
     gram: Array, gradient: Array, free: Free, damping: Array, symmetric: bool = False
 ) -> tuple[Block, Array]:
-    """The block of a matrix (n, R, S) with a full Gram matrix, and the part of that left for C."""
+    """The block of a matrix (n, R, S) with a full Gram matrix (n, R S, R S), for which L = I.
+
+    D takes the Gram matrix's diagonal. The rest belongs to C, and is returned with the block.
+    """
     n, R, S = gradient.shape
     scales = diagonal(gram).real
-    own = scales + damping[:, None] * _floored(scales) + TINY
-    basis = xp.eye(R * S, gram)
+    D = scales + damping[:, None] * _floored(scales) + TINY
+    projector = xp.eye(R * S, gram)
     if symmetric:
-        basis = (basis + flatten(basis.reshape((-1, R, S)).mT)) / 2
-    movable = free if isinstance(free, bool) else flatten(free)
-    response = basis * (movable / (own @ basis.real))[:, None]
-    drift = (response @ flatten(gradient)[..., None])[..., 0]
-    block = Block(gradient, response, drift, lambda change, _: change.reshape((n, R, S)))
-    return block, gram - diagonal_matrix(scales)
+        transposition = flatten(projector.reshape((-1, R, S)).mT)
+        projector = (projector + transposition) / 2
+    keep = 1.0 if isinstance(free, bool) else flatten(free)
+    D_inverse = projector * (keep / (D @ projector.real))[:, None]
+    uncoupled_step = (D_inverse @ flatten(gradient)[..., None])[..., 0]
+
+    def step(reduced_step: Array, _: Array) -> Array:
+        return reduced_step.reshape((n, R, S))
+
+    return Block(gradient, D_inverse, uncoupled_step, step), gram - diagonal_matrix(scales)
 
 
 def gauss_newton_step(
     blocks: Sequence[Block], coupling: Array, weights: Weights | None, damping: Array
 ) -> tuple[list[Array], Array]:
-    """The steps of the shared factors and then of the weights, and the fall that they predict."""
-    gradients, offset = [block.gradient for block in blocks], 0 * coupling.sum(-1)[..., None]
-    if weights is not None:
-        right = tl.concatenate([*weights.coupling, weights.gradient[..., None]], axis=-1)
-        # Inverting is twice as fast as solving for so many columns, but needs a little damping.
-        gram = damped(weights.gram, damping[:, None, None] + 0.1 * xp.epsilon(damping) ** 0.5)
-        solved = solve_free(gram, xp.eye(gram.shape[-1], gram)[None, None], weights.free) @ right
-        schur = (adjoint(stack_rows(right)) @ stack_rows(solved))[:, :-1]
-        coupling, offset = coupling - schur[..., :-1], schur[..., -1:]
-    steps, change = _shared_steps(blocks, coupling, offset) if blocks else ([], offset)
-    if weights is not None:
-        shift = (stack_rows(solved)[..., :-1] @ change).reshape(weights.gradient.shape)
-        steps, gradients = [*steps, solved[..., -1] - shift], [*gradients, weights.gradient]
+    """The steps of the shared factors and then of the weights, and the fall that they predict.
+
+    ``coupling`` is C (n, p, p) over all the blocks, and ``damping`` is (n,).
+    """
+    gradients = [block.gradient for block in blocks]
+    if weights is None:
+        no_offset = xp.zeros((*coupling.shape[:2], 1), coupling)
+        steps, _ = _woodbury(blocks, coupling, no_offset)
+    else:
+        solved, schur = _eliminated(weights, damping)
+        steps, reduced_step = _woodbury(blocks, coupling - schur[..., :-1], schur[..., -1:])
+        correction = (stack_rows(solved)[..., :-1] @ reduced_step).reshape(weights.gradient.shape)
+        steps.append(solved[..., -1] - correction)
+        gradients.append(weights.gradient)
     predicted = sum(
         xp.dot(flatten(gradient), flatten(step)).real
         for gradient, step in zip(gradients, steps, strict=True)
     )
     # A start whose system failed stays where it is, and the loop raises its damping.
-    sound = xp.isfinite(predicted)[:, None, None]
-    return [tl.where(sound, step, 0.0) for step in steps], finite_or(predicted, 1 / TINY)
+    finite = xp.isfinite(predicted)[:, None, None]
+    return [tl.where(finite, step, 0.0) for step in steps], finite_or(predicted, 1 / TINY)
 
 
-def _shared_steps(
-    blocks: Sequence[Block], coupling: Array, offset: Array
-) -> tuple[list[Array], Array]:
-    """Each block's step, and L Δ."""
-    start = 0
-    spans = [(b, slice(start, start := start + b.drift.shape[-1])) for b in blocks]
-    both = tl.concatenate([coupling, offset], axis=-1)
-    both = tl.concatenate([block.response @ both[:, at] for block, at in spans], 1)
-    drift = tl.concatenate([block.drift for block in blocks], axis=-1)[..., None]
-    change = xp.solve(both[..., :-1] + xp.eye(start, both), drift - both[..., -1:])
-    rhs = coupling @ change + offset
-    return [block.step(change[:, at], rhs[:, at]) for block, at in spans], change
+def _eliminated(weights: Weights, damping: Array) -> tuple[Array, Array]:
+    """W_k⁻¹ [E_k, g_k] as (n, K, m, p + 1), and Σ E_kᴴ W_k⁻¹ [E_k, g_k] as (n, p, p + 1).
+
+    W_k is a slice's Gram matrix, E_k its coupling with the blocks, and g_k its gradient.
+    """
+    right = tl.concatenate([*weights.coupling, weights.gradient[..., None]], axis=-1)
+    # Inverting is twice as fast as solving for so many columns, but needs a little damping.
+    gram = damped(weights.gram, damping[:, None, None] + 0.1 * xp.epsilon(damping) ** 0.5)
+    identity = xp.eye(gram.shape[-1], gram)[None, None]
+    solved = solve_free(gram, identity, weights.free) @ right
+    return solved, (adjoint(stack_rows(right)) @ stack_rows(solved))[:, :-1]
+
+
+def _woodbury(blocks: Sequence[Block], coupling: Array, offset: Array) -> tuple[list[Array], Array]:
+    """Each block's Δ, and L Δ (n, p, 1), from (D + Lᴴ C L) Δ = g − Lᴴ offset."""
+    if not blocks:
+        return [], offset
+    spans = []
+    size = 0
+    for block in blocks:
+        spans.append(slice(size, size + block.inverse.shape[-1]))
+        size = spans[-1].stop
+    # One product with L D⁻¹ Lᴴ serves both C and the offset.
+    augmented = tl.concatenate([coupling, offset], axis=-1)
+    rows = [block.inverse @ augmented[:, span] for block, span in zip(blocks, spans, strict=True)]
+    product = tl.concatenate(rows, axis=1)
+    uncoupled_step = tl.concatenate([block.uncoupled_step for block in blocks], axis=-1)[..., None]
+    capacitance = product[..., :-1] + xp.eye(size, product)
+    reduced_step = xp.solve(capacitance, uncoupled_step - product[..., -1:])
+    coupled_step = coupling @ reduced_step + offset
+    steps = [
+        block.step(reduced_step[:, span], coupled_step[:, span])
+        for block, span in zip(blocks, spans, strict=True)
+    ]
+    return steps, reduced_step
 
 
 def coupled(
     names: Sequence[str], parts: dict[str, Array], sizes: dict[str, int], like: Array
 ) -> Array:
-    """The matrix C over the named blocks, from its parts by pairs of names; others are zero."""
+    """The Hermitian C over the named blocks, from parts such as "AF". The others are zero."""
 
     def part(row: str, column: str) -> Array:
-        if column + row in parts and row + column not in parts:
-            return adjoint(parts[column + row])
         if row + column in parts:
             return parts[row + column]
+        if column + row in parts:
+            return adjoint(parts[column + row])
         return xp.zeros((len(like), sizes[row], sizes[column]), like)
 
     if not names:
