@@ -10,7 +10,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._families import family_of, fixed_names
-from .._fitting.linearisation import AT_ONCE, Group, Linearisation
+from .._fitting.linearisation import AT_ONCE, Group, Linearisation, Right
 from .._formats.tensors import Model
 from .._input.reading import By
 from .._linalg import TINY, abs2, adjoint, block_matrix, diagonal, flatten, outer
@@ -182,7 +182,7 @@ def _covariances(linear: Linearisation) -> tuple[Sampler, Sampler, Change, int]:
     return noise, null, bias, rank + shared.rank
 
 
-def _normal_matrix(group: Group, right: Array, right_is: str) -> tuple[Array, int]:
+def _normal_matrix(group: Group, right: Array, right_is: Right) -> tuple[Array, int]:
     """Each slice's Gauss-Newton matrix over N shared unknowns, the drift and its own; and N."""
     L = group.left
     J, S = right.shape

@@ -1,7 +1,8 @@
 """A model near its fit, as linear least squares: what standard errors are computed from."""
 
+import itertools
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import tensorly as tl
@@ -11,6 +12,8 @@ from .._backend import Array
 from .._linalg import adjoint
 
 AT_ONCE = 2**21  # numbers in one working array: a few tens of megabytes
+
+Right: TypeAlias = Literal["fixed", "free", "tied"]  # tied to the first shared factor
 
 
 class Group(NamedTuple):
@@ -26,7 +29,7 @@ class Group(NamedTuple):
 class Linearisation(NamedTuple):
     groups: Iterable[Group]
     right: Array  # (J, S)
-    right_is: str  # "fixed", "free", or "tied" to the first shared factor
+    right_is: Right
     weights: int  # how many of a slice's own unknowns appear in the result
     spare: int  # unknowns that were left out because they are independent of these
     sizes: tuple[Array, Array]  # typical values of each shared unknown, and of each weight
@@ -74,8 +77,8 @@ class Tall(NamedTuple):
 
 def in_parts(change: Array, sizes: dict[str, int]) -> dict[str, Array]:
     """Split the last axis into named runs."""
-    first = 0
-    return {name: change[..., first : (first := first + size)] for name, size in sizes.items()}
+    edges = itertools.pairwise(itertools.accumulate(sizes.values(), initial=0))
+    return {name: change[..., first:end] for name, (first, end) in zip(sizes, edges, strict=True)}
 
 
 def few_at_once(count: int, numbers: int) -> Iterable[slice]:

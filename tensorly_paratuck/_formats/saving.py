@@ -45,7 +45,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     path : str or path
     """
     kind, arrays = _arrays(check_model(model))
-    report, labels = getattr(model, "report", None), getattr(model, "labels", None)
+    report = getattr(model, "report", None)
+    labels = getattr(model, "labels", None)
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -132,7 +133,8 @@ def _header_text(archive: zipfile.ZipFile) -> str:
 def _header(text: str, path: object) -> dict[str, Any]:
     try:
         header = json.loads(text)
-        ours, version = header["format"] == FORMAT, header["version"]
+        ours = header["format"] == FORMAT
+        version = header["version"]
     except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise _foreign(path) from error
     if not ours or type(version) is not int or version < 1:
@@ -147,7 +149,8 @@ def _header(text: str, path: object) -> dict[str, Any]:
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray | None:
     """An entry, once its bytes have passed their checksum and match its declared shape."""
-    data, npy = io.BytesIO(archive.read(f"{name}.npy")), np.lib.format
+    data = io.BytesIO(archive.read(f"{name}.npy"))
+    npy = np.lib.format
     read_header = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
     shape, _, dtype = read_header[npy.read_magic(data)](data)
     if dtype.hasobject:
@@ -200,20 +203,23 @@ def _model(header: dict[str, Any], arrays: dict[str, Array]) -> Model:
     if arrays:
         raise ValueError(f"The model has no {next(iter(arrays))}.")
     model.report = None if header["report"] is None else _report(header["report"])
-    # Version 1 had no labels.
-    if (stored := header["labels"] if header["version"] > 1 else None) is not None:
-        ticks, names = ({a: decoded(stored[a][part]) for a in AXES} for part in ("ticks", "name"))
-        model.labels = Labels(ticks, names)
-        if any(
-            not isinstance(own, list) or len(own) != sizes[a] for a, own in model.labels.items()
-        ):
-            raise ValueError("The labels do not match the factors.")
+    if header["version"] > 1 and header["labels"] is not None:  # version 1 had none
+        model.labels = _labels(header["labels"], sizes)
     return model
+
+
+def _labels(stored: dict[str, Any], sizes: dict[str, int]) -> Labels:
+    names = {axis: decoded(stored[axis]["name"]) for axis in AXES}
+    labels = Labels({axis: decoded(stored[axis]["ticks"]) for axis in AXES}, names)
+    if any(not isinstance(own, list) or len(own) != sizes[axis] for axis, own in labels.items()):
+        raise ValueError("The labels do not match the factors.")
+    return labels
 
 
 def _parafac2(arrays: dict[str, Array]) -> FittedParafac2Tensor:
     weights, A, B, C = (arrays.pop(name) for name in ("weights", "A", "B", "C"))
-    (K, R), projections = A.shape, [arrays.pop(f"P{k}") for k in range(len(A))]
+    K, R = A.shape
+    projections = [arrays.pop(f"P{k}") for k in range(K)]
     model = FittedParafac2Tensor(weights, [A, B, C], projections, None)
     expected = [
         (weights, (R,)),

@@ -1,7 +1,6 @@
 """PARAFAC2 near its fit."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 import tensorly as tl
@@ -11,73 +10,105 @@ from .._backend import Array
 from .._fitting.constraints import Constraints
 from .._fitting.linearisation import Group, Linearisation, Tall, few_at_once, in_parts, typical
 from .._linalg import TINY, flatten, polar
-from .._storage.batches import by_batch
 from .._storage.slices import Slices, places
 from .canonical import canonical
 from .factors import Factors
 from .gauss_newton import rotations
-from .objective import tangent
+from .projections import tangent
 
 
 def linearised(
     factors: Factors, data: Slices, constraints: Constraints, normalised: bool, variance: float
 ) -> Linearisation:
     """``factors`` are in the user's units, but in the data's groups, with their projections."""
-    signed, shapes = bool(factors.A.min() < 0), tuple(P[0] for P in factors.P)
-    tidied = partial(canonical, constraints=constraints, signed=signed, upright=False)
-    base = tidied(factors, shapes)
-    (A, B, C), R = (M[0] for M in base[:3]), base.A.shape[2]
-    short = min(data.stack.heights) < R
-    tall, identity = Tall.of(C, data.weighted), xp.eye(R, A)
+    projections = tuple(P[0] for P in factors.P)
+    signed = bool(factors.A.min() < 0)
+
+    def canonical_form(factors: Factors) -> Factors:
+        return canonical(
+            factors, projections, constraints=constraints, signed=signed, upright=False
+        )
+
+    base = canonical_form(factors)
+    A, B, C = (M[0] for M in base[:3])
+    R = len(B)
+    tall = Tall.of(C, data.weighted)
     sizes = {"C": len(tall.small) * R, "B": R * R}
     shared = {name: size for name, size in sizes.items() if name not in constraints.fixed}
-    free = "A" not in constraints.fixed
-    gains = 0 * A[:, 0] + 1 if data.gains is None else data.gains
-    gains = gains[None, :, None, None] / data.scale
-
-    def groups() -> Iterator[Group]:
-        parts = zip(base.P, by_batch(base.A, shapes), by_batch(gains, shapes), strict=True)
-        for number, (held, weights, gain) in enumerate(parts):
-            whole = data.weighted or (short and number == len(shapes) - 1)
-            rows = held.shape[2] if whole else R
-            beyond = data.stack.real_rows(data.groups[number], held.shape[2])[:, R:].sum(1)
-            for at in few_at_once(held.shape[1], (sum(sizes.values()) + rows * R) ** 2):
-                a, scale, entries = weights[0, at], gain[0, at], None
-                if whole:  # each entry of a projection is an unknown
-                    P, entries = polar(held[0, at]), data.batches[number].weights
-                    turns = tangent(P[:, None], xp.eye(rows * R, A).reshape((-1, rows, R)))
-                    entries = entries if entries is None else entries[at]
-                    if entries is not None and not data.weighted:
-                        entries = entries[..., :1] + 0 * tall.small[:, 0]
-                else:  # only its turns matter, since the noise outside its span is independent
-                    P, turns = identity + 0 * scale, xp.asarray(rotations(R), A)
-                M, profiles = scale * B * a[:, None], scale * P @ B
-                by_b = (scale * P)[:, :, None, :, None] * (identity * a[:, None])[:, None, :, None]
-                by_turn = tl.moveaxis(turns @ M[:, None], 1, -1)
-                own = [profiles[..., None] * identity] * free + [by_turn]
-                drift = _drift(M, tall.small, entries, beyond[at, None], variance)
-                yield Group(P @ M, [flatten(by_b)] * ("B" in shared), own, entries, P @ drift)
+    own = {} if "A" in constraints.fixed else {"A": R}
 
     def changed(change: Array, weights: Array, rng: np.random.Generator) -> dict[str, Array]:
-        zeros, parts = xp.zeros((len(change), 1, 1), A), in_parts(change, shared)
+        zeros = xp.zeros((len(change), 1, 1), A)
+        parts = in_parts(change, shared)
         moved = Factors(
-            A + (weights if free else zeros),
+            A + (weights if own else zeros),
             B + (parts["B"].reshape((-1, R, R)) if "B" in parts else zeros),
             tall.changed(parts["C"], rng) if "C" in parts else C + zeros,
         )
-        found = dict(zip("ABC", tidied(moved, shapes)[:3], strict=False))
+        found: dict[str, Array] = dict(zip("ABC", canonical_form(moved), strict=False))
         found["A"] = found["A"][:, xp.asarray(places(data), A, "int64")]
-        if normalised and free:
+        if normalised and own:
             found["A"] = found["A"] / (found["A"] ** 2).sum(1, keepdims=True) ** 0.5
         return found
 
-    unseen = 0 if data.weighted else sum(max(rows - R, 0) for rows in data.stack.heights) * R
+    spare = tall.spare if "C" in shared else 0
+    if not data.weighted:  # the part of each projection outside its own span
+        spare += R * sum(max(rows - R, 0) for rows in data.stack.heights)
     named = {"A": A, "B": B, "C": C}
-    values = typical(shared, named), typical({"A": R * free}, named)
-    spare = unseen + tall.spare * ("C" in shared)
     return Linearisation(
-        groups(), tall.small, "free" if "C" in shared else "fixed", R * free, spare, values, changed
+        groups=_groups(base, tall.small, data, constraints.fixed, variance),
+        right=tall.small,
+        right_is="free" if "C" in shared else "fixed",
+        weights=sum(own.values()),
+        spare=spare,
+        sizes=(typical(shared, named), typical(own, named)),
+        changed=changed,
     )
+
+
+def _groups(
+    factors: Factors, C: Array, data: Slices, fixed: frozenset[str], variance: float
+) -> Iterator[Group]:
+    """The slices P_k B diag(a_k) Cᵀ, a few at a time. ``C`` is the small form of the model's."""
+    A = factors.A[0]
+    B = factors.B[0]
+    R = len(B)
+    identity = xp.eye(R, A)
+    gains = (0 * A[:, 0] + 1 if data.gains is None else data.gains) / data.scale
+    first = 0
+    for number, (group, projections) in enumerate(zip(data.groups, factors.P, strict=True)):
+        batch = slice(first, first + len(group))
+        first = batch.stop
+        height = projections.shape[2]
+        # Weights and short slices make each entry of a projection an unknown. Otherwise only its
+        # rotations matter, since the noise outside its span is independent.
+        entrywise = data.weighted or data.stack.heights[group[0]] < R
+        rows = height if entrywise else R
+        rows_beyond_rank = data.stack.real_rows(group, height)[:, R:].sum(1)
+        for at in few_at_once(len(group), ((len(C) + R + rows) * R) ** 2):
+            a = A[batch][at]
+            gain = gains[batch][at, None, None]
+            weights = None
+            if entrywise:
+                P = polar(projections[0, at])
+                moves = tangent(P[:, None], xp.eye(rows * R, A).reshape((-1, rows, R)))
+                weights = data.batches[number].weights
+            else:
+                P = identity + 0 * gain
+                moves = xp.asarray(rotations(R), A)
+            if weights is not None:
+                weights = weights[at] if data.weighted else weights[at, :, :1] + 0 * C[:, 0]
+            M = gain * B * a[:, None]
+            by_a = (gain * P @ B)[..., None] * identity
+            by_b = (gain * P)[:, :, None, :, None] * (identity * a[:, None])[:, None, :, None]
+            by_projection = tl.moveaxis(moves @ M[:, None], 1, -1)
+            yield Group(
+                left=P @ M,
+                shared=[] if "B" in fixed else [flatten(by_b)],
+                own=[by_projection] if "A" in fixed else [by_a, by_projection],
+                weights=weights,
+                drift=P @ _drift(M, C, weights, rows_beyond_rank[at, None], variance),
+            )
 
 
 def _drift(M: Array, C: Array, weights: Array | None, rows: Array, variance: float) -> Array:

@@ -15,7 +15,8 @@ MOST_WORK = 5e10  # multiplications, or some seconds, beyond which the check is 
 
 
 def affordable(factors: Factors) -> bool:
-    (_, R, S), K = factors.F.shape, factors.G.shape[1]
+    _, R, S = factors.F.shape
+    K = factors.G.shape[1]
     shared = R * R + S * S + R * S
     return (K * R * S + 5 * shared) * shared**2 <= MOST_WORK
 
@@ -31,24 +32,27 @@ def jacobian_spectrum(factors: Factors, structure: Structure) -> tuple[Array, in
     size = tl.sqrt(energy(cores(factors)))[0]
     present = size > NULL * size.max()
     root = tl.sqrt(size[present])[:, None]  # equal slices, so that none hides the others
-    A, B, G, H = xp.triangular_factor(A), xp.triangular_factor(B), G[:, present], H[:, present]
-    factors = Factors(A, B, F, G / root, H / root)
+    G = G[:, present] / root
+    H = H[:, present] / root
+    factors = Factors(xp.triangular_factor(A), xp.triangular_factor(B), F, G, H)
     parts: list[Array] = []
-    loose, power = 0, 0
+    loose = 0
+    squares: Array = 0  # of each of the Jacobian's columns
     own_rank = structure.unknowns(R, S, 1, (0, 0)) - structure.unknowns(R, S, 0, (0, 0))
     for at in few_at_once(G.shape[1], 3 * (R * S) ** 2):
         group = factors._replace(G=factors.G[:, at], H=factors.H[:, at])
         shared, own = _jacobians(group, structure)
-        power = power + abs2(shared).sum((0, 1))
+        squares = squares + abs2(shared).sum((0, 1))
         if own_rank:
             basis, values, _ = xp.svd(unit(own, -2))
             spanned = values > NULL * values[:, :1]
-            loose, basis = loose + int((spanned.sum(-1) < own_rank).sum()), basis * spanned[:, None]
+            loose += int((spanned.sum(-1) < own_rank).sum())
+            basis = basis * spanned[:, None]
             shared = shared - basis @ (adjoint(basis) @ shared)
         parts = [xp.triangular_factor(tl.concatenate([*parts, stack_rows(shared)]))]
     if not parts[0].shape[1]:
         return xp.zeros((1,), size) + 1, 0, loose
-    reduced = tl.concatenate(parts) / tl.sqrt(power + TINY)
+    reduced = tl.concatenate(parts) / tl.sqrt(squares + TINY)
     padded = tl.concatenate([reduced, xp.zeros((reduced.shape[1],) * 2, reduced)])
     scalings = structure.scalings(R, S)
     return xp.svd(padded)[1], reduced.shape[1] - scalings, loose
@@ -57,9 +61,11 @@ def jacobian_spectrum(factors: Factors, structure: Structure) -> tuple[Array, in
 def _jacobians(factors: Factors, structure: Structure) -> tuple[Array, Array]:
     """Each slice's derivatives (K, RS, ·) by the shared factors and by its own weights."""
     A, B, F, G, H = (factor[0] for factor in factors)
-    M, (R, S) = cores(factors)[0], F.shape
+    M = cores(factors)[0]
+    R, S = F.shape
     both = kron(A, B)
-    (I, _), (J, _) = A.shape, B.shape
+    I = len(A)
+    J = len(B)
     by_a = kron(xp.eye(I, F), (M @ B.mT).mT)
     by_b = kron(A @ M, xp.eye(J, F)).reshape((-1, I * J, S, J)).mT.reshape((-1, I * J, J * S))
     by_f = both * flatten(G[:, :, None] * H[:, None])[:, None]

@@ -43,20 +43,11 @@ def parafac2(
 ) -> tuple[FittedParafac2Tensor, list[float]]: ...
 @overload
 def parafac2(
-    tensor_slices: Any,
-    rank: int,
-    n_iter_max: int = ...,
-    init: Any = ...,
-    svd: Any = ...,
-    normalize_factors: bool = ...,
-    tol: float | None = ...,
-    nn_modes: str | Iterable[int] | None = ...,
-    random_state: Seed = ...,
-    verbose: bool = ...,
-    return_errors: bool = ...,
-    n_iter_parafac: int = ...,
-    linesearch: Any = ...,
-    mask: Any = ...,
+    tensor_slices: Any, rank: int, *, return_errors: bool, **options: Unpack[Parafac2Options]
+) -> FittedParafac2Tensor | tuple[FittedParafac2Tensor, list[float]]: ...
+@overload
+def parafac2(  # with TensorLy's positional options, of which return_errors may be one
+    tensor_slices: Any, rank: int, n_iter_max: int, /, *positional: Any, **options: Any
 ) -> Any: ...
 def parafac2(
     tensor_slices: Any,
