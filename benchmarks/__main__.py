@@ -6,12 +6,13 @@ from pathlib import Path
 
 import tensorly_paratuck as tlp
 
-from . import accuracy, applications, large, ranks, readable, scaling, speed
+from . import accuracy, applications, large, ranks, readable, replication, scaling, speed, studies
 from .harness import Settings
 
 SUITES = {
     "backends": scaling.backends,  # first, so that JAX has compiled nothing yet
     "ranks": ranks.run,
+    "replication": replication.run,
     "speed": speed.run,
     "als": speed.against_als,
     "readable": readable.run,
@@ -20,6 +21,7 @@ SUITES = {
     "scaling": scaling.run,
     "accuracy": accuracy.run,
     "large": large.run,
+    "studies": studies.run,
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import tensorly_paratuck as tlp
 
 from . import problems
-from .harness import table, timed
+from .harness import table
 from .problems import FAMILIES, planted, solver
 from .scaling import ALGEBRAIC
 
@@ -18,7 +18,6 @@ def run(settings):
     _exact(settings)
     _optimum(settings)
     _ranks(settings)
-    _real(settings)
 
 
 def _exact(settings):
@@ -60,31 +59,31 @@ def _exact(settings):
         )
 
 
-def _reaches_optimum(settings, kind, family, rank, K, decibels, seed):
+def _outcome(settings, case, family, seed):
+    """Whether a default fit reaches the optimum, and whether it says that it was replicated."""
+    kind, rank, K, decibels = case
     tensor, truth = planted(seed, rank, (10, 10, K), decibels, family, kind)
     solve = functools.partial(solver(kind), settings.put(tensor), rank)
-    return solve().report.relative_error <= max(
-        1.01 * solve(init=truth).report.relative_error, 1e-9
-    )
+    report, optimum = solve().report, solve(init=truth).report.relative_error
+    return report.relative_error <= max(1.01 * optimum, 1e-9), bool(report.replicated)
 
 
 def _optimum(settings):
     title = "Share of default fits within 1% of the error reached from the true factors"
-    row = table(title, "Model", "Rank", "Slices", "Noise", *FAMILIES)
+    verdicts = "Misses called replicated", "Hits not replicated"
+    row = table(title, "Model", "Rank", "Slices", "Noise", *FAMILIES, *verdicts)
     sizes = [(100, 30), (30, None), (30, 40), (10, 40), (100, 10)]
     cases = [("paratuck2", rank, *size) for rank in [(4, 4), (3, 5)] for size in sizes]
     cases += [(kind, (4, 4), 20, 30) for kind in ("symmetric", "directed", "shared")]
-    for kind, rank, K, decibels in cases[:1] if settings.quick else cases:
-        shares = [
-            np.mean(
-                [
-                    _reaches_optimum(settings, kind, family, rank, K, decibels, s)
-                    for s in settings.draws(40)
-                ]
-            )
+    for case in cases[:1] if settings.quick else cases:
+        outcomes = [
+            [_outcome(settings, case, family, seed) for seed in settings.draws(40)]
             for family in FAMILIES
         ]
-        row(kind, rank, K, "none" if decibels is None else f"{decibels} dB", *shares)
+        reached, replicated = np.array(outcomes).T
+        noise = "none" if case[3] is None else f"{case[3]} dB"
+        wrong = (replicated & ~reached).sum(), (reached & ~replicated).sum()
+        row(*case[:3], noise, *reached.mean(0), *wrong)
     row = table("Share of exact PARAFAC2 demos fitted to 1e-10", "Rank", "Share")
     for rank in (3, 5):
         draws = (settings.put(problems.demo(seed, rank=rank)[0]) for seed in settings.draws(100))
@@ -107,19 +106,3 @@ def _ranks(settings):
         tensor = settings.put(planted(seed, (R, S), shape, 25)[0])
         hits.append(tlp.compare_ranks(tensor, near).best == (R, S))
     row("compare_ranks", "25 dB", len(hits), np.mean(hits))
-
-
-def _real(settings):
-    cases = (
-        []
-        if settings.quick
-        else [("covid", problems.covid(), tlp.paratuck2, r) for r in [(2, 3), (3, 3)]]
-    )
-    if settings.data:
-        trade, enron = problems.trade(settings.data), problems.enron(settings.data)
-        cases += [("trade", trade, tlp.paratuck2, (3, 3)), ("trade", trade, tlp.dedicom, 3)]
-        cases += [("enron", enron, tlp.dedicom, 4)]
-    row = table("Default fits of real data", "Data", "Solver", "Rank", "Relative error", "Seconds")
-    for name, tensor, solve, rank in cases:
-        model, seconds = timed(functools.partial(solve, settings.put(tensor), rank))
-        row(name, solve.__name__, rank, f"{model.report.relative_error:.5f}", seconds)

@@ -148,3 +148,42 @@ def frame(seed, shape, rank, known, decibels):
         {n: M for n, M in zip("FGH", (F, G, H), strict=True) if n in known},
         symbols,
     )
+
+
+def kinships(folder):
+    return np.load(folder / "kinships.npz")["tensor"].astype(float)
+
+
+def atlas(seed, samples=40, cells=2000, genes=2000, programmes=60):
+    """A single-cell study: for each sample, log-normalised Poisson counts as sparse float32."""
+    rng = np.random.default_rng(seed)
+    log_rates = -2.6 + 1.2 * rng.standard_normal(genes)
+    members = rng.random((programmes, genes)) < 0.08
+    loadings = members * rng.standard_normal(members.shape)
+    loadings *= 0.8 / np.c_[1 : programmes + 1] ** 0.3
+
+    def sample():
+        count = rng.integers(cells // 4, 2 * cells - cells // 4)
+        activities = rng.standard_normal((count, programmes)) * rng.uniform(0.3, 1.3, programmes)
+        counts = rng.poisson(np.exp((log_rates + activities @ loadings).clip(None, 6)))
+        depths = counts.sum(1, keepdims=True).clip(1)
+        return scipy.sparse.csr_array(np.log1p(1000 * counts / depths, dtype="float32"))
+
+    return [sample() for _ in range(samples)]
+
+
+def visits(seed, patients, codes=500, phenotypes=15):
+    """Health records: for each patient, sparse counts of codes at about 17 visits; and C."""
+    rng = np.random.default_rng(seed)
+
+    def sparse_positive(share, *shape):
+        return rng.exponential(size=shape) * (rng.random(shape) < share)
+
+    C = sparse_positive(0.04, codes, phenotypes)
+
+    def patient():
+        course = sparse_positive(0.4, 2 + rng.geometric(1 / 15), phenotypes)
+        rates = course * sparse_positive(0.25, phenotypes) @ C.T + 0.002
+        return scipy.sparse.csr_array(rng.poisson(rates).astype(float))
+
+    return [patient() for _ in range(patients)], C

@@ -13,15 +13,8 @@ from .harness import table, timed, traced
 from .speed import ours
 
 COLUMNS = (
-    "Data",
-    "Rank",
-    "Our seconds",
-    "Peer's seconds",
-    "Ratio",
-    "Least ratio",
-    "Our error",
-    "Peer's error",
-    "Worst error ratio",
+    *("Data", "Rank", "Default, s", "One start, s", "Peer, s", "Times faster", "With one start"),
+    *("Our error", "With one start", "Peer's error"),
 )
 
 
@@ -78,28 +71,20 @@ def run(settings):
         for rank in ranks:
             runs = []
             for seed in settings.draws(3):
-                data, call = (
-                    make(seed, rank),
-                    functools.partial(solve, rank=rank, random_state=seed),
-                )
-                runs.append((*ours(settings, call, data), *peer(data, rank, seed)))
-            seconds, error, theirs, reached = np.array(runs).T
-            medians.append(np.median([seconds, theirs], axis=1))
-            ratios, errors = theirs / seconds, (f"{np.median(e):.5f}" for e in (error, reached))
-            row(
-                name,
-                rank,
-                *medians[-1],
-                np.median(ratios),
-                ratios.min(),
-                *errors,
-                f"{max(error / reached):.6f}",
-            )
+                data = make(seed, rank)
+                call = functools.partial(solve, rank=rank, random_state=seed)
+                default = ours(settings, call, data)
+                single = ours(settings, functools.partial(call, n_starts=1), data)
+                runs.append([default, single, peer(data, rank, seed)])
+            seconds, errors = np.array(runs).T
+            medians.append(np.median(seconds, axis=1))
+            ratios = np.median(seconds[2] / seconds[:2], axis=1)
+            row(name, rank, *medians[-1], *ratios, *(f"{e:.5f}" for e in np.median(errors, axis=1)))
         ax.semilogy(
             ranks,
             medians,
             "o-",
-            label=["ours", "TensorLy" if solve is tlp.parafac2 else "L-BFGS-B"],
+            label=["default", "one start", "TensorLy" if solve is tlp.parafac2 else "L-BFGS-B"],
         )
         ax.set(title=name, xlabel="rank", xticks=ranks)
         ax.legend(fontsize="small")
