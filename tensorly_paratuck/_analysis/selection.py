@@ -5,30 +5,25 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-import scipy.optimize
 import tensorly as tl
 
-from .. import _backend as xp
 from .._arguments import Seed, generator, rank_pair
 from .._backend import Array
 from .._families import family_of, layout_of
-from .._fitting.loss import Loss
-from .._fitting.matching import column_cosines
 from .._fitting.memory import COPIES
 from .._fitting.options import MEMORY_LIMIT
-from .._fitting.outliers import fitted_values
 from .._formats.tensors import Model
 from .._input.arrays import in_memory
 from .._input.reading import By, opened
-from .._input.stack import Stack, matrices
+from .._input.stack import Stack
 from .._linalg import abs2
 from .._solvers.paratuck2 import paratuck2
-from .._storage.in_memory import InMemory
 from .._warnings import ConvergenceWarning, UniquenessWarning
+from .condensing import Condensed, to_core, to_sketches
 from .fitted import fitted_data
+from .holding_out import by_columns, by_entries
 
 # Four fits per rank, most of them at wrong ranks, where a long search is wasted.
 BRIEF = {"n_starts": 6, "n_iter_max": 100, "tol": 1e-6}
@@ -100,7 +95,8 @@ def compare_ranks(
     Parameters
     ----------
     tensor
-        Data in memory, in the solver's layout. Sparse slices are made dense to hide entries in.
+        In any form that the solver takes. Sparse and on-disk data is compressed once for all the
+        ranks, and judged as :doc:`large_data` says.
     ranks : iterable
         The candidates, each as the solver takes it.
     solver : :func:`paratuck2`, :func:`dedicom` or :func:`parafac2`
@@ -139,38 +135,59 @@ def compare_ranks(
             warnings.simplefilter("ignore", category)
         effort = BRIEFER if stack.entries * max(sizes) ** 0.5 > LARGE else BRIEF
         solve = functools.partial(base, **effort | options | {"return_errors": False})
-        stack = _dense(stack, options.get("memory_limit", MEMORY_LIMIT))
-        split = _split(stack, held_out, rng)
+        data = _condensed(stack, candidates, options)
+        if data.is_centred:
+            solve = functools.partial(solve, center=False)
         # The stack holds the mask already. The solver only records that there was one.
-        models = tuple(solve(stack, rank, mask=mask) for rank in candidates)
-        trained = [solve(split.training, rank) for rank in candidates]
-        weights = _robust_weights(models, trained, stack, split.test)
-        losses = [_losses(model, split.test, weights) for model in trained]
-        agreements = tuple(_agreement(solve, rank, stack, split.halves) for rank in candidates)
-        consistencies = [_consistency(model, stack) for model in models]
-        held_out_errors = tuple(math.sqrt(float(loss.sum())) for loss in losses)
-        least = losses[held_out_errors.index(min(held_out_errors))]
-        good = [at for at, loss in enumerate(losses) if _as_good(loss, least)]
+        fits = [solve(data.stack, rank, mask=mask) for rank in candidates]
+        if stack.storage and layout.ragged and not data.stack.whole:
+            trials = by_columns(solve, candidates, data, rng)
+        else:
+            trials = by_entries(solve, candidates, data.stack, fits, held_out, rng)
+        consistencies = [_consistency(model, data.stack) for model in fits]
+        models = tuple(map(data.restore, fits))
+        held_out_errors = tuple(math.sqrt(float(trial.losses.sum())) for trial in trials)
+        least = trials[held_out_errors.index(min(held_out_errors))].losses
+        good = [at for at, trial in enumerate(trials) if _as_good(trial.losses, least)]
     return RankComparison(
         best=candidates[min(good, key=lambda at: (sizes[at], held_out_errors[at]))],
         ranks=candidates,
         errors=tuple(model.report.relative_error for model in models),
         held_out_errors=held_out_errors,
-        agreements=agreements,
+        agreements=tuple(trial.agreement for trial in trials),
         models=models,
         core_consistencies=tuple(value for value in consistencies if value is not None) or None,
     )
 
 
-def _dense(stack: Stack, memory_limit: float) -> Stack:
-    if stack.storage == "sparse" and COPIES * stack.entries * stack.like.itemsize <= memory_limit:
-        return replace(stack, parts=[in_memory(part, "The data") for part in stack.parts])
-    if stack.storage == "sparse":
+def _condensed(stack: Stack, ranks: Sequence[Any], options: dict[str, Any]) -> Condensed:
+    """The data that the fits see: sparse and on-disk data is compressed for the highest rank."""
+    # These belong to the data's own entries, bases or slices.
+    blocking = [name for name in ("robust", "non_negative", "fixed") if options.get(name)]
+    if not isinstance(options.get("init", "auto"), str):
+        blocking.append("a given init")
+    if stack.shape[0] == 1:
+        blocking.append("a single slice")
+    if not stack.storage or blocking:
+        option = f"compare_ranks with {' and '.join(blocking)}"
+        return Condensed(_dense(stack, option, options.get("memory_limit", MEMORY_LIMIT)))
+    R, S = map(max, zip(*map(rank_pair, ranks), strict=True))
+    if not stack.layout.ragged:
+        return to_core(stack, (R, S))
+    if options.get("profiles") or options.get("smoothness"):  # which act on the rows themselves
+        return Condensed(stack)
+    return to_sketches(stack, R, bool(options.get("center")))
+
+
+def _dense(stack: Stack, option: str, memory_limit: float) -> Stack:
+    if stack.storage != "sparse":
+        return stack.needing_memory(option)
+    if COPIES * stack.entries * stack.like.itemsize > memory_limit:
         raise ValueError(
-            "compare_ranks hides entries in a dense copy of sparse slices, which would pass "
+            f"{option} needs a dense copy of the sparse slices, which would pass "
             f"memory_limit={memory_limit:.3g}. Raise it, or pass fewer rows."
         )
-    return stack.needing_memory("compare_ranks, which hides entries with a mask,")
+    return replace(stack, parts=[in_memory(part, "The data") for part in stack.parts], whole=True)
 
 
 def _consistency(model: Model, stack: Stack) -> float | None:
@@ -184,98 +201,3 @@ def _as_good(losses: Array, least: Array) -> bool:
     deviation = math.sqrt(float(abs2(excess - excess.mean()).sum()))
     close = max(CLOSE, 2 * math.sqrt(2 / len(least)))  # few entries cannot resolve that share
     return float(excess.sum()) <= min(2 * deviation, close * float(least.sum())) + 1e-12
-
-
-class Split(NamedTuple):
-    """The hidden entries and the halves, which all ranks share."""
-
-    training: Stack
-    test: Stack
-    halves: list[np.ndarray]  # of the slices' indices
-
-
-def _split(stack: Stack, share: float, rng: np.random.Generator) -> Split:
-    if stack.mask is None:
-        observed = [np.ones(shape, bool) for shape in stack.shapes]
-    else:
-        observed = [xp.to_numpy(mask) for mask in matrices(stack.mask)]
-    hidden = [_hide(mask, share, stack.layout.square, rng) for mask in observed]
-    if not any(mask.any() for mask in hidden):
-        raise ValueError("The slices are too small to hide entries in. Raise held_out.")
-    kept = [seen & ~mask for seen, mask in zip(observed, hidden, strict=True)]
-    halves = np.array_split(rng.permutation(len(observed)), 2)
-    return Split(_masked(stack, kept), _masked(stack, hidden), halves)
-
-
-def _masked(stack: Stack, masks: list[np.ndarray]) -> Stack:
-    return replace(stack, mask=Stack(masks, None, "numpy", "float64"), whole=True)
-
-
-def _losses(model: Model, test: Stack, weights: list[Array] | None) -> Array:
-    """The weighted squared error at each hidden entry, as a share of those entries' energy."""
-    data = InMemory.load(test.less_means_of(model), 1)
-    hidden = data.observed
-    if weights is not None:
-        data = data.reweighted(weights)
-    parts = zip(
-        data.batches, fitted_values(*family_of(model).sides(model, data)), hidden, strict=True
-    )
-    squares = [(W * abs2(X - Y))[marks > 0] for (X, W), Y, marks in parts]
-    return tl.concatenate(squares) / data.energies.sum()
-
-
-def _robust_weights(
-    models: Sequence[Model], trained: Sequence[Model], stack: Stack, test: Stack
-) -> list[Array] | None:
-    """One set for all the ranks, or each would discount the entries that it predicts badly.
-
-    They come from the fit to all the data, at the rank whose median error in the test is least.
-    """
-    if not Loss.of(models[0]).robust:
-        return None
-    losses = (tl.sort(_losses(model, test, None), axis=0) for model in trained)
-    medians = [float(ranked[len(ranked) // 2]) for ranked in losses]
-    with fitted_data(models[medians.index(min(medians))], stack) as fitted:
-        return fitted.robust_weights
-
-
-def _agreement(
-    solve: Callable[..., Any], rank: Any, stack: Stack, halves: list[np.ndarray]
-) -> float:
-    try:
-        first, second = (solve(_some(stack, half), rank) for half in halves)
-    except ValueError:  # a half is empty, or too small for the options
-        return math.nan
-    family = family_of(first)
-    matched = []
-    for ours, theirs in zip(family.shared(first), family.shared(second), strict=True):
-        cosines = xp.to_numpy(column_cosines(ours, theirs))
-        matched += list(cosines[scipy.optimize.linear_sum_assignment(cosines, maximize=True)])
-    return min(1.0, float(np.mean(matched)))
-
-
-def _some(stack: Stack, chosen: np.ndarray) -> Stack:
-    if not len(chosen):
-        raise ValueError("There are no slices.")
-    slices = matrices(stack)
-    return replace(
-        stack,
-        parts=[slices[k] for k in chosen],
-        axis=None,
-        mask=stack.mask and _some(stack.mask, chosen),
-        sigma=stack.sigma and _some(stack.sigma, chosen),
-        gains=None if stack.gains is None else stack.gains[chosen],
-        padded_heights=None,
-        labels=stack.layout.shared(stack.labels),
-    )
-
-
-def _hide(
-    observed: np.ndarray, share: float, mirrored: bool, rng: np.random.Generator
-) -> np.ndarray:
-    draws = rng.random(observed.shape)
-    if mirrored and draws.shape[0] == draws.shape[1]:
-        draws = np.triu(draws) + np.triu(draws, 1).T
-    hidden = observed & (draws < share)
-    left = observed & ~hidden
-    return hidden & left.any(axis=0) & left.any(axis=1, keepdims=True)  # never a whole line

@@ -64,6 +64,14 @@ class Sparse(NamedTuple):
         adjusted = (gains[rows] * (X - means) for rows, X in runs)
         return sum(X.mT @ X for X in adjusted)
 
+    def dense(self) -> Array:
+        """The slices (K, I, J) themselves, for a batch that is known to be small."""
+        values = xp.dense_matrix(
+            self.matrix._replace(values=xp.asarray(self.matrix.values, self.like))
+        )
+        means = 0.0 if self.means is None else self.means
+        return (self.gains[:, None] * self.own)[..., None] * (values.reshape(self.shape) - means)
+
     def cross_products(self, basis: Array) -> Iterator[Array]:
         """X_kᵀ X_k times a basis (J, w), for each slice. The work is in the basis's precision."""
         K, I, _ = self.shape

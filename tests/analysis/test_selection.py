@@ -1,9 +1,11 @@
 """Comparing ranks."""
 
+import numpy as np
 import pytest
 import scipy.sparse
 
 import tensorly_paratuck as tlp
+from tensorly_paratuck._storage import sparse as sparse_storage
 
 from ..cases import (
     build,
@@ -57,3 +59,52 @@ def test_compare_ranks_on_sparse_slices_with_the_new_options():
     )
     assert comparison.agreements[0] > 0.95
     assert "core consistency" in str(comparison)
+
+
+def on_disk(array, folder):
+    np.save(folder / "data.npy", array)
+    return np.load(folder / "data.npy", mmap_mode="r")
+
+
+@pytest.mark.parametrize("storage", ["sparse", "disk"])
+@pytest.mark.parametrize("kind", ["paratuck2", "directed"])
+def test_stored_data_is_compared_on_its_core(kind, storage, tmp_path):
+    tensor = noisy(build(*factors(rank=(3, 3), shape=(30, 30, 25), kind=kind)), 20)
+    slices = [scipy.sparse.csr_array(X) for X in np.moveaxis(tensor, 2, 0)]
+    data = slices if storage == "sparse" else on_disk(tensor, tmp_path)
+    solver = tlp.dedicom if kind == "directed" else tlp.paratuck2
+    options = {"sigma": list(np.linspace(1, 1.5, 25)), "n_starts": 2}
+    comparison = tlp.compare_ranks(data, [2, 3, 4], solver, **options)
+    assert comparison.best == 3
+    assert comparison.errors == pytest.approx([error(tensor, m) for m in comparison.models])
+    direct = solver(tensor, 3, **options)
+    np.testing.assert_allclose(comparison.models[1].A, direct.A, atol=1e-3)
+
+
+@pytest.mark.parametrize("storage", ["short", "tall", "disk"])
+def test_stored_parafac2_data_is_compared_between_halves(storage, tmp_path, monkeypatch):
+    heights = {"short": (2, 9, 6) * 10, "tall": (2, 90, 7, 70) * 4, "disk": (60,) * 16}[storage]
+    slices = [X + 1 for X in noisy(parafac2_slices(heights=heights, columns=70)[0], 25)]
+    data = [scipy.sparse.csr_array(X) for X in slices]
+    if storage == "disk":
+        data = on_disk(np.array(slices), tmp_path)
+    if storage == "tall":
+        monkeypatch.setattr(sparse_storage, "SMALL_SPARSE", 0)
+        monkeypatch.setattr(sparse_storage, "SKETCH_SAVING", 1)
+    options = {"center": True, "n_starts": 1, "nn_modes": [0]}
+    comparison = tlp.compare_ranks(data, [2, 3, 4], tlp.parafac2, **options)
+    assert comparison.best == 3
+    means = np.concatenate(slices).mean(0)
+    centred = [X - means for X in slices]
+    assert comparison.errors == pytest.approx([error(centred, m) for m in comparison.models])
+    model = comparison.models[1]
+    np.testing.assert_allclose(model.means, means)
+    assert model.report.options["center"] is True
+    direct = tlp.parafac2(slices, 3, **options).report.relative_error
+    assert model.report.relative_error == pytest.approx(direct, rel=0.01)
+
+
+def test_options_that_need_the_entries_are_refused_on_disk(tmp_path):
+    data = on_disk(build(*factors()), tmp_path)
+    with pytest.raises(ValueError, match="compare_ranks with robust is not supported"):
+        tlp.compare_ranks(data, [1, 2], robust=True)

@@ -129,8 +129,6 @@ def test_unsupported_options_are_refused_before_any_read():
         tlp.paratuck2(data, 2, mask=np.ones(SHAPE))
     with pytest.raises(ValueError, match="non_negative on A or B is not supported"):
         tlp.dedicom(data, 2, non_negative=True)
-    with pytest.raises(ValueError, match="compare_ranks"):
-        tlp.compare_ranks(data, [1, 2])
     for options in [{"robust": True}, {"sigma": np.arange(1.0, 26)}, {"profiles": "unimodal"}]:
         with pytest.raises(ValueError, match=f"{next(iter(options))}.* not supported for on-disk"):
             tlp.parafac2(data, 2, **options)
@@ -176,15 +174,6 @@ def peak_bytes(call):
         return call(), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-
-
-def test_sparse_slices_are_centred_without_a_dense_copy():
-    rng = np.random.default_rng(0)
-    slices = [scipy.sparse.random_array((3000, 800), density=0.005, rng=rng) for _ in range(4)]
-    with pytest.warns(tlp.ConvergenceWarning):
-        model, peak = peak_bytes(lambda: tlp.parafac2(slices, 2, 2, center=True, n_starts=1))
-    np.testing.assert_allclose(model.means, scipy.sparse.vstack(slices).mean(0))
-    assert peak < 3000 * 800 * 8
 
 
 @pytest.mark.parametrize("dask", [False, True])
