@@ -1,18 +1,16 @@
 """The loop that lowers the cost of a few starts side by side."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 from .. import _backend as xp
-from .model import Factors, Objective, Point
+from .model import Factors, Objective, Point, Size
 from .steps import STEPS, Step
 from .stopping import SLOW, History
 from .trees import pick
 
-SPELL = 3  # iterations over which a kind of step shows what it gains
-PATIENCE = 4  # a spell of another kind is tried once the present kind has cost so many times more
-BARGAIN = 2  # an earlier kind in STEPS goes first while it costs at most so many times a later one
+BARGAIN = 4  # an earlier kind in STEPS is taken while it costs at most so many times a later one
 
 
 @dataclass
@@ -20,11 +18,11 @@ class Descent:
     """Only two numbers per start and iteration reach the host."""
 
     objective: Objective
+    step: Step
     point: Point
     histories: list[History]
-    choice: "Choice"
     near: bool  # whether the starts are close to a minimum
-    states: dict[Step, Any] = field(default_factory=dict)
+    state: Any = None  # the step's own
 
     @classmethod
     def at(
@@ -35,9 +33,7 @@ class Descent:
         restarted = not objective.size.restarts
         costs = map(_cost, xp.scalars(point.cost))
         histories = [History((cost,), restarted=restarted) for cost in costs]
-        return cls(
-            objective, point, histories, _first_choice(objective, len(histories), room), near
-        )
+        return cls(objective, _step(objective.size, len(histories), room), point, histories, near)
 
     @property
     def costs(self) -> list[float]:
@@ -52,14 +48,13 @@ class Descent:
         self.histories = [history._replace(**fields) for history in self.histories]
 
     def iterate(self) -> None:
-        self.choice = self.choice.after(self.histories)
-        step = self.choice.step
         stalled = any(h.progress < SLOW and not h.restarted for h in self.histories)
-        restart = stalled or (self.iterations + 1) % step.RESTART_EVERY == 0
-        state = self.states.get(step) or step.begin(self.objective, self.point, self.near)
+        restart = stalled or (self.iterations + 1) % self.step.RESTART_EVERY == 0
+        state = self.state or self.step.begin(self.objective, self.point, self.near)
         with xp.without_autograd():
-            self.point, state, news = step.iterate(self.objective, self.point, state, restart)
-        self.states[step] = state
+            self.point, self.state, news = self.step.iterate(
+                self.objective, self.point, state, restart
+            )
         self.histories = [
             old.then(_cost(cost), progress, restart)
             for old, (cost, progress) in zip(self.histories, xp.scalars(news), strict=True)
@@ -70,51 +65,16 @@ class Descent:
         if len(self.histories) == 1:
             return self
         at = xp.asarray([index], self.point.cost, "int64")
-        states = {step: pick(state, at) for step, state in self.states.items()}
-        work = {step: step.work(self.objective.size, 1) for step in self.choice.work}
-        return replace(
-            self,
-            point=pick(self.point, at),
-            histories=[self.histories[index]],
-            states=states,
-            choice=self.choice._replace(work=work),
-        )
+        point, state = pick((self.point, self.state), at)
+        return replace(self, point=point, state=state, histories=[self.histories[index]])
 
 
-def _first_choice(objective: Objective, count: int, room: float) -> "Choice":
-    size = objective.size
+def _step(size: Size, count: int, room: float) -> Step:
+    """The first kind that fits in memory, and is not far more work than the others."""
     smallest = min(STEPS, key=lambda step: step.numbers(size))
     steps = [step for step in STEPS if step is smallest or count * step.numbers(size) <= room]
-    work = {step: step.work(size, count) for step in steps}
-    first = next(step for step in steps if work[step] <= BARGAIN * min(work.values()))
-    return Choice(work, first, 0)
-
-
-class Choice(NamedTuple):
-    """Which kind of step to take. Kinds are tried in turn, and the one that gains faster stays."""
-
-    work: dict[Step, float]  # of an iteration, for each kind that fits in memory
-    step: Step
-    since: int  # the iteration at which this kind took over
-    rival: tuple[Step, float] | None = None  # during a trial: the kind before it, and its gain
-    patience: float = PATIENCE
-
-    def after(self, histories: list[History]) -> "Choice":
-        costs = min((history.costs for history in histories), key=lambda costs: costs[-1])
-        now = len(costs) - 1
-        own = self.work[self.step]
-        if now - self.since < SPELL or not 0 < costs[-1] < math.inf:
-            return self
-        gain = math.log(costs[-1 - SPELL] / costs[-1]) / own
-        if self.rival is not None:
-            if gain >= self.rival[1]:
-                return self._replace(rival=None, patience=PATIENCE)
-            return Choice(self.work, self.rival[0], now, None, 2 * self.patience)
-        steps = list(self.work)
-        other = steps[(steps.index(self.step) + 1) % len(steps)]
-        if (now - self.since) * own < self.patience * SPELL * self.work[other]:
-            return self
-        return self._replace(step=other, since=now, rival=(self.step, gain))
+    least = min(step.work(size, count) for step in steps)
+    return next(step for step in steps if step.work(size, count) <= BARGAIN * least)
 
 
 def _cost(value: float) -> float:

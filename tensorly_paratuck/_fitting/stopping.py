@@ -173,7 +173,7 @@ class History(NamedTuple):
         if len(self.costs) <= window:
             return math.inf
         first, second = _gains(self.costs[-1 - window :: window // 2])
-        return first + second if second > CRAWL * first else math.inf
+        return first + second if second >= CRAWL * first else math.inf
 
 
 def _gains(costs: Sequence[float]) -> list[float]:

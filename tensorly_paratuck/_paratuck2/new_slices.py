@@ -39,7 +39,7 @@ def start(problem: "Problem") -> Factors:
     G, H = (converted(M, like, "the model").mT for M in problem.options.init)
     zeros = {"G": xp.zeros((K, G.shape[1]), like), "H": xp.zeros((K, H.shape[1]), like)}
     factors = Factors.of(problem.scaling.known | zeros)
-    target = problem.objective(data, precise=True).target(factors)
+    target = problem.objective(data).target(factors)
 
     def better(old: Factors, new: Factors) -> Factors:
         new = weights.swept(new, target, structure=structure, sweeps=SWEEPS)

@@ -1,5 +1,6 @@
 """The cost Σ ‖T_k − A diag(g_k) F diag(h_k) Bᵀ‖², and its gradient."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from .._storage.slices import Slices
 from . import gauss_newton, preconditioner, restarts, weights
 from .factors import Factors, Structure, cores
 
+NOISY_SLICES = 0.01  # the residual from which other slices' weights beat a slice's closed form
 DONOR_GROUPS = 2  # each of which offers every slice its best weights
 RESTART_SWEEPS = 2
 
@@ -26,6 +28,7 @@ class Objective:
     structure: Structure
     precise: bool = True  # whether the residual may be too small to find by subtraction
     ridge: float = 0.0
+    residual: float = 0.0  # the share of the data's energy that no fit can explain
 
     @cached_property
     def size(self) -> Size:
@@ -64,14 +67,18 @@ class Objective:
         target = self.target(factors)
         factors = weights.reweigh(factors, target, structure=structure)
         if restart and not {"G", "H"} & structure.fixed:  # with one of them, a slice is convex
-            guesses = [restarts.closed_form(factors, target, structure=structure)]
-            for first in range(min(DONOR_GROUPS, factors.G.shape[1])):
-                G, H = (M[:, first::DONOR_GROUPS] for M in (factors.G, factors.H))
-                guesses.append(restarts.borrowed(factors, target, G, H, structure=structure))
-            for guess in guesses:
+            for guess in self._guesses(factors, target):
                 guess = weights.swept(guess, target, structure=structure, sweeps=RESTART_SWEEPS)
                 factors = weights.keep_better(factors, guess, target)
         return self.evaluate(factors)
+
+    def _guesses(self, factors: Factors, target: weights.Target) -> Iterator[Factors]:
+        if self.residual < NOISY_SLICES:
+            yield restarts.closed_form(factors, target, structure=self.structure)
+            return
+        for first in range(min(DONOR_GROUPS, factors.G.shape[1])):
+            G, H = (M[:, first::DONOR_GROUPS] for M in (factors.G, factors.H))
+            yield restarts.borrowed(factors, target, G, H, structure=self.structure)
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
         return gauss_newton.step(point, damping + self.ridge, self.shares, structure=self.structure)

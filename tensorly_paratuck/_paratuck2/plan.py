@@ -12,7 +12,7 @@ from .. import _backend as xp
 from .._backend import Array
 from .._fitting.model import Caveat, Descend, Outcome, Start, Subproblem, WarmUp
 from .._fitting.rounds import in_rounds
-from .._fitting.stopping import LARGE_RESIDUAL, noise_floor
+from .._fitting.stopping import noise_floor
 from .._linalg import adjoint, orthonormal
 from .._storage.in_memory import InMemory
 from .._subspaces.completion import completed
@@ -132,8 +132,7 @@ class Plan:
 def planned(problem: "Problem") -> Plan:
     data = problem.data
     cores = _compressed(problem)
-    precise = data.weighted or cores.rest < LARGE_RESIDUAL
-    full = problem.objective(data, precise)
+    full = problem.objective(data, cores.rest)
     # Masks and signs belong to the data's own bases, so with those the starts compete on the data.
     own_bases = data.weighted or bool(problem.constraints.non_negative & {"A", "B"})
     as_large = cores.wide.core.shape == data.stack.shape and data.resident
@@ -147,7 +146,7 @@ def planned(problem: "Problem") -> Plan:
     if given:
         coarse = _around(problem, full, [_given_start(problem)])
     else:
-        coarse = _inside(problem, cores.wide, precise)
+        coarse = _inside(problem, cores.wide, cores.rest)
     return Plan(problem, cores, full, coarse, not lossless, floor)
 
 
@@ -196,10 +195,10 @@ def _given_start(problem: "Problem") -> Factors:
     return made_non_negative(factors, structure=structure) if structure.non_negative else factors
 
 
-def _inside(problem: "Problem", data: Compressed, precise: bool) -> Subproblem:
+def _inside(problem: "Problem", data: Compressed, residual: float) -> Subproblem:
     """The subproblem for A and B inside the bases of a core."""
     return Subproblem(
-        objective=problem.objective(InMemory.of(data.core), precise),
+        objective=problem.objective(InMemory.of(data.core), residual),
         outside=outside(total(problem.data), data.core),
         expand=partial(_rotated, data.left, data.right),
         reduce=partial(_rotated, adjoint(data.left), adjoint(data.right)),
@@ -218,7 +217,7 @@ def _around(problem: "Problem", full: Objective, nearby: list[Factors]) -> Subpr
     U = basis("A")
     V = U if problem.constraints.tied_modes else basis("B")
     core = problem.data.core(U[None], V[None])[0]
-    return _inside(problem, Compressed(core, U, V), full.precise)
+    return _inside(problem, Compressed(core, U, V), full.residual)
 
 
 @xp.stage

@@ -8,6 +8,7 @@ from .._backend import Array
 from .._fitting.model import Descend, Outcome, Subproblem
 from .._fitting.options import Options
 from .._fitting.scaling import Scaling
+from .._fitting.stopping import LARGE_RESIDUAL
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
 from .._storage.slices import Slices, relative_error
 from .._subspaces.completion import Smoother, both_modes
@@ -40,14 +41,17 @@ class Problem:
     def plan(self) -> Plan:
         return planned(self)
 
-    def objective(self, data: Slices, precise: bool) -> Objective:
-        return Objective(data, self.ranks, self.constraints, precise, self.options.loss.ridge)
+    def objective(self, data: Slices, residual: float = 0.0) -> Objective:
+        """``residual`` is the share of the energy that is known to lie outside any fit."""
+        precise = self.data.weighted or residual < LARGE_RESIDUAL
+        ridge = self.options.loss.ridge
+        return Objective(data, self.ranks, self.constraints, precise, ridge, residual)
 
     def explicit(self, factors: Factors) -> Factors:
         return factors
 
     def descend_on_data(self, factors: Factors, descend: Descend) -> Outcome:
-        return descend(Subproblem(self.objective(self.data, precise=True)), factors, None)
+        return descend(Subproblem(self.objective(self.data)), factors, None)
 
     def cancellation(self, factors: Factors) -> float:
         return float(cancellation(factors))

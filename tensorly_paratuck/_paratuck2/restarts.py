@@ -1,11 +1,13 @@
 """Fresh guesses at each slice's weights, since most local minima are single slices gone wrong."""
 
+import math
+
 import tensorly as tl
 
 from .. import _backend as xp
 from .._algebraic.splitting import slice_weights
 from .._backend import Array
-from .._linalg import TINY, abs2, energy, finite_or, flatten, inverse, lifted, times_right
+from .._linalg import TINY, abs2, adjoint, energy, finite_or, flatten, inverse, lifted, times_right
 from .._storage.batches import inner
 from . import weights
 from .factors import Factors, Structure, cores
@@ -53,29 +55,47 @@ def borrowed(
     Similar slices have similar weights. Each h is scored with the best g for it, and tied weights
     with their best scale. That is one matrix product for all slices and all donors.
     """
-    n, K, R = factors.G.shape
-    every = -(-G.shape[1] // max(FEWEST_DONORS, MOST_SCORES // (K * R)))
-    donors = factors._replace(G=G[:, ::every], H=H[:, ::every])
+    _, K, R = factors.G.shape
+    step = math.ceil(G.shape[1] / max(FEWEST_DONORS, MOST_SCORES // (K * R)))
+    donors = factors._replace(G=G[:, ::step], H=H[:, ::step])
     M = cores(factors)
-    gram_a, gram_b = target.gram_a[:, None], target.gram_b
-    # The present model fills the gaps.
-    filled = weights.residual(factors, M, target) + times_right(gram_a @ M, gram_b.mT)
-    starts = xp.asarray(list(range(n)), M, "int64")[:, None]
-    if structure.tied_weights:
-        shapes = cores(donors)
-        sizes = inner(shapes, times_right(gram_a @ shapes, gram_b.mT))[:, None] + TINY
-        scales = flatten(filled) @ flatten(shapes).conj().mT / sizes
-        scales = scales if xp.is_complex(scales) else scales.clip(0, None)
-        best = (abs2(scales) * sizes).argmax(-1)
-        own = xp.asarray(list(range(K)), M, "int64")
-        G = donors.G[starts, best] * tl.sqrt(scales[starts, own, best])[..., None]
-        return _taken(factors, {"G": G, "H": G}, structure)
-    plain = Target(None, None, target.gram_a, target.gram_b)
-    whiten = inverse(xp.cholesky(lifted(weights.gram(donors, "G", plain, False), COLLINEAR)))
-    designs = whiten[..., None] * (factors.F[:, None] * donors.H[:, :, None]).conj()[:, :, None]
-    products = flatten(filled) @ designs.reshape((n, -1, designs.shape[-2] * designs.shape[-1])).mT
-    best = finite_or(energy(products.reshape((n, K, -1, R)), 1), 0.0).argmax(-1)
-    return _taken(factors, {"G": donors.G[starts, best], "H": donors.H[starts, best]}, structure)
+    filled = weights.residual(factors, M, target) + _metric(M, target)  # the model fills the gaps
+    scored = _scaled_donors if structure.tied_weights else _solved_donors
+    scores, scales = scored(flatten(filled), donors, target)
+    own = factors.H.sum(-1)[:, :, None] == donors.H.sum(-1)[:, None]
+    best = tl.where(own, 0.0, finite_or(scores, 0.0)).argmax(-1)
+    starts = xp.asarray(list(range(len(M))), M, "int64")[:, None]
+    G, H = donors.G[starts, best], donors.H[starts, best]
+    if scales is not None:
+        slices = xp.asarray(list(range(K)), M, "int64")
+        G = H = G * tl.sqrt(scales[starts, slices, best])[..., None]
+    return _taken(factors, {"G": G, "H": H}, structure)
+
+
+def _metric(M: Array, target: Target) -> Array:
+    """AᴴA M_k Bᵀ conj(B)."""
+    return times_right(target.gram_a[:, None] @ M, target.gram_b.mT)
+
+
+def _scaled_donors(data: Array, donors: Factors, target: Target) -> tuple[Array, Array]:
+    """The energy (n, K, M) that each donor's core explains of each slice, and at which scale."""
+    shapes = cores(donors)
+    energies = inner(shapes, _metric(shapes, target))[:, None] + TINY
+    scales = data @ adjoint(flatten(shapes)) / energies
+    if not xp.is_complex(scales):  # the weights enter squared
+        scales = scales.clip(0, None)
+    return abs2(scales) * energies, scales
+
+
+def _solved_donors(data: Array, donors: Factors, target: Target) -> tuple[Array, None]:
+    """The same for each donor's h with the best g for the slice, which a sweep then finds."""
+    n, K, size = data.shape
+    complete = Target(None, None, target.gram_a, target.gram_b)
+    grams = lifted(weights.gram(donors, "G", complete, False), COLLINEAR)
+    whiteners = inverse(xp.cholesky(grams))
+    designs = whiteners[..., None] * (donors.F[:, None] * donors.H[:, :, None]).conj()[:, :, None]
+    products = data @ designs.reshape((n, -1, size)).mT
+    return energy(products.reshape((n, K, -1, donors.G.shape[-1])), 1), None
 
 
 def _taken(factors: Factors, fresh: dict[str, Array], structure: Structure) -> Factors:

@@ -204,7 +204,7 @@ class Starts:
         return guesses.completed(core, *modes.values(), structure=self._loose, rough=rough)
 
     def _objective(self, core: Array, structure: Structure) -> Objective:
-        return Objective(InMemory.of(core), core.shape[1:], structure)
+        return Objective(InMemory.of(core), core.shape[1:], structure, residual=self.rest**2)
 
     def _placed(self, factors: Factors, rough: bool) -> Factors:
         """Leave the core's coordinates, and meet every constraint."""

@@ -30,7 +30,7 @@ class State(NamedTuple):
     changes: Array  # of the gradient
     scale: Array  # of the preconditioner, (n,)
     length: Array  # of the next step, as a share of the full one
-    predicted: Array  # the fall in cost that the last step should have brought
+    predicted: Array  # the fall in cost that the last step should bring at its full length
 
 
 def work(size: Size, count: int) -> float:
@@ -133,9 +133,9 @@ def _direction(
     first_loop = xp.solve(upper, along(S, rhs))
     step = scale[:, None] * preconditioned(rhs - combined(first_loop, Y))
     second_loop = xp.solve(upper.mT, curvatures[..., None] * first_loop - along(Y, step))
-    step = finite_or(kept(step + combined(second_loop, S)) * state.length[:, None], 0.0)
+    step = finite_or(kept(step + combined(second_loop, S)), 0.0)
     state = state._replace(scale=scale, predicted=xp.dot(step, rhs).real)
-    return _tree(step, point.negative_gradient), state
+    return _tree(step * state.length[:, None], point.negative_gradient), state
 
 
 @xp.stage
