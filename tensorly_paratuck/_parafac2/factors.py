@@ -1,6 +1,7 @@
 """Batches of PARAFAC2 factors."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import tensorly as tl
 
@@ -8,7 +9,7 @@ from .. import _backend as xp
 from .._backend import Array
 from .._fitting.trees import each
 from .._linalg import TINY
-from .._storage.batches import by_batch
+from .._storage.batches import Batch, by_batch
 
 
 class Factors(NamedTuple):
@@ -23,9 +24,11 @@ class Factors(NamedTuple):
     C: Array
     P: tuple[Array, ...] = ()
 
-    def turned(self, turns: Array, batches: tuple[Any, ...]) -> tuple[Array, ...]:
+    def turned(self, turns: Array, batches: Sequence[Batch | Array]) -> tuple[Array, ...]:
         """Each slice's projection times its own matrix of ``turns`` (n, K, R, R)."""
-        return self.P and each(lambda P, T: P @ T, self.P, tuple(by_batch(turns, batches)))
+        if not self.P:
+            return ()
+        return each(lambda P, T: P @ T, self.P, tuple(by_batch(turns, batches)))
 
 
 def cores(factors: Factors) -> Array:
@@ -35,8 +38,8 @@ def cores(factors: Factors) -> Array:
 
 def projected_sides(factors: Factors) -> tuple[list[Array], Array]:
     """P_k B diag(a_k) for each batch, and C, of the first model. It must hold all projections."""
-    turned = factors.turned(cores(factors), tuple(P[0] for P in factors.P))
-    return [L[0] for L in turned], factors.C[0]
+    lefts = factors.turned(cores(factors), [P[0] for P in factors.P])
+    return [L[0] for L in lefts], factors.C[0]
 
 
 @xp.stage
@@ -47,5 +50,7 @@ def in_basis(basis: Array, factors: Factors) -> Factors:
 
 @xp.stage
 def cancellation(factors: Factors) -> Array:
-    A, B, C = (M[0].mT @ M[0] for M in factors[:3])
-    return tl.trace(A * B * C) / (abs((A * B * C).sum()) + TINY)
+    """The energy of the first model's components, over that of their sum."""
+    gram_a, gram_b, gram_c = (M[0].mT @ M[0] for M in factors[:3])
+    products = gram_a * gram_b * gram_c  # the inner products of the components
+    return tl.trace(products) / (abs(products.sum()) + TINY)

@@ -1,4 +1,9 @@
-"""PARAFAC2's Gauss-Newton system, in Cᵀ ΔC, ΔB, and each slice's weights and rotations."""
+"""PARAFAC2's Gauss-Newton system, in Cᵀ ΔC, ΔB, and each slice's weights and rotations.
+
+Seen through its projection, slice k is M_k Cᵀ with the core M_k = B diag(a_k). The projection
+moves only by a rotation P_k exp(Ω), which changes the core by Ω M_k. See ``normal_equations`` for
+how the system is solved.
+"""
 
 import functools
 import itertools
@@ -18,11 +23,12 @@ from .factors import Factors, cores
 
 @functools.cache
 def rotations(size: int) -> np.ndarray:
-    """A basis of the skew-symmetric matrices."""
+    """A basis of the skew-symmetric matrices, as (size (size − 1) / 2, size, size)."""
     pairs = list(itertools.combinations(range(size), 2))
     basis = np.zeros((len(pairs), size, size))
     for index, (a, b) in enumerate(pairs):
-        basis[index, a, b], basis[index, b, a] = 1, -1
+        basis[index, a, b] = 1
+        basis[index, b, a] = -1
     return basis
 
 
@@ -30,56 +36,102 @@ def rotations(size: int) -> np.ndarray:
 def step(
     point: Point, damping: Array, batches: tuple[Batch, ...], *, constraints: Constraints
 ) -> tuple[Factors, Array]:
-    (A, B, C, held), negative_gradient = point.factors, point.negative_gradient
-    n, K, R = A.shape
-    M, identity, gram_c = cores(point.factors), xp.eye(R, A), C.mT @ C
-    skews, first = xp.asarray(rotations(R), A), 0 if "A" in constraints.fixed else R
-    by_weight = xp.broadcast_to((B[:, None] * identity[:first, None])[:, None], (n, K, first, R, R))
-    by_rotation = (stack_rows(skews) @ M).reshape((n, K, len(skews), R, R))
-    Z = visible = tl.concatenate([by_weight, by_rotation], axis=2)
-    moments = identity[..., None, None] * (A.mT @ A)[:, None, None]  # Σ seen_ij a_p a_q
-    if held:
-        seen = _seen(M, held, batches)
-        visible = seen[:, :, None] @ Z
-        moments = (flatten(seen).mT @ flatten(outer(A, A))).reshape(moments.shape)
-    ZQ = (stack_rows(stack_rows(visible)) @ gram_c).reshape(Z.shape)
-    with_slice = {
-        "C": (stack_rows(visible.mT) @ M).reshape(flatten(Z).shape),
-        "B": flatten(ZQ * A[:, :, None, None]),
-    }
-    rhs, free = (flatten(Z) @ flatten(point.residual.projected)[..., None])[..., 0], True
-    rhs = tl.concatenate([negative_gradient.A, rhs[..., R:]], axis=-1) if first else rhs
-    if "A" in constraints.non_negative:
-        movable = constraints.free("A", A, negative_gradient.A)
-        free = tl.concatenate([movable, xp.isfinite(rhs[..., R:])], axis=-1)
+    """The step under a damping (n,), and the fall in cost (n,) that it predicts."""
+    factors = point.factors
+    n, K, R = factors.A.shape
+    M = cores(factors)
+    gram_c = factors.C.mT @ factors.C
+    skews = xp.asarray(rotations(R), M)
+    n_weights = 0 if "A" in constraints.fixed else R
+    seen = _observed_grams(M, factors.P, batches) if factors.P else None
 
-    mixed, blocks = (moments * B[:, None, :, None]).sum(2), {}
-    parts = {"CB": mixed.swapaxes(1, 2).mT[..., None] * identity[:, None, None]}
-    parts["CB"] = parts["CB"].reshape((n, R * R, R * R))
+    blocks, coupling = _shared(point, gram_c, seen, damping, constraints)
+    Z = _derivatives(factors.B, M, skews, n_weights)
+    per_slice = _per_slice(point, Z, M, gram_c, seen, list(blocks), constraints)
+    steps, predicted = system.gauss_newton_step(list(blocks.values()), coupling, per_slice, damping)
+
+    found = dict(zip(blocks, steps, strict=False))
+    if n_weights:
+        found["A"] = steps[-1][..., :n_weights]
+    turns = (steps[-1][..., n_weights:] @ flatten(skews)).reshape((n, K, R, R))
+    P = factors.turned(turns, batches)
+    return Factors(found.get("A"), found.get("B"), found.get("C"), P), predicted
+
+
+def _observed_grams(
+    M: Array, projections: tuple[Array | None, ...], batches: tuple[Batch, ...]
+) -> Array:
+    """P_kᵀ P_k over the rows that have observed entries, (n, K, R, R)."""
+    parts = []
+    for own, P, batch in zip(by_batch(M, batches), projections, batches, strict=True):
+        if P is None:
+            parts.append(xp.broadcast_to(xp.eye(M.shape[-1], M), own.shape))
+        else:
+            parts.append(P.mT @ tl.where(xp.largest(batch.weights) > 0, P, 0.0))
+    return tl.concatenate(parts, axis=1)
+
+
+def _shared(
+    point: Point, gram_c: Array, seen: Array | None, damping: Array, constraints: Constraints
+) -> tuple[dict[str, system.Block], Array]:
+    """The blocks of those of C and B that move, and the matrix that couples them."""
+    A, B, C, _ = point.factors
+    gradient = point.negative_gradient
+    n, _, R = A.shape
+    identity = xp.eye(R, A)
+    # moments[i, j, p, q] is Σ_k seen_kij a_kp a_kq.
+    if seen is None:
+        moments = identity[..., None, None] * (A.mT @ A)[:, None, None]
+    else:
+        moments = (flatten(seen).mT @ flatten(outer(A, A))).reshape((n, R, R, R, R))
+    moments_b = (moments * B[:, None, :, None]).sum(2)  # with b_jq, summed over j
+    between = moments_b.swapaxes(1, 2).mT[..., None] * identity[:, None, None]
+    parts = {"CB": between.reshape((n, R * R, R * R))}
+    blocks = {}
     if "C" not in constraints.fixed:
-        gram, movable = (B[..., None] * mixed).sum(1), constraints.free("C", C, negative_gradient.C)
-        blocks["C"] = system.tall_block(C, gram, negative_gradient.C, movable, damping)
+        gram = (B[..., None] * moments_b).sum(1)
+        free = constraints.free("C", C, gradient.C)
+        blocks["C"] = system.tall_block(C, gram, gradient.C, free, damping)
     if "B" not in constraints.fixed:
         gram = (moments * gram_c[:, None, None]).swapaxes(2, 3).reshape((n, R * R, R * R))
-        movable = constraints.free("B", B, negative_gradient.B)
-        blocks["B"], parts["BB"] = system.small_block(gram, negative_gradient.B, movable, damping)
-    coupling = system.coupled(list(blocks), parts, dict.fromkeys("BC", R * R), A)
-    gram = flatten(ZQ) @ flatten(Z).mT
-    per_slice = system.Weights(gram, [with_slice[name] for name in blocks], rhs, free)
-    steps, predicted = system.gauss_newton_step(list(blocks.values()), coupling, per_slice, damping)
-    found, turns = dict(zip(blocks, steps, strict=False)), steps[-1][..., first:] @ flatten(skews)
-    P = point.factors.turned(turns.reshape((n, K, R, R)), batches)
-    return Factors(
-        steps[-1][..., :R] if first else None, found.get("B"), found.get("C"), P
-    ), predicted
+        free = constraints.free("B", B, gradient.B)
+        blocks["B"], parts["BB"] = system.small_block(gram, gradient.B, free, damping)
+    return blocks, system.coupled(list(blocks), parts, {"B": R * R, "C": R * R}, A)
 
 
-def _seen(M: Array, held: tuple[Array | None, ...], batches: tuple[Batch, ...]) -> Array:
-    """P_kᵀ P_k over the rows that have observed entries."""
-    parts = [
-        0 * own + xp.eye(own.shape[-1], own)
-        if P is None
-        else P.mT @ (P * (xp.largest(X.weights) > 0))
-        for own, P, X in zip(by_batch(M, batches), held, batches, strict=True)
-    ]
-    return tl.concatenate(parts, axis=1)
+def _derivatives(B: Array, M: Array, skews: Array, n_weights: int) -> Array:
+    """Of each core by the m unknowns of its slice, weights and then angles: (n, K, m, R, R)."""
+    n, K, R, _ = M.shape
+    by_weight = B[:, None] * xp.eye(R, B)[:n_weights, None]
+    by_weight = xp.broadcast_to(by_weight[:, None], (n, K, n_weights, R, R))
+    by_angle = (stack_rows(skews) @ M).reshape((n, K, len(skews), R, R))
+    return tl.concatenate([by_weight, by_angle], axis=2)
+
+
+def _per_slice(
+    point: Point,
+    Z: Array,
+    M: Array,
+    gram_c: Array,
+    seen: Array | None,
+    shared: list[str],
+    constraints: Constraints,
+) -> system.Weights:
+    """The part of the system for each slice's unknowns, by which the cores have derivatives Z."""
+    A = point.factors.A
+    R = A.shape[-1]
+    Z_seen = Z if seen is None else seen[:, :, None] @ Z
+    Z_metric = (stack_rows(stack_rows(Z_seen)) @ gram_c).reshape(Z.shape)
+    with_shared = {
+        "C": (stack_rows(Z_seen.mT) @ M).reshape(flatten(Z).shape),
+        "B": flatten(Z_metric * A[:, :, None, None]),
+    }
+    gradient = (flatten(Z) @ flatten(point.residual.projected)[..., None])[..., 0]
+    if "A" not in constraints.fixed:  # the point's own gradient by A includes the ridge
+        gradient = tl.concatenate([point.negative_gradient.A, gradient[..., R:]], axis=-1)
+    free: system.Free = True
+    if "A" in constraints.non_negative:
+        free_weights = constraints.free("A", A, point.negative_gradient.A)
+        free = tl.concatenate([free_weights, xp.isfinite(gradient[..., R:])], axis=-1)
+    gram = flatten(Z_metric) @ flatten(Z).mT
+    return system.Weights(gram, [with_shared[name] for name in shared], gradient, free)

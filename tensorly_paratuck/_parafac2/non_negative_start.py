@@ -20,37 +20,55 @@ def non_negative_start(
     *,
     constraints: Constraints,
 ) -> Factors:
-    """Turn the profiles to the positive, refit them freely within that bound, and find P and B."""
+    """Turn the profiles to the positive, refit them freely within that bound, and find P and B.
+
+    ``factors`` holds one model with all its projections. For each batch, ``rows`` (k, rows, 1) is
+    1 for a slice's own rows, and the profiles are (k, rows, R).
+    """
     A, B, C = (M[0] for M in factors[:3])
     profiles = [P[0] @ B for P in factors.P]
-    leanings = tl.concatenate(
-        [(N * abs(N) * own).sum(1) for N, own in zip(profiles, rows, strict=True)]
-    )
-    pinned, signs = constraints.fixed | constraints.non_negative, 0 * A + 1
-    if "A" not in pinned:
-        signs = phase(leanings)
-        A = A * signs
-    elif "C" not in pinned:
-        signs = signs * phase((leanings * A * A).sum(0))
-        C = C * signs[0]
-
-    def split(values: Array) -> list[Array]:
-        return [part[0][:, None] for part in by_batch(values[None], rows)]
-
-    profiles = [N * own for N, own in zip(profiles, split(signs), strict=True)]
+    A, profiles, C = _mostly_positive(A, profiles, C, rows, constraints)
     if not {"A", "B"} & constraints.fixed:
-        lefts = [N * a for N, a in zip(profiles, split(A), strict=True)]
-        bounds = [phase(a) * own for a, own in zip(split(A), rows, strict=True)]
-        lefts, C = _factorised(batches, lefts, bounds, C, constraints)
+        # Each L_k, the profiles times their weights, keeps the signs of those weights.
+        weights = _by_batch(A, rows)
+        lefts = [N * a for N, a in zip(profiles, weights, strict=True)]
+        signs = [phase(a) * own for a, own in zip(weights, rows, strict=True)]
+        lefts, C = _factorised(batches, lefts, signs, C, constraints)
         lengths = tl.concatenate([(L * L).sum(1) for L in lefts]) ** 0.5
         A = phase(A) * (lengths + TIE * lengths.max())
-        profiles = [L / a for L, a in zip(lefts, split(A), strict=True)]
-        if "B" not in pinned:
-            every = tl.concatenate([stack_rows(L * s) for L, s in zip(lefts, bounds, strict=True)])
-            gram = every.mT @ every / (abs(A).mT @ abs(A))
-            values, vectors = xp.eigh(gram)
-            B = vectors * values.clip(TIE, None) ** 0.5 @ vectors.mT
-    return Factors(A[None], B[None], C[None], tuple(polar(N @ B.mT)[None] for N in profiles))
+        profiles = [L / a for L, a in zip(lefts, _by_batch(A, rows), strict=True)]
+        if "B" not in constraints.non_negative:
+            B = _mean_angles([L * own for L, own in zip(lefts, signs, strict=True)], abs(A))
+    projections = tuple(polar(N @ B.mT)[None] for N in profiles)
+    return Factors(A[None], B[None], C[None], projections)
+
+
+def _by_batch(weights: Array, rows: tuple[Array, ...]) -> list[Array]:
+    """(K, R) to (k, 1, R) for each batch."""
+    return [part[0][:, None] for part in by_batch(weights[None], rows)]
+
+
+def _mostly_positive(
+    A: Array, profiles: list[Array], C: Array, rows: tuple[Array, ...], constraints: Constraints
+) -> tuple[Array, list[Array], Array]:
+    """Negate the profiles that are mostly negative, as far as A or else C can take the sign."""
+    pairs = zip(profiles, rows, strict=True)
+    signed_energies = tl.concatenate([(N * abs(N) * own).sum(1) for N, own in pairs])
+    constrained = constraints.fixed | constraints.non_negative
+    if "A" not in constrained:
+        signs = phase(signed_energies)
+        return A * signs, [N * s for N, s in zip(profiles, _by_batch(signs, rows), strict=True)], C
+    if "C" not in constrained:
+        signs = phase((signed_energies * A * A).sum(0))
+        return A, [N * signs for N in profiles], C * signs
+    return A, profiles, C
+
+
+def _mean_angles(lefts: list[Array], lengths: Array) -> Array:
+    """The symmetric B whose BᵀB is a weighted mean of the cosines between each L_k's columns."""
+    stacked = tl.concatenate([stack_rows(L) for L in lefts])
+    values, vectors = xp.eigh(stacked.mT @ stacked / (lengths.mT @ lengths))
+    return vectors * values.clip(TIE, None) ** 0.5 @ vectors.mT
 
 
 def _factorised(
@@ -72,10 +90,12 @@ def _factorised(
         if "C" in constraints.fixed:
             return lefts, C
         gram: Array = sum(stack_rows(L).mT @ stack_rows(L) for L in lefts)
-        rhs: Array = sum(X.transposed_times(L[None])[0] for X, L in zip(filled, lefts, strict=True))
+        products: Array = sum(
+            X.transposed_times(L[None])[0] for X, L in zip(filled, lefts, strict=True)
+        )
         if "C" in constraints.non_negative:
-            return lefts, _bounded(C, rhs, gram, 1.0)
-        return lefts, xp.solve(lifted(gram), rhs.mT).mT
+            return lefts, _bounded(C, products, gram, 1.0)
+        return lefts, xp.solve(lifted(gram), products.mT).mT
 
     return xp.repeat(SWEEPS, sweep, (lefts, C))
 
@@ -87,11 +107,11 @@ def _filled(batch: Batch, L: Array, C: Array) -> Batch:
     return Dense(batch.values + (1 - batch.weights.clip(0, 1)) * (L @ C.mT - batch.values))
 
 
-def _bounded(factor: Array, rhs: Array, gram: Array, signs: Array) -> Array:
-    """Solve for one column after another, within its bound."""
-    signs = signs + 0 * factor
-    for r, unit in enumerate(xp.eye(len(gram), gram)):
-        column = factor[..., r] + (rhs[..., r] - factor @ gram[r]) / (gram[r, r] + TINY)
+def _bounded(factor: Array, products: Array, gram: Array, signs: Array) -> Array:
+    """Least squares for one column of (..., R) after another, each entry with its given sign."""
+    signs = signs + 0 * factor  # in the factor's shape
+    for r, e_r in enumerate(xp.eye(len(gram), gram)):
+        column = factor[..., r] + (products[..., r] - factor @ gram[r]) / (gram[r, r] + TINY)
         column = (column * signs[..., r]).clip(0.0, None) * signs[..., r]
-        factor = factor + (column - factor[..., r])[..., None] * unit
+        factor = factor + (column - factor[..., r])[..., None] * e_r  # JAX cannot assign to it
     return (factor * signs).clip(0.0, None) * signs  # the updates may round across the bound

@@ -1,6 +1,6 @@
 """The inverses of the diagonal blocks of PARAFAC2's Gauss-Newton matrix."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import tensorly as tl
 
@@ -8,8 +8,8 @@ from .. import _backend as xp
 from .._backend import Array
 from .._fitting.constraints import Constraints
 from .._fitting.model import Point
-from .._fitting.steps.blocks import DAMPING, row_inverse
-from .._linalg import TINY, diagonal, times_right, unit
+from .._fitting.steps.blocks import DAMPING, RowInverse, row_inverse
+from .._linalg import TINY, diagonal, diagonal_matrix, times_right, unit
 from .._storage.batches import Batch, by_batch
 from .factors import Factors, cores
 
@@ -20,33 +20,46 @@ LEAST_SHARE = 0.1  # of a row's weight, so that a missing row takes steps of a s
 class Stiefel(NamedTuple):
     """The block of projections P whose rows have the Gram matrix V diag(values) Vᵀ."""
 
-    U: Array  # P V
-    values: Array
-    V: Array
+    U: Array  # P V, (n, k, rows, R)
+    values: Array  # (n, k, R)
+    V: Array  # (n, k, R, R)
     scales: Array  # of the rows: the inverse square roots of their weights
-    smoother: Array | None  # the same for the rows' roughness
+    smoother: Array | None  # the same for the rows' roughness, (rows, rows)
 
-    def times(self, rhs: Array) -> Array:
-        rhs = rhs * self.scales
-        rhs = (rhs if self.smoother is None else self.smoother @ rhs) @ self.V
-        along = self.U.mT @ rhs
-        turn = (along - along.mT) / (self.values[..., None] + self.values[..., None, :])
-        step = (self.U @ turn + (rhs - self.U @ along) / self.values[..., None, :]) @ self.V.mT
-        return (step if self.smoother is None else self.smoother @ step) * self.scales
+    def times(self, gradient: Array) -> Array:
+        """A rotation within the span of P, plus a move out of it, each by its own curvature."""
+        gradient = self._smoothed(gradient * self.scales) @ self.V
+        inside = self.U.mT @ gradient
+        turn = (inside - inside.mT) / (self.values[..., None] + self.values[..., None, :])
+        outside = (gradient - self.U @ inside) / self.values[..., None, :]
+        return self._smoothed((self.U @ turn + outside) @ self.V.mT) * self.scales
+
+    def _smoothed(self, rows: Array) -> Array:
+        return rows if self.smoother is None else self.smoother @ rows
 
 
 class Penalty(NamedTuple):
-    """What ``profiles.Penalised`` adds to the curvature, for each batch."""
+    """What ``profiles.Penalised`` adds to the curvature. Each tuple has an item for each batch."""
 
-    rows: tuple[Array, ...]
+    rows: tuple[Array, ...]  # (k, rows, 1): 1 for a slice's own rows, and 0 for padding
     smoothers: tuple[Array | None, ...]
-    stiffness: tuple[Array, ...]
-    active: tuple[Array, ...]  # the entries of the profiles that the constraint presses on
+    # The constraint's penalty weight on each profile, (n, k, 1, R), times the share of its entries
+    # on which the constraint is active. Empty without a constraint.
+    curvatures: tuple[Array, ...]
+
+
+class Coupling(NamedTuple):
+    """What the off-diagonal block between B and C is made of."""
+
+    B: Array
+    C: Array
+    gram_a: Array
+    gram_c: Array
 
 
 class Blocks(NamedTuple):
-    inverses: Factors
-    coupling: tuple[Array, ...] | None  # B, C, AᵀA and CᵀC, if B and C move freely
+    inverses: Factors  # a RowInverse for each moving factor, and a Stiefel for each moving P
+    coupling: Coupling | None  # if B and C move freely
 
 
 @xp.stage
@@ -58,39 +71,54 @@ def blocks(
     *,
     constraints: Constraints,
 ) -> Blocks:
-    factors, on_b = point.factors, 0
-    held: list[Stiefel | None] = []
-    grams = {name: M.mT @ M for name, M in zip("ABC", factors, strict=False)}
-    for at, (P, own) in enumerate(zip(factors.P, by_batch(cores(factors), batches), strict=False)):
-        if P is None or point.negative_gradient.P[at] is None:
-            held.append(None)
-            continue
-        gram, weights = times_right(own, grams["C"]) @ own.mT, batches[at].weights
-        rows = 1.0 if weights is None else weights.mean(-1)[..., None] + LEAST_SHARE
-        if penalty and penalty.active:
-            B, pressed = unit(factors.B, -2)[:, None], penalty.stiffness[at] * penalty.active[at]
-            mean = pressed.mean(-2)[..., None, :]
-            gram = gram + (B * mean) @ B.mT
-            on_b = on_b + mean.sum(1) / (diagonal(grams["B"])[:, None] + TINY)
+    """The preconditioner at a point, for ``apply``."""
+    A, B, C, P = point.factors
+    gram_a, gram_b, gram_c = (M.mT @ M for M in (A, B, C))
+    grams = {"A": gram_b * gram_c, "B": gram_a * gram_c, "C": gram_a * gram_b}  # of one row
+    if penalty is not None and penalty.curvatures:
+        curvature: Array = sum(own.sum(1) for own in penalty.curvatures)
+        grams["B"] = grams["B"] + diagonal_matrix(curvature[:, 0] / (diagonal(gram_b) + TINY))
+    shares = _shares(batches, A) if P else {}
+    found = {}
+    for name, value, gradient in zip("ABC", point.factors, point.negative_gradient, strict=False):
+        if name not in constraints.fixed:
+            free = constraints.free(name, value, gradient)
+            found[name] = row_inverse(grams[name], free, ridge, shares.get(name))
+    projections = _projection_blocks(point, batches, gram_c, penalty) if P else ()
+    inverses = Factors(found.get("A"), found.get("B"), found.get("C"), projections)
+    if P or {"B", "C"} & (constraints.fixed | constraints.non_negative):
+        return Blocks(inverses, None)
+    return Blocks(inverses, Coupling(B, C, gram_a, gram_c))
+
+
+def _projection_blocks(
+    point: Point, batches: tuple[Batch, ...], gram_c: Array, penalty: Penalty | None
+) -> tuple[Stiefel | None, ...]:
+    """For each batch, the block of its projections if they are unknowns."""
+    factors = point.factors
+
+    def block(at: int, M: Array) -> Stiefel | None:
+        if factors.P[at] is None or point.negative_gradient.P[at] is None:
+            return None
+        gram = times_right(M, gram_c) @ M.mT
+        if penalty is not None and penalty.curvatures:
+            B = unit(factors.B, -2)[:, None]
+            gram = gram + (B * penalty.curvatures[at]) @ B.mT
         values, V = xp.eigh(gram)
         values = abs(values) + DAMPING**2 * values[..., -1:] + TINY
-        scales = rows**-0.5 * (penalty.rows[at] if penalty and weights is None else 1.0)
-        held.append(Stiefel(P @ V, values, V, scales, penalty and penalty.smoothers[at]))
-    shares, found = _shares(batches, factors.A) if factors.P else {}, {}
-    for name in sorted(set("ABC") - constraints.fixed):
-        first, second = (gram for other, gram in grams.items() if other != name)
-        gram = first * second + (on_b * xp.eye(first.shape[-1], first) if name == "B" else 0)
-        free = constraints.free(
-            name, getattr(factors, name), getattr(point.negative_gradient, name)
-        )
-        found[name] = row_inverse(gram, free, ridge, shares.get(name))
-    loose = not factors.P and not {"B", "C"} & (constraints.fixed | constraints.non_negative)
-    coupling = factors.B, factors.C, grams["A"], grams["C"]
-    return Blocks(Factors._make([*map(found.get, "ABC"), tuple(held)]), coupling if loose else None)
+        weights = batches[at].weights
+        if weights is not None:
+            scales = (weights.mean(-1)[..., None] + LEAST_SHARE) ** -0.5
+        else:
+            scales = 1.0 if penalty is None else penalty.rows[at]
+        smoother = None if penalty is None else penalty.smoothers[at]
+        return Stiefel(factors.P[at] @ V, values, V, scales, smoother)
+
+    return tuple(block(at, M) for at, M in enumerate(by_batch(cores(factors), batches)))
 
 
 def _shares(batches: tuple[Batch, ...], A: Array) -> dict[str, Array]:
-    """The mean weight in each slice and in each column."""
+    """The mean weight in each slice (K, 1) and in each column (J, 1), by the factor's name."""
     means = [
         xp.zeros((X.shape[0], 1), A) + 1 if X.weights is None else X.weights.mean(1)
         for X in batches
@@ -100,24 +128,37 @@ def _shares(batches: tuple[Batch, ...], A: Array) -> dict[str, Array]:
     return {"A": mean.mean(1)[:, None] + TINY, "C": mean.mean(0)[:, None] + TINY}
 
 
-def apply(blocks: Blocks, rhs_of: Factors) -> Factors:
-    def times(block: Any, rhs: Array) -> Array:
-        return block and block.times(rhs)
-
+def apply(blocks: Blocks, negative_gradient: Factors) -> Factors:
+    """The step that the blocks make of a negative gradient."""
     inverses = blocks.inverses
     if blocks.coupling is not None:
-        # B and C can nearly undo each other's turns, which their blocks alone would not see.
-        B, C, gram_a, gram_c = blocks.coupling
-        alone, by_c = C.mT @ rhs_of.C, inverses.C.matrices
+        negative_gradient = _decoupled(negative_gradient, inverses, blocks.coupling)
+    A, B, C = map(_times, inverses[:3], negative_gradient[:3])
+    return Factors(A, B, C, tuple(map(_times, inverses.P, negative_gradient.P)))
 
-        def sweep(link: Array) -> Array:
-            turn = (alone - gram_c @ link) @ by_c
-            return gram_a * (inverses.B.times(rhs_of.B - B @ (gram_a * turn.mT)).mT @ B)
 
-        turn = (alone - gram_c @ xp.repeat(SWEEPS - 1, sweep, 0 * B)) @ by_c
-        rhs_b = rhs_of.B - B @ (gram_a * turn.mT)
-        link = gram_a * (inverses.B.times(rhs_b).mT @ B)
-        rhs_of = rhs_of._replace(B=rhs_b, C=rhs_of.C - C @ link)
-    return Factors._make(
-        [*map(times, inverses[:3], rhs_of), tuple(map(times, inverses.P, rhs_of.P))]
+def _times(block: RowInverse | Stiefel | None, gradient: Array) -> Array | None:
+    return None if block is None else block.times(gradient)
+
+
+def _decoupled(gradient: Factors, inverses: Factors, coupling: Coupling) -> Factors:
+    """The negative gradients by B and by C, each less the part that the other's step meets.
+
+    B and C can nearly undo each other's turns, which their own blocks do not see. Gauss-Seidel
+    sweeps solve for both steps. They need only (R, R) matrices: the step of C takes
+    B (AᵀA ∘ ΔCᵀ C) from B's gradient, and that of B takes C (AᵀA ∘ ΔBᵀ B) from C's.
+    """
+    B, C, gram_a, gram_c = coupling
+    projected = C.mT @ gradient.C
+
+    def left_for_b(effect: Array) -> Array:
+        step_of_c = (projected - gram_c @ effect) @ inverses.C.matrices  # Cᵀ ΔC
+        return gradient.B - B @ (gram_a * step_of_c.mT)
+
+    def effect_on_c(gradient_b: Array) -> Array:
+        return gram_a * (inverses.B.times(gradient_b).mT @ B)
+
+    gradient_b = xp.repeat(
+        SWEEPS - 1, lambda last: left_for_b(effect_on_c(last)), left_for_b(0 * B)
     )
+    return gradient._replace(B=gradient_b, C=gradient.C - C @ effect_on_c(gradient_b))

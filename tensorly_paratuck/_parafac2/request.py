@@ -1,8 +1,8 @@
 """Checking what a user asks of PARAFAC2 against the data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
@@ -26,6 +26,7 @@ from .problem import Problem
 from .profiles import KINDS, Shape
 
 AXES = FittedParafac2Tensor._data_axes
+Modes: TypeAlias = str | int | Iterable[int] | None  # the argument nn_modes
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,10 @@ class Request:
         rows = sum(max(height, R) for height in stack.heights)
         if stack.streamed and stack.storage != "sparse":  # the steps see sketches
             sketch_rows = K * min(I, width(R))
-            fitted = size_of((K, sketch_rows, J), 0, R, False, 0)
+            fitted = size_of((K, sketch_rows, J), work=0, R=R, precise=False, held=0)
             return 4 * sketch_rows * J + 4 * rows * R + lbfgs.numbers(fitted)
         held = rows if stack.whole or any(self.shape) else 0
-        fitted = size_of((K, rows, J), 0, R, False, held)
+        fitted = size_of((K, rows, J), work=0, R=R, precise=False, held=held)
         return 2 * K * min(J, width(R)) ** 2 + lbfgs.numbers(fitted)
 
     def problem(self, data: Slices, options: Options) -> Problem:
@@ -70,20 +71,23 @@ class Request:
 def checked_request(
     stack: Stack,
     rank: int,
-    fixed: Mapping[str, Any] | None,
-    nn_modes: Any,
+    fixed: Mapping[str, Array] | None,
+    nn_modes: Modes,
     normalise: bool,
     shape: Shape,
     options: Options,
 ) -> tuple[Request, Stack]:
+    """The request, and the stack as it must be read."""
     if shape.kind is not None and not (isinstance(shape.kind, str) and shape.kind in KINDS):
         raise ValueError(f"profiles must be None or one of {KINDS}, not {shape.kind!r}.")
     if any(shape) and stack.storage != "sparse":
         stack = stack.needing_memory("profiles" if shape.kind else "smoothness")
-    non_negative, (K, _, J), like = _constrained(nn_modes, shape), stack.shape, stack.like
+    non_negative = _constrained(nn_modes, shape)
+    K, _, J = stack.shape
     _check_data(stack, rank)
     if options.algebraic:
-        Route("symmetric", rank, rank).check(K, like.itemsize, options.memory_limit, noisy=False)
+        route = Route("symmetric", rank, rank)
+        route.check(K, stack.like.itemsize, options.memory_limit, noisy=False)
     given = named_factors(fixed, AXES, stack)
     init = _init(options.init, stack) if options.warm else {}
     shapes = {"A": (K, rank), "B": (rank, rank), "C": (J, rank)}
@@ -96,21 +100,26 @@ def checked_request(
 
 
 def _check_observed(data: Slices) -> None:
-    pairs = zip(data.groups, data.observed, strict=True)
-    for group, observed in pairs:
-        if (at := first_zero(observed.sum((1, 2)))) is not None:
-            raise hidden(data.stack.place("slices", group[at]))
-    if (at := first_zero(sum(observed.sum((0, 1)) for observed in data.observed))) is not None:
-        raise hidden(data.stack.place("columns", at))
-    for group, observed in zip(data.groups, data.observed, strict=True):
+    """Refuse a mask that hides a whole slice or column, and warn of one that hides a row."""
+    groups = list(zip(data.groups, data.observed, strict=True))
+    for group, observed in groups:
+        k = first_zero(observed.sum((1, 2)))
+        if k is not None:
+            raise hidden(data.stack.place("slices", group[k]))
+    column = first_zero(sum(observed.sum((0, 1)) for observed in data.observed))
+    if column is not None:
+        raise hidden(data.stack.place("columns", column))
+    for group, observed in groups:
         padding = 1 - data.stack.real_rows(group, observed.shape[1])
-        if (at := first_zero((observed.sum(2) + padding).reshape((-1,)))) is not None:
+        at = first_zero((observed.sum(2) + padding).reshape((-1,)))
+        if at is not None:
             k, row = divmod(at, observed.shape[1])
-            return warn(
+            warn(
                 f"The mask or NaN hides all of row {row} of slice {group[k]}, which leaves that "
                 "slice's weights loose. Remove such rows: the slices may differ in length.",
                 UniquenessWarning,
             )
+            return
 
 
 def _check_data(stack: Stack, rank: int) -> None:
@@ -121,11 +130,18 @@ def _check_data(stack: Stack, rank: int) -> None:
         raise ValueError(f"rank {rank} exceeds the {columns} columns of a slice. Lower it.")
 
 
-def _constrained(nn_modes: Any, shape: Shape) -> frozenset[str]:
-    modes = [0, 1, 2] if isinstance(nn_modes, str) and nn_modes == "all" else nn_modes
-    modes = [] if modes is None or modes is False else modes
-    modes = list(modes) if isinstance(modes, Iterable) else [modes]
-    if not all(not isinstance(mode, bool | np.bool) and mode in (0, 1, 2) for mode in modes):
+def _constrained(nn_modes: Modes, shape: Shape) -> frozenset[str]:
+    """The factors that ``nn_modes`` names."""
+    modes: Sequence[int | str]
+    if nn_modes is None or nn_modes is False:
+        modes = []
+    elif isinstance(nn_modes, str) and nn_modes == "all":
+        modes = [0, 1, 2]
+    elif isinstance(nn_modes, Iterable):
+        modes = list(nn_modes)
+    else:
+        modes = [nn_modes]
+    if any(isinstance(mode, bool | np.bool) or mode not in (0, 1, 2) for mode in modes):
         raise ValueError(f'nn_modes must be None, "all" or a list of 0, 1 and 2, not {nn_modes!r}.')
     if 1 in modes and shape.kind is None:
         warn(
@@ -137,18 +153,21 @@ def _constrained(nn_modes: Any, shape: Shape) -> frozenset[str]:
     return frozenset("ABC"[int(mode)] for mode in modes)
 
 
-def _projections(init: Any, stack: Stack, rank: int) -> Stack | None:
+def _projections(init: Parafac2Tensor, stack: Stack, rank: int) -> Stack | None:
     """The projections of ``init``, if it has any that suit these slices."""
-    parts = [] if len(init) < 3 or init[2] is None else [in_memory(P, "init") for P in init[2]]
-    fitting = [len(P) for P in parts] in (stack.heights, stack.padded_heights)
-    if not fitting or any(P.shape[1] != rank for P in parts):
+    if len(init) < 3 or init[2] is None:
+        return None
+    parts = [in_memory(P, "init") for P in init[2]]
+    if [len(P) for P in parts] not in (stack.heights, stack.padded_heights):
+        return None
+    if any(P.shape[1] != rank for P in parts):
         return None
     if getattr(init, "labels", None) not in (None, stack.kept_labels):  # the rows may have moved
         return None
     return Stack(cropped(parts, heights=tuple(stack.heights)), None, stack.backend, stack.stored)
 
 
-def _init(init: Any, stack: Stack) -> dict[str, Array]:
+def _init(init: Parafac2Tensor | CPTensor, stack: Stack) -> dict[str, Array]:
     """A, B and C of a PARAFAC2 or CP decomposition, with its weights in A."""
     known = isinstance(init, Parafac2Tensor | CPTensor | tuple | list) and len(init) in (2, 3)
     if not known or len(init[1]) != 3:
@@ -156,8 +175,14 @@ def _init(init: Any, stack: Stack) -> dict[str, Array]:
             "init must be a string, a Parafac2Tensor or a CPTensor with three factors, "
             f"not {type(init).__name__}."
         )
-    pairs, labels = zip("ABC", init[1], strict=True), getattr(init, "labels", None)
-    A, B, C = (factor(M, f"{n} in init", AXES[n], stack, labels) for n, M in pairs)
-    if init[0] is not None:
-        A = A * converted(in_memory(init[0], "init"), stack.like, "init")
-    return {"A": A, "B": xp.triangular_factor(B) if len(B) > B.shape[1] else B, "C": C}
+    weights = init[0]
+    labels = getattr(init, "labels", None)
+    A, B, C = (
+        factor(M, f"{name} in init", AXES[name], stack, labels)
+        for name, M in zip("ABC", init[1], strict=True)
+    )
+    if weights is not None:
+        A = A * converted(in_memory(weights, "init"), stack.like, "init")
+    if len(B) > B.shape[1]:  # a CP model's, of which only BᵀB matters
+        B = xp.triangular_factor(B)
+    return {"A": A, "B": B, "C": C}

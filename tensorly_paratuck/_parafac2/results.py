@@ -4,6 +4,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
+from .._fitting.normalising import one_if_zero
 from .._fitting.scaling import Scaling
 from .._formats.tensors import FittedParafac2Tensor
 from .._input.arrays import peak
@@ -16,46 +17,66 @@ from .profiles import allowed
 
 
 def decomposition(
-    data: Slices,
-    factors: Factors,
-    scaling: Scaling,
-    normalise: bool,
-    kind: str | None,
+    data: Slices, factors: Factors, scaling: Scaling, normalise: bool, kind: str | None
 ) -> tuple[FittedParafac2Tensor, float]:
-    """The model in the user's order, scale and dtype, and its relative error. It takes a pass."""
-    dtype, like = data.stack.dtype, data.stack.like
+    """The model in the user's order, scale and dtype, and its relative error. It takes a pass.
+
+    ``kind`` names the constraint on the profiles, if there is one.
+    """
+    dtype = data.stack.dtype
+    like = data.stack.like
     parts = scaling.outward({name: getattr(factors, name)[0] for name in "ABC"})
     weights = xp.zeros((factors.A.shape[-1],), like) + 1
-    for name in sorted(parts.keys() - scaling.given.keys()) if normalise else []:
-        size = peak(parts[name])
-        lengths = size * tl.sqrt(abs2(parts[name] / size).sum(0))
-        weights, parts[name] = weights * lengths, parts[name] / (lengths + (lengths == 0))
-    weights, A, B, C = (xp.cast(M, dtype) for M in (weights, *(parts[name] for name in "ABC")))
+    if normalise:
+        for name in sorted(parts.keys() - scaling.given.keys()):
+            lengths = _column_lengths(parts[name])
+            weights = weights * lengths
+            parts[name] = parts[name] / one_if_zero(lengths)
+    weights = xp.cast(weights, dtype)
+    A, B, C = (xp.cast(parts[name], dtype) for name in "ABC")
     if dtype != xp.dtype_name(like):  # the error includes the rounding
-        parts = {name: xp.asarray(M, like) for name, M in zip("ABC", (A, B, C), strict=True)}
-        parts["A"] = parts["A"] * xp.asarray(weights, like)
-        inner = Scaling(data.scale, {}, ("A",), data.gains, "A").inward(parts)
-        factors = factors._replace(**{name: M[None] for name, M in inner.items()})
-    basis, given = orthonormal(factors.C[0]), data.stack.padded_heights or data.stack.heights
-    heights, order = tuple(given[k] for group in data.groups for k in group), places(data)
+        factors = factors._replace(**_in_working_terms(data, weights, A, B, C))
 
-    def by_slice(groups: list[Array]) -> list[Array]:
-        own = cropped(groups, heights=heights)
-        return [own[at] for at in order]
-
+    basis = orthonormal(factors.C[0])
     inside, outside = data.split(basis)
     weighted = data.batches if data.weighted else None
-    found, costs = _projected(
-        inside, outside, weighted, basis, factors, _own_rows(data, len(B)), dtype=dtype
+    own_rows = _own_rows(data, len(B))
+    projections, costs = _projected(
+        inside, outside, weighted, basis, factors, own_rows, dtype=dtype
     )
-    A = A[xp.asarray(order, like, "int64")] if len(data.groups) > 1 else A
-    model = FittedParafac2Tensor(weights, [A, B, C], by_slice(found), None)
+
+    if len(data.groups) > 1:
+        A = A[xp.asarray(places(data), like, "int64")]
+    model = FittedParafac2Tensor(weights, [A, B, C], _by_slice(data, projections), None)
     if kind is not None:
-        profiles = (xp.asarray(P, like) @ xp.asarray(B, like) for P in found)
-        model._profiles = by_slice([xp.cast(allowed(N, kind), dtype) for N in profiles])
+        profiles = (xp.asarray(P, like) @ xp.asarray(B, like) for P in projections)
+        model._profiles = _by_slice(data, [xp.cast(allowed(N, kind), dtype) for N in profiles])
     model.labels = data.stack.kept_labels
     model.means = None if data.means is None else xp.cast(data.means, dtype)
     return model, relative_error(data, costs)
+
+
+def _column_lengths(matrix: Array) -> Array:
+    """Without overflow or underflow in the squares."""
+    size = peak(matrix)
+    return size * tl.sqrt(abs2(matrix / size).sum(0))
+
+
+def _in_working_terms(
+    data: Slices, weights: Array, A: Array, B: Array, C: Array
+) -> dict[str, Array]:
+    """The user's factors as a batch of one, at the fit's scale and in its precision."""
+    weights, A, B, C = (xp.asarray(M, data.stack.like) for M in (weights, A, B, C))
+    scaling = Scaling(data.scale, given={}, carriers=("A",), gains=data.gains, per_slice="A")
+    parts = scaling.inward({"A": A * weights, "B": B, "C": C})
+    return {name: M[None] for name, M in parts.items()}
+
+
+def _by_slice(data: Slices, groups: list[Array]) -> list[Array]:
+    """From a padded array (k, rows, R) for each group to a matrix for each of the user's slices."""
+    heights = data.stack.padded_heights or data.stack.heights
+    matrices = cropped(groups, heights=tuple(heights[k] for group in data.groups for k in group))
+    return [matrices[at] for at in places(data)]
 
 
 def _own_rows(data: Slices, R: int) -> list[Array | None]:
@@ -80,20 +101,22 @@ def _projected(
     ``inside`` has the groups times the basis of C, and ``outside`` each slice's other energy.
     """
     C = factors.C[0]
-    rests = by_batch(outside[None], inside)
+    energies_outside = by_batch(outside[None], inside)
     # A sketch may have merged the first groups, whose projections have a closed form.
-    held = [*[None] * len(inside), *factors.P][-len(inside) :]
-    projections, costs = [], []
+    fitted = ((None,) * len(inside) + factors.P)[-len(inside) :]
+    projections = []
+    costs = []
     for at, M in enumerate(by_batch(cores(factors), inside)):
-        given = held[at]
-        small = M[0] @ (C.mT @ basis)
-        rounded = xp.cast(polar(inside[at] @ small.mT if given is None else given[0]), dtype)
-        P = xp.asarray(rounded, C)
-        if weighted and weighted[at].weights is not None:
+        model = M[0] @ (C.mT @ basis)  # B diag(a_k) Cᵀ in the basis
+        target = fitted[at]
+        target = inside[at] @ model.mT if target is None else target[0]
+        projections.append(xp.cast(polar(target), dtype))
+        P = xp.asarray(projections[at], C)
+        if weighted is not None and weighted[at].weights is not None:
             values, weights = weighted[at]
-            costs.append(energy((values - P @ M[0] @ C.mT) * (weights > 0)))
+            costs.append(energy(tl.where(weights > 0, values - P @ M[0] @ C.mT, 0.0)))
         else:
-            seen = P if own_rows[at] is None else P * own_rows[at]
-            costs.append(rests[at][0] + energy(inside[at] - seen @ small))
-        projections.append(rounded)
+            if own_rows[at] is not None:
+                P = P * own_rows[at]
+            costs.append(energies_outside[at][0] + energy(inside[at] - P @ model))
     return projections, tl.concatenate(costs)

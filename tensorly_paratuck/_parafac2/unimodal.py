@@ -9,46 +9,57 @@ import scipy.optimize
 from .. import _backend as xp
 from .._backend import Array
 
-BLURS = (0.0, 0.02, 0.06)  # as shares of the rows: noise can hide a peak from the largest entry
+BLUR = 0.04  # as a share of the rows: noise can hide a peak from the largest entry
 
 
 class Unimodal(NamedTuple):
     """Given where each profile peaks, the nearest one is two isotonic regressions."""
 
-    order: np.ndarray  # of all entries, such that each side of each peak should rise
+    order: np.ndarray  # of all entries, in which each side of each peak runs towards that peak
     sides: np.ndarray  # the number of the side, for each entry in that order
 
     @classmethod
     def of(cls, profiles: Array) -> "Unimodal":
-        """Place the peaks of profiles (..., rows, R) where they fit best, among a few guesses."""
+        """Place each peak of profiles (..., rows, R) at the plain or the blurred maximum.
+
+        Of the two, the one that fits better is taken.
+        """
         lines = _lines(profiles)
-        blurred = (
-            scipy.ndimage.gaussian_filter1d(lines, blur * lines.shape[1]) if blur else lines
-            for blur in BLURS
-        )
-        guesses = np.array([smooth.argmax(1) for smooth in blurred])
-        costs = [((cls._at(at, lines)._fitted(lines) - lines) ** 2).sum(1) for at in guesses]
-        return cls._at(guesses[np.argmin(costs, axis=0), np.arange(len(lines))], lines)
+        blurred = scipy.ndimage.gaussian_filter1d(lines, BLUR * lines.shape[1])
+
+        def costs(peaks: np.ndarray) -> np.ndarray:
+            return ((cls._at(peaks, lines)._fitted(lines) - lines) ** 2).sum(1)
+
+        plain_peaks = lines.argmax(1)
+        blurred_peaks = blurred.argmax(1)
+        peaks = np.where(costs(blurred_peaks) < costs(plain_peaks), blurred_peaks, plain_peaks)
+        return cls._at(peaks, lines)
 
     @classmethod
     def _at(cls, peaks: np.ndarray, lines: np.ndarray) -> "Unimodal":
+        """For lines (count, rows) that peak at the given rows (count,)."""
         count, size = lines.shape
-        places, line = np.arange(size), np.arange(count)[:, None]
-        falling = places > peaks[:, None]
-        order = np.where(falling, size + peaks[:, None] - places, places) + size * line
-        return cls(order.ravel(), (2 * line + falling).ravel())
+        rows = np.arange(size)
+        line = np.arange(count)[:, None]
+        falling = rows > peaks[:, None]
+        order = np.where(falling, size + peaks[:, None] - rows, rows) + size * line
+        sides = np.where(falling, 2 * line + 1, 2 * line)
+        return cls(order.ravel(), sides.ravel())
 
     def _fitted(self, lines: np.ndarray) -> np.ndarray:
-        # Lifting each side above all before it lets one regression serve them all.
-        lift, fitted = self.sides * (2 * abs(lines).max() + 1), np.empty(lines.size)
-        found = scipy.optimize.isotonic_regression(lines.ravel()[self.order] + lift)
-        fitted[self.order] = found.x - lift
+        # Raising each side above all before it lets one regression serve them all.
+        offsets = self.sides * (2 * abs(lines).max() + 1)
+        regression = scipy.optimize.isotonic_regression(lines.ravel()[self.order] + offsets)
+        fitted = np.empty(lines.size)
+        fitted[self.order] = regression.x - offsets
         return np.maximum(fitted, 0).reshape(lines.shape)
 
     def nearest(self, profiles: Array) -> Array:
+        """The nearest non-negative profiles (..., rows, R) with these peaks."""
         fitted = self._fitted(_lines(profiles)).reshape(profiles.mT.shape)
         return xp.asarray(fitted.mT, profiles)
 
 
 def _lines(profiles: Array) -> np.ndarray:
+    """One profile in each row, on the host."""
     return xp.to_numpy(profiles).astype(float).mT.reshape((-1, profiles.shape[-2]))

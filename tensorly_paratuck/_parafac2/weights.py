@@ -3,6 +3,7 @@
 import tensorly as tl
 
 from .. import _backend as xp
+from .._backend import Array
 from .._fitting.model import Point
 from .._linalg import diagonal, finite_or, lifted, polar, stack_rows, strongest, times_right
 from .._storage.batches import Batch
@@ -14,19 +15,36 @@ ROUNDING = 1e-12  # the share of a slice's fitted energy under which two choices
 
 @xp.stage
 def with_best_signs(point: Point, batches: tuple[Batch, ...], ridge: float) -> Factors:
-    """Try each slice with one of its weakest weights negated, and with all positive."""
-    A, B, C, _ = factors = point.factors
-    gram_c, R = C.mT @ C, A.shape[-1]
-    strengths = A * A * (diagonal(gram_c) * diagonal(B.mT @ B))[:, None]
-    weakest = xp.eye(R, A)[tl.argsort(strengths, axis=-1)[..., : max(1, FLIPS // R)]].swapaxes(1, 2)
-    trials = tl.concatenate([A[:, None], abs(A[:, None]), A[:, None] * (1 - 2 * weakest)], axis=1)
-    scores = (point.residual.projected + times_right(cores(factors), gram_c))[:, None]
-    turns = polar(finite_or((scores * trials[:, 1:, :, None]) @ B.mT[:, None, None], 0.0))
-    turns = tl.concatenate([0 * turns[:, :1] + xp.eye(R, A), turns], axis=1)
-    right = (turns.mT @ scores * B[:, None, None]).sum(-2)
-    gram = lifted((B.mT @ B) * gram_c * (1 + ridge * xp.eye(R, A)))
-    solved = xp.solve(gram, stack_rows(right).mT).mT.reshape(right.shape)
-    gains = (solved * right).sum(-1)
-    choice = strongest((gains - (1 - ROUNDING) * gains[:, :1]).mT).mT
-    A = finite_or((choice[..., None] * solved).sum(1), A)
+    """Try each slice with one of its weakest weights negated, and with all positive.
+
+    Each of the t trials turns the projection to suit its signs, and then solves for the weights.
+    """
+    factors = point.factors
+    A, B, C, _ = factors
+    identity = xp.eye(A.shape[-1], A)
+    gram_b = B.mT @ B
+    gram_c = C.mT @ C
+    scores = (point.residual.projected + times_right(cores(factors), gram_c))[:, None]  # P_kᵀ X_k C
+
+    trials = _trial_weights(A, gram_b, gram_c)
+    turns = polar(finite_or((scores * trials[..., None, :]) @ B.mT[:, None, None], 0.0))
+    unturned = xp.broadcast_to(identity, turns[:, :1].shape)
+    turns = tl.concatenate([unturned, turns], axis=1)  # (n, 1 + t, K, R, R)
+
+    products = (turns.mT @ scores * B[:, None, None]).sum(-2)
+    gram = lifted(gram_b * gram_c * (1 + ridge * identity))
+    weights = xp.solve(gram, stack_rows(products).mT).mT.reshape(products.shape)
+    explained = (weights * products).sum(-1)  # (n, 1 + t, K)
+
+    choice = strongest((explained - (1 - ROUNDING) * explained[:, :1]).mT).mT
+    A = finite_or((choice[..., None] * weights).sum(1), A)
     return Factors(A, B, C, factors.turned((choice[..., None, None] * turns).sum(1), batches))
+
+
+def _trial_weights(A: Array, gram_b: Array, gram_c: Array) -> Array:
+    """(n, t, K, R): first |A|, and then A with each of a slice's weakest weights negated."""
+    R = A.shape[-1]
+    energies = A * A * (diagonal(gram_c) * diagonal(gram_b))[:, None]
+    weakest = tl.argsort(energies, axis=-1)[..., : max(1, FLIPS // R)]
+    signs = (1 - 2 * xp.eye(R, A))[weakest].swapaxes(1, 2)
+    return tl.concatenate([abs(A[:, None]), A[:, None] * signs], axis=1)

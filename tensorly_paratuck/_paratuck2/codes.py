@@ -2,6 +2,9 @@
 
 Slice k is then Σ g_rk h_sk Z_rs with Z_rs = F_rs a_r b_sᵀ. Enough slices give each Z_rs by
 regression, whatever the ranks. With F known too, the model is bilinear in A and B.
+
+The codes are the products g_rk h_sk. Alternating least squares needs only their Gram matrix and
+their products with the slices, so its sweeps cost far less than the steps of a descent.
 """
 
 import math
@@ -32,15 +35,27 @@ from .factors import Factors
 DETERMINED = 1e-8  # the least eigenvalue of the codes' Gram matrix, as a share of the largest
 STEADY = 0.6  # the highest ratio of successive gains that is trusted to hold
 GUESSES = 4  # that run side by side, if the regression is not determined
-SWEEPS, ROUNDS = 3, 15  # of alternating least squares between two looks at the gain, and at most
+SWEEPS = 3  # of alternating least squares in a round, after which the gain is read
+ROUNDS = 15
+
+
+class Regression(NamedTuple):
+    """The slices regressed on the codes."""
+
+    gram: Array  # of the codes, (R S, R S)
+    products: Array  # Σ g_rk h_sk conj(T_k), (R, S, I, J)
+    terms: Array  # Z_rs, (R, S, I, J)
+    figures: Array  # the Gram matrix's inverse condition number, and the slices' energy
 
 
 class State(NamedTuple):
-    A: Array
-    B: Array
-    F: Array
-    fits: Array  # the energy that each guess explains
-    leap: Array  # of B, to where the sweeps are heading
+    """n guesses side by side."""
+
+    A: Array  # (n, I, R)
+    B: Array  # (n, J, S)
+    F: Array  # (n, R, S)
+    fits: Array  # the energy that each explains, (n,)
+    extrapolation: Array  # from B to where the sweeps are heading
 
 
 class Solution(NamedTuple):
@@ -50,108 +65,150 @@ class Solution(NamedTuple):
 
 
 def start(slices: Array, known: dict[str, Array], tol: float) -> Solution:
-    """A start for slices (K, I, J).
-
-    The sweeps work on sums over the slices, so they cost far less than the steps of a descent.
-    """
-    gram, products, terms, figures = _regressed(slices, known["G"], known["H"])
-    share, whole = xp.scalars(figures)
-    state, settled = _first(terms, known, determined=share > DETERMINED), False
+    """A start for slices (K, I, J), from G (K, R), H (K, S) and any other known factors."""
+    regression = _regressed(slices, known["G"], known["H"])
+    conditioning, total = xp.scalars(regression.figures)
+    determined = conditioning > DETERMINED
+    state = _first(regression.terms, known, determined=determined)
+    converged = False
     for _ in range(ROUNDS):
-        state, news = _swept(gram, products, state, held=frozenset(known))
-        fit, gain = max(xp.scalars(news))
-        if gain < max(tol * (whole - fit), RESOLVED * xp.epsilon(news) * whole):
-            settled = gain < tol * (whole - fit) and whole - fit > LARGE_RESIDUAL * whole
+        state, progress = _round(regression, state, fixed=frozenset(known))
+        fit, gain = max(xp.scalars(progress))
+        cost = total - fit
+        if gain < max(tol * cost, RESOLVED * xp.epsilon(progress) * total):
+            # A small cost is lost in the rounding of this difference.
+            converged = gain < tol * cost and cost > LARGE_RESIDUAL * total
             break
     A, B, F = _best(state)
     factors = Factors(A, B, F, known["G"][None], known["H"][None])
-    return Solution(factors, share > DETERMINED or "F" in known, settled)
+    return Solution(factors, determined or "F" in known, converged)
 
 
 @xp.stage
-def _regressed(slices: Array, G: Array, H: Array) -> tuple[Array, ...]:
-    codes, shape = flatten(outer(G, H)), (G.shape[1], H.shape[1], *slices.shape[1:])
-    gram, products = adjoint(codes) @ codes, adjoint(codes) @ flatten(slices)
+def _regressed(slices: Array, G: Array, H: Array) -> Regression:
+    codes = flatten(outer(G, H))
+    gram = adjoint(codes) @ codes
+    products = adjoint(codes) @ flatten(slices)
     values, vectors = xp.eigh(gram)
     inverted = values / (values**2 + (DETERMINED * values[-1]) ** 2)
     terms = vectors * inverted @ (adjoint(vectors) @ products)
-    figures = tl.stack([values[0] / values[-1], energy(slices, 3)])
-    return lifted(gram), products.conj().reshape(shape), terms.reshape(shape), figures
+    shape = (G.shape[1], H.shape[1], *slices.shape[1:])
+    return Regression(
+        gram=lifted(gram),
+        products=products.conj().reshape(shape),
+        terms=terms.reshape(shape),
+        figures=tl.stack([values[0] / values[-1], energy(slices, 3)]),
+    )
 
 
 @xp.stage
 def _first(terms: Array, known: dict[str, Array], *, determined: bool) -> State:
-    """Each column of B is the leading singular vector of its terms."""
+    """B and F from the terms' leading singular vectors. The first sweep finds A."""
     R, S, I, J = terms.shape
-    by_column = terms.swapaxes(0, 1).reshape((S, R * I, J))
-    if J < R * I:
-        B = xp.eigh(by_column.mT @ by_column.conj())[1][..., -1].mT[None]
+    B = _leading_columns(terms)[None]
+    if not determined:
+        B = tl.concatenate([B, generic((GUESSES - 1, J, S), B)])
+    zeros = xp.zeros((len(B), 1, 1), B)  # adding these gives each guess a copy
+    B = known["B"] + zeros if "B" in known else unit(B, -2)
+    if "F" in known:
+        F = known["F"]
     else:
-        leading = xp.eigh(by_column @ adjoint(by_column))[1][..., -1:]
-        B = (adjoint(leading) @ by_column)[:, 0].mT[None]
-    B = B if determined else tl.concatenate([B, generic((GUESSES - 1, J, S), B)])
-    zeros = xp.zeros((len(B), 1, 1), B)
-    B, F = known["B"] + zeros if "B" in known else unit(B, -2), known.get("F")
-    if F is None:
-        along = (terms @ B[0].mT.conj()[..., None])[..., 0]
-        F = xp.eigh(along @ adjoint(along))[1][..., -1]
-    A, fits = known.get("A", xp.zeros((I, R), B)) + zeros, zeros[:, 0, 0].real
-    return State(A, B, F + zeros, fits, 0 * B)
+        Zb = (terms @ B[0].mT.conj()[..., None])[..., 0]  # F_rs a_r, (R, S, I)
+        F = xp.eigh(Zb @ adjoint(Zb))[1][..., -1]
+    A = known.get("A", xp.zeros((I, R), B))
+    return State(A + zeros, B, F + zeros, fits=zeros[:, 0, 0].real, extrapolation=0 * B)
+
+
+def _leading_columns(terms: Array) -> Array:
+    """B (J, S): column s is the leading right singular vector of all Z_rs under one another."""
+    R, S, I, J = terms.shape
+    stacked = terms.swapaxes(0, 1).reshape((S, R * I, J))
+    if J < R * I:
+        return xp.eigh(stacked.mT @ stacked.conj())[1][..., -1].mT
+    left = xp.eigh(stacked @ adjoint(stacked))[1][..., -1:]
+    return (adjoint(left) @ stacked)[:, 0].mT
+
+
+class _Sweeps(NamedTuple):
+    """The factors after a sweep, with the past that an extrapolation needs."""
+
+    A: Array
+    B: Array
+    F: Array
+    previous_b: Array
+    fits: tuple[Array, ...]  # after the last three sweeps
 
 
 @xp.stage
-def _swept(
-    gram: Array, conjugate: Array, state: State, *, held: frozenset[str]
-) -> tuple[State, Array]:
-    R, S, I, J = conjugate.shape
-    blocks = gram.reshape((R, S, R, S))
+def _round(regression: Regression, state: State, *, fixed: frozenset[str]) -> tuple[State, Array]:
+    """The state after a few sweeps, and each guess's fit and last gain as (n, 2)."""
+    if "F" in fixed:
+        constant_system = _bilinear_system(regression, state.F[:1])
 
-    def through(F: Array) -> tuple[Array, Array]:
-        """The codes' Gram matrix and products with F in them, from B's side to A's."""
-        weighted = (F.conj()[..., None, None] * blocks * F[:, None, None]).swapaxes(2, 3)
-        products = (conjugate * F[..., None, None]).swapaxes(2, 3)
-        return weighted.reshape((-1, R * R, S * S)), products.reshape((-1, R * I, S * J))
+    def sweep(last: _Sweeps) -> _Sweeps:
+        A, B, F = last.A, last.B, last.F
+        gram, products = constant_system if "F" in fixed else _bilinear_system(regression, F)
+        if "A" not in fixed:
+            A, fit = _solve_for_mode(gram, products, B)
+        if "B" not in fixed:
+            B, fit = _solve_for_mode(gram.mT, products.mT, A)
+        if "F" not in fixed:
+            F, fit = _solve_for_interaction(regression, A, B)
+        return _Sweeps(A, B, F, last.B, (*last.fits[1:], fit))
 
-    def solved(matrix: Array, rhs: Array) -> tuple[Array, Array]:
-        """Also the model's energy, which after any solve equals its product with the data."""
-        found = xp.solve(matrix, rhs := rhs.conj())
-        return found, inner(rhs, found)
-
-    def side(weighted: Array, products: Array, other: Array) -> tuple[Array, Array]:
-        n, size = len(other), math.isqrt(weighted.shape[1])
-        matrix = weighted @ (adjoint(other) @ other).reshape((n, -1, 1))
-        rhs = (products @ other.mT.reshape((n, -1, 1))).reshape((n, size, -1))
-        found, fits = solved(matrix.reshape((n, size, size)), rhs)
-        return found.mT, fits
-
-    constant = through(state.F[:1]) if "F" in held else None
-
-    def sweep(trail: tuple[Array, ...]) -> tuple[Array, ...]:
-        """The factors, then the B before, and the last three fits."""
-        A, B, F, _, _, *fits = trail
-        weighted, products = constant or through(F)
-        if "A" not in held:
-            A, fit = side(weighted, products, B)
-        if "B" not in held:
-            B, fit = side(weighted.mT, products.mT, A)
-        if "F" not in held:
-            rhs = ((A.mT[:, :, None, None] @ conjugate)[..., 0, :] * B.mT[:, None]).sum(-1)
-            F, fit = solved(gram * kron(adjoint(A) @ A, adjoint(B) @ B), flatten(rhs)[..., None])
-        return A, B, F.reshape((-1, R, S)), trail[1], *fits, fit
-
-    # Aitken's extrapolation, since the sweeps converge linearly.
-    first = state.A, state.B + state.leap, state.F, state.B, *[state.fits] * 3
-    A, B, F, before, *last = xp.repeat(SWEEPS, sweep, first)
-    fits = finite_or(tl.stack(last), 0.0)
+    first = _Sweeps(state.A, state.B + state.extrapolation, state.F, state.B, (state.fits,) * 3)
+    last = xp.repeat(SWEEPS, sweep, first)
+    fits = finite_or(tl.stack(last.fits), 0.0)
     gains = abs(fits[1:] - fits[:-1])
+    # Aitken's extrapolation: the steps shrink by a steady rate, and the gains by its square.
     rate = (gains[1] / (gains[0] + TINY)).clip(None, STEADY)[:, None, None] ** 0.5
-    state = State(A, B, F, fits[2], (B - before) * (rate / (1 - rate)))
+    extrapolation = (last.B - last.previous_b) * (rate / (1 - rate))
+    state = State(last.A, last.B, last.F, fits[2], extrapolation)
     return state, tl.stack([fits[2], gains[1]], axis=-1)
+
+
+def _bilinear_system(regression: Regression, F: Array) -> tuple[Array, Array]:
+    """The Gram matrix (n, R², S²) and the products (n, R I, S J) with F in them.
+
+    They map BᴴB to the matrix of A's normal equations, and B to their conjugate right-hand side.
+    Their transposes do the same from A to B.
+    """
+    R, S, I, J = regression.products.shape
+    gram = regression.gram.reshape((R, S, R, S))
+    gram = (F.conj()[..., None, None] * gram * F[:, None, None]).swapaxes(2, 3)
+    products = (regression.products * F[..., None, None]).swapaxes(2, 3)
+    return gram.reshape((-1, R * R, S * S)), products.reshape((-1, R * I, S * J))
+
+
+def _solve_for_mode(gram: Array, products: Array, other: Array) -> tuple[Array, Array]:
+    """The best A for a given B, or the reverse, and the fit."""
+    n = len(other)
+    rank = math.isqrt(gram.shape[1])
+    matrix = (gram @ (adjoint(other) @ other).reshape((n, -1, 1))).reshape((n, rank, rank))
+    right = (products @ other.mT.reshape((n, -1, 1))).reshape((n, rank, -1))
+    transposed, fit = _least_squares(matrix, right.conj())
+    return transposed.mT, fit
+
+
+def _solve_for_interaction(regression: Regression, A: Array, B: Array) -> tuple[Array, Array]:
+    """The best F for given A and B, and the fit."""
+    matrix = regression.gram * kron(adjoint(A) @ A, adjoint(B) @ B)
+    right = ((A.mT[:, :, None, None] @ regression.products)[..., 0, :] * B.mT[:, None]).sum(-1)
+    F, fit = _least_squares(matrix, flatten(right)[..., None].conj())
+    return F.reshape(right.shape), fit
+
+
+def _least_squares(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """The solution of normal equations, and the energy that it explains."""
+    solution = xp.solve(matrix, right)
+    return solution, inner(right, solution)
 
 
 @xp.stage
 def _best(state: State) -> tuple[Array, ...]:
+    """A, B and F of the guess that fits best."""
+    factors = (state.A, state.B, state.F)
     if len(state.fits) == 1:
-        return state[:3]
+        return factors
     choice = strongest(state.fits - state.fits.min() + TINY)[:, None, None]
-    return tuple((choice * finite_or(M, 0.0)).sum(0)[None] for M in state[:3])
+    return tuple((choice * finite_or(M, 0.0)).sum(0)[None] for M in factors)

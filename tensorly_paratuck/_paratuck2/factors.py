@@ -41,23 +41,42 @@ class Structure(Constraints):
 
     @cached_property
     def twins(self) -> dict[str, str]:
-        """The factors that only repeat another."""
-        return dict([("H", "G")] * self.tied_weights + [("B", "A")] * self.tied_modes)
+        """The factors that only repeat another, and the one that each repeats."""
+        twins = {}
+        if self.tied_weights:
+            twins["H"] = "G"
+        if self.tied_modes:
+            twins["B"] = "A"
+        return twins
 
     @cached_property
     def moving(self) -> list[str]:
+        """The factors that are unknowns of the fit."""
         return [name for name in "ABFGH" if name not in self.fixed and name not in self.twins]
+
+    @property
+    def shared_weights(self) -> bool:
+        """Whether G is H although A and B differ."""
+        return self.tied_weights and not self.tied_modes
 
     def with_twins(self, names: str | frozenset[str]) -> frozenset[str]:
         """The names, and those of the factors tied to them."""
-        return frozenset(names).union(*(p for p in self.twins.items() if set(p) & set(names)))
+        found = set(names)
+        for twin, original in self.twins.items():
+            if twin in names or original in names:
+                found |= {twin, original}
+        return frozenset(found)
 
     def tied(self, factors: Factors) -> Factors:
+        """The factors with the twins copied, and F made symmetric if it must be."""
         twins = {twin: getattr(factors, name) for twin, name in self.twins.items()}
-        F = factors.F
-        return factors._replace(F=(F + F.mT) / 2 if self.symmetric else F, **twins)
+        return factors._replace(F=self.symmetrised(factors.F), **twins)
+
+    def symmetrised(self, F: Array) -> Array:
+        return (F + F.mT) / 2 if self.symmetric else F
 
     def route(self, ranks: tuple[int, int], symmetric_data: bool) -> Route:
+        """The algebraic method for this structure."""
         if self.tied_modes:
             return Route("symmetric" if symmetric_data else "directed", *ranks)
         return Route("shared" if self.tied_weights else "paratuck2", *ranks)
@@ -66,19 +85,35 @@ class Structure(Constraints):
         """How many free parameters a model of K slices of a shape has, less its scalings."""
         interaction = R * (R + 1) // 2 if self.symmetric else R * S
         sizes = {"A": shape[0] * R, "B": shape[1] * S, "F": interaction, "G": K * R, "H": K * S}
-        trades = K * ({"G", "H"} <= set(self.moving))
-        return sum(sizes[name] for name in self.moving) - self.scalings(R, S) - trades
+        count = sum(sizes[name] for name in self.moving) - self.scalings(R, S)
+        if {"G", "H"} <= set(self.moving):  # each slice can move a scale from g to h
+            count -= K
+        return count
 
     def scalings(self, R: int, S: int) -> int:
         """How many ways of rescaling the free factors change A, B or F, but not the model."""
-        sides = [({"A", "G"}, R)] + [({"B", "H"}, S)] * (not self.tied_modes)
-        free = [(len(names & set(self.moving)), size) for names, size in sides]
+        moving = set(self.moving)
+        left = len(moving & {"A", "G"})
+        right = 0 if self.tied_modes else len(moving & {"B", "H"})
+        both_weights = {"G", "H"} <= moving
         if "F" not in self.fixed:
-            return sum(count * size for count, size in free) - ({"G", "H"} <= set(self.moving))
-        if self.tied_weights:  # each pair of components must keep its scale
-            return R * (not {"A", "B", "G"} & self.fixed) + ({"A", "B"} <= set(self.moving))
-        common = all(count for count, _ in free) and not {"G", "H"} <= set(self.moving)
-        return sum(size for count, size in free if count == 2) + common
+            # F makes up for any column of the others. Raising G and lowering H leaves F as it is.
+            count = left * R + right * S
+            return count - 1 if both_weights else count
+        count = 0
+        if self.tied_weights:
+            if not {"A", "B", "G"} & self.fixed:  # G against A and B, in each component
+                count += R
+            if {"A", "B"} <= moving:  # all of A against all of B
+                count += 1
+            return count
+        if left == 2:  # A against G, in each component
+            count += R
+        if right == 2:
+            count += S
+        if left and right and not both_weights:  # one side of F against the other
+            count += 1
+        return count
 
 
 @xp.stage
@@ -101,6 +136,8 @@ def term_energies(factors: Factors) -> Array:
 
 @xp.stage
 def cancellation(factors: Factors) -> Array:
-    A, B, M = factors.A[0], factors.B[0], cores(factors)[0]
+    """The energy of the first model's terms, over that of their sum."""
+    A, B = factors.A[0], factors.B[0]
+    M = cores(factors)[0]
     whole = (M.conj() * times_right(adjoint(A) @ A @ M, B.mT @ B.conj())).real.sum()
     return term_energies(factors).sum() / (abs(whole) + TINY)

@@ -2,9 +2,12 @@
 
 The unknowns are Aᴴ ΔA, Bᴴ ΔB, ΔF and each slice's weights. With weighted entries the gradient is
 exact, and the matrix gives each row and column its average weight.
+
+Slice k is A M_k Bᵀ with the core M_k = F ∘ g_k h_kᵀ. So a change Z of a core has the squared norm
+⟨Z, a Z bᵀ⟩, where a = AᴴA and b = BᴴB. See ``normal_equations`` for how the system is solved.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import tensorly as tl
 
@@ -14,99 +17,142 @@ from .._fitting.model import Point
 from .._fitting.steps import normal_equations as system
 from .._linalg import adjoint, flatten, kron, outer, stack_rows, times_right
 from .factors import Factors, Structure, cores
-from .weights import bending, tangents
+from .weights import residual_curvature, tangents
+
+# The mean weight of each row (I, 1) and of each column (J, 1), if the entries have weights.
+Shares: TypeAlias = tuple[Array, Array] | None
 
 
 class Grams(NamedTuple):
     """The products that the system shares with the preconditioner, which is its diagonal."""
 
-    a: Array  # AᴴA, with the rows weighted
-    b: Array
-    M: Array  # the cores
-    aM: Array
-    Mb: Array
+    a: Array  # AᴴA with the rows weighted, (n, R, R)
+    b: Array  # BᴴB likewise, (n, S, S)
+    M: Array  # the cores, (n, K, R, S)
+    aM: Array  # a M_k
+    Mb: Array  # M_k bᵀ
     rows: dict[str, Array]  # the Gauss-Newton matrix of one row of A, and of B
 
 
-def grams_of(factors: Factors, shares: tuple[Array, Array] | None, tied: bool) -> Grams:
-    A, B, M, (rows, columns) = factors.A, factors.B, cores(factors), shares or (None, None)
-    a = adjoint(A if rows is None else rows * A) @ A
-    b = adjoint(B if columns is None else columns * B) @ B
-    aM, Mb = a[:, None] @ M, times_right(M, b.mT)
-    by_row = adjoint(stack_rows(M.mT)) @ stack_rows(Mb.mT)
-    by_column = adjoint(stack_rows(M)) @ stack_rows(aM)
-    return Grams(a, b, M, aM, Mb, {"A": by_row + by_column if tied else by_row, "B": by_column})
+def row_shares(shares: Shares, name: str) -> Array | None:
+    """The weights of the rows of A, or of B."""
+    return None if shares is None else shares["AB".index(name)]
+
+
+def grams_of(factors: Factors, shares: Shares, tied_modes: bool) -> Grams:
+    A, B = factors.A, factors.B
+    a = adjoint(A if shares is None else shares[0] * A) @ A
+    b = adjoint(B if shares is None else shares[1] * B) @ B
+    M = cores(factors)
+    aM = a[:, None] @ M
+    Mb = times_right(M, b.mT)
+    row_of_a = adjoint(stack_rows(M.mT)) @ stack_rows(Mb.mT)
+    row_of_b = adjoint(stack_rows(M)) @ stack_rows(aM)
+    if tied_modes:
+        row_of_a = row_of_a + row_of_b
+    return Grams(a, b, M, aM, Mb, {"A": row_of_a, "B": row_of_b})
 
 
 @xp.stage
 def step(
-    point: Point, damping: Array, shares: tuple[Array, Array] | None, *, structure: Structure
+    point: Point, damping: Array, shares: Shares, *, structure: Structure
 ) -> tuple[Factors, Array]:
-    (_, _, F, G, H), negative_gradient = point.factors, point.negative_gradient._asdict()
-    (_, R, S), (rows, columns) = F.shape, shares or (None, None)
-    gram_a, gram_b, M, aM, Mb, grams = grams_of(point.factors, shares, structure.tied_modes)
-    metric, gh = kron(gram_a, gram_b), outer(G, H)
-    parts = _between_shared(M, aM, Mb, gh)
-    if structure.tied_modes:
-        parts = {"AA": parts["AB"] + adjoint(parts["AB"]), "AF": parts["AF"] + parts["BF"]}
+    """The step under a damping (n,), and the fall in cost (n,) that it predicts."""
+    factors = point.factors
+    _, R, S = factors.F.shape
+    grams = grams_of(factors, shares, structure.tied_modes)
+    metric = kron(grams.a, grams.b)  # of a vectorised core
+    gh = outer(factors.G, factors.H)
+    shared = [name for name in structure.moving if name in "ABF"]
+    weights = [name for name in structure.moving if name in "GH"]
 
-    shared, blocks = [name for name in structure.moving if name in "ABF"], []
+    parts = _between_shared(grams, gh, structure.tied_modes)
+    blocks = []
     for name in shared:
-        value, rhs = getattr(point.factors, name), negative_gradient[name]
-        free = structure.free(name, value, rhs)
+        value = getattr(factors, name)
+        gradient = getattr(point.negative_gradient, name)
+        free = structure.free(name, value, gradient)
         if name == "F":
             gram = metric * (adjoint(flatten(gh)) @ flatten(gh))
-            block, parts["FF"] = system.small_block(gram, rhs, free, damping, structure.symmetric)
+            block, parts["FF"] = system.small_block(
+                gram, gradient, free, damping, structure.symmetric
+            )
         else:
-            share = rows if name == "A" else columns
-            block = system.tall_block(value, grams[name], rhs, free, damping, share)
+            own_shares = row_shares(shares, name)
+            block = system.tall_block(value, grams.rows[name], gradient, free, damping, own_shares)
         blocks.append(block)
-    coupling = system.coupled(shared, parts, {"A": R * R, "B": S * S, "F": R * S}, F)
-    own = [name for name in structure.moving if name in "GH"]
-    per_slice = _per_slice(point, own, shared, (metric, aM, Mb, gh), structure) if own else None
+    coupling = system.coupled(shared, parts, {"A": R * R, "B": S * S, "F": R * S}, factors.F)
+    per_slice = _per_slice(point, grams, metric, gh, structure) if weights else None
+
     steps, predicted = system.gauss_newton_step(blocks, coupling, per_slice, damping)
     found = dict(zip(shared, steps, strict=False))
-    found |= {name: steps[-1][..., :R] if name == "G" else steps[-1][..., -S:] for name in own}
+    if "G" in weights:
+        found["G"] = steps[-1][..., :R]
+    if "H" in weights:
+        found["H"] = steps[-1][..., -S:]
     return Factors(*map(found.get, "ABFGH")), predicted
 
 
-def _between_shared(M: Array, aM: Array, Mb: Array, gh: Array) -> dict[str, Array]:
+def _between_shared(grams: Grams, gh: Array, tied_modes: bool) -> dict[str, Array]:
+    """The blocks that couple Aᴴ ΔA (R² unknowns), Bᴴ ΔB (S²) and ΔF (R S), by pairs of names."""
+    M = grams.M
     n, _, R, S = M.shape
 
     def over_slices(first: Array, second: Array) -> Array:
+        """Σ conj(first_k) ⊗ second_k."""
         return (adjoint(flatten(first)) @ flatten(second)).reshape((n, R, S, R, S))
 
-    AF = tl.einsum("nrsps->nprs", over_slices(Mb, gh))[:, :, :, None]
-    BF = tl.einsum("nrsrq->nqsr", over_slices(aM, gh))[..., None]
-    return {
-        "AB": tl.einsum("nrqps->nprqs", over_slices(M, M)).reshape((n, R * R, S * S)),
-        "AF": (AF * xp.eye(R, M)[:, None, :, None]).reshape((n, R * R, R * S)),
-        "BF": (BF * xp.eye(S, M)[:, None, None]).reshape((n, S * S, R * S)),
-    }
+    AB = tl.einsum("nrqps->nprqs", over_slices(M, M)).reshape((n, R * R, S * S))
+    AF = tl.einsum("nrsps->nprs", over_slices(grams.Mb, gh))[:, :, :, None]
+    AF = (AF * xp.eye(R, M)[:, None, :, None]).reshape((n, R * R, R * S))
+    BF = tl.einsum("nrsrq->nqsr", over_slices(grams.aM, gh))[..., None]
+    BF = (BF * xp.eye(S, M)[:, None, None]).reshape((n, S * S, R * S))
+    if tied_modes:
+        return {"AA": AB + adjoint(AB), "AF": AF + BF}
+    return {"AB": AB, "AF": AF, "BF": BF}
 
 
 def _per_slice(
-    point: Point, own: list[str], shared: list[str], terms: tuple[Array, ...], structure: Structure
+    point: Point, grams: Grams, metric: Array, gh: Array, structure: Structure
 ) -> system.Weights:
-    (metric, aM, Mb, gh), factors = terms, point.factors
+    """The part of the system for the m moving weights of each slice: g, and then h."""
+    factors = point.factors
+    names = [name for name in structure.moving if name in "GH"]
+    # Z holds the conjugate derivatives of the cores, (n, K, m, R, S).
     if structure.tied_weights:
         Z = (tangents(factors, "G") + tangents(factors, "H")).conj()
     else:
-        Z = tl.concatenate([tangents(factors, name) for name in own], axis=2).conj()
+        Z = tl.concatenate([tangents(factors, name) for name in names], axis=2).conj()
+    Z_metric = times_right(flatten(Z), metric)
+    gram = Z_metric @ adjoint(flatten(Z))
+    if structure.tied_weights:
+        gram = gram + residual_curvature(factors.F, point.residual)
+
     shape = (*Z.shape[:3], -1)
-    ZQ = times_right(flatten(Z), metric)
-    parts = {
-        "A": (stack_rows(Z) @ Mb.mT).reshape(shape),
-        "B": (stack_rows(Z.mT) @ aM).reshape(shape),
-        "F": ZQ * flatten(gh)[:, :, None],
+    with_shared = {
+        "A": (stack_rows(Z) @ grams.Mb.mT).reshape(shape),
+        "B": (stack_rows(Z.mT) @ grams.aM).reshape(shape),
+        "F": Z_metric * flatten(gh)[:, :, None],
     }
-    parts["A"] = parts["A"] + parts["B"] if structure.tied_modes else parts["A"]
-    gram = ZQ @ adjoint(flatten(Z))
-    gram = gram + bending(factors.F, point.residual) if structure.tied_weights else gram
-    rhs_of, free = [getattr(point.negative_gradient, name) for name in own], True
-    if structure.non_negative & set(own):
-        pairs = zip(own, rhs_of, strict=True)
-        marks = [xp.isfinite(g) & structure.free(n, getattr(factors, n), g) for n, g in pairs]
-        free = tl.concatenate(marks, axis=-1)
-    coupling = [parts[name] for name in shared]
-    return system.Weights(gram, coupling, tl.concatenate(rhs_of, axis=-1), free)
+    if structure.tied_modes:
+        with_shared["A"] = with_shared["A"] + with_shared["B"]
+    return system.Weights(
+        gram=gram,
+        coupling=[with_shared[name] for name in structure.moving if name in "ABF"],
+        gradient=tl.concatenate(
+            [getattr(point.negative_gradient, name) for name in names], axis=-1
+        ),
+        free=_free_weights(point, names, structure),
+    )
+
+
+def _free_weights(point: Point, names: list[str], structure: Structure) -> system.Free:
+    """Which of each slice's weights may move, (n, K, m)."""
+    if structure.non_negative.isdisjoint(names):
+        return True
+    marks = []
+    for name in names:
+        gradient = getattr(point.negative_gradient, name)
+        free = structure.free(name, getattr(point.factors, name), gradient)
+        marks.append(xp.isfinite(gradient) & free)  # an array, even where ``free`` is just True
+    return tl.concatenate(marks, axis=-1)

@@ -11,52 +11,55 @@ from .._fitting.steps.blocks import RowInverse, block_inverse, row_inverse
 from .._linalg import TINY, abs2, adjoint, outer
 from . import weights
 from .factors import Factors, Structure
-from .gauss_newton import grams_of
+from .gauss_newton import Grams, Shares, grams_of, row_shares
 
 
 class Kronecker(NamedTuple):
     """F's block: the Kronecker product of two small matrices, rescaled to the true diagonal."""
 
-    left: Array
-    right: Array
-    scales: Array
+    left: Array  # (n, R, R)
+    right: Array  # (n, S, S)
+    scales: Array  # (n, R, S)
 
-    def times(self, rhs: Array) -> Array:
-        return self.scales * (self.left @ (self.scales * rhs) @ self.right.mT)
+    def times(self, gradient: Array) -> Array:
+        return self.scales * (self.left @ (self.scales * gradient) @ self.right.mT)
 
 
 @xp.stage
 def blocks(
-    point: Point,
-    entries: Array | None,
-    shares: tuple[Array, Array] | None,
-    ridge: float,
-    *,
-    structure: Structure,
+    point: Point, entry_weights: Array | None, shares: Shares, ridge: float, *, structure: Structure
 ) -> Factors:
-    factors, (rows, columns) = point.factors, shares or (None, None)
-    _, _, F, G, H = factors
-    gram_a, gram_b, *_, grams = grams_of(factors, shares, structure.tied_modes)
+    """An inverse in the place of each moving factor, and ``None`` in the others'."""
+    factors = point.factors
+    grams = grams_of(factors, shares, structure.tied_modes)
     found: dict[str, Kronecker | RowInverse] = {}
     for name in structure.moving:
         free = structure.free(name, getattr(factors, name), getattr(point.negative_gradient, name))
         if name in "AB":
-            found[name] = row_inverse(grams[name], free, ridge, rows if name == "A" else columns)
+            found[name] = row_inverse(grams.rows[name], free, ridge, row_shares(shares, name))
         elif name in "GH":
-            target = weights.Target(None, entries, gram_a, gram_b)
+            target = weights.Target(None, entry_weights, grams.a, grams.b)
             gram = weights.gram(factors, name, target, structure.tied_weights)
-            gram = gram + weights.bending(F, point.residual) if structure.tied_weights else gram
+            if structure.tied_weights:
+                gram = gram + weights.residual_curvature(factors.F, point.residual)
             found[name] = RowInverse(block_inverse(gram, free, ridge))
         else:
-            left, right = gram_a * (adjoint(G) @ G), gram_b * (adjoint(H) @ H)
-            rough = outer(abs2(G).sum(1), abs2(H).sum(1))
-            scales = tl.sqrt((rough + TINY) / (abs2(G).mT @ abs2(H) + TINY))
-            found[name] = Kronecker(
-                block_inverse(left, True, ridge), block_inverse(right, True, ridge), scales
-            )
+            found[name] = _interaction_block(factors.G, factors.H, grams, ridge)
     return Factors(*map(found.get, "ABFGH"))
 
 
-def apply(blocks: Factors, rhs_of: Factors) -> Factors:
-    pairs = zip(blocks, rhs_of, strict=True)
-    return Factors(*(block and block.times(rhs) for block, rhs in pairs))
+def _interaction_block(G: Array, H: Array, grams: Grams, ridge: float) -> Kronecker:
+    """F's block is about (AᴴA ∘ GᴴG) ⊗ (BᴴB ∘ HᴴH) / K, if g and h vary independently."""
+    left = block_inverse(grams.a * (adjoint(G) @ G), True, ridge)
+    right = block_inverse(grams.b * (adjoint(H) @ H), True, ridge)
+    kronecker_diagonal = outer(abs2(G).sum(1), abs2(H).sum(1))
+    true_diagonal = abs2(G).mT @ abs2(H)
+    return Kronecker(left, right, tl.sqrt((kronecker_diagonal + TINY) / (true_diagonal + TINY)))
+
+
+def apply(blocks: Factors, negative_gradient: Factors) -> Factors:
+    """The step that the blocks make of a negative gradient."""
+    return Factors._make(
+        None if block is None else block.times(gradient)
+        for block, gradient in zip(blocks, negative_gradient, strict=True)
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 from .. import _backend as xp
 from .._backend import Array
@@ -22,6 +22,8 @@ from .factors import Structure, by_slice
 from .new_slices import FittedWeights
 from .objective import size_of
 from .problem import Problem
+
+Kind: TypeAlias = type[ParaTuck2Tensor] | type[DedicomTensor]
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Request:
         return [] if self.structure.non_negative else ["non_negative=True"]
 
     def numbers(self, stack: Stack) -> float:
-        R, S = self.ranks or (rank or 1 for rank in self._implied_ranks)
+        R, S = self.ranks or (self._implied_rank(0) or 1, self._implied_rank(1) or 1)
         K, I, J = stack.shape
         core = 4 * K * min(I, width(R)) * min(J, width(S))
         return core + lbfgs.numbers(size_of(stack, (R, S), self.structure, precise=False))
@@ -59,41 +61,55 @@ class Request:
         symmetric_data = self.structure.tied_modes and is_symmetric(data)
         symmetric = self.structure.symmetric or (self.detect_symmetry and symmetric_data)
         structure = replace(self.structure, symmetric=symmetric and "F" not in self.fixed)
-        scaling = Scaling(data.scale, by_slice(self.fixed), ("F", "GH", "AB"), data.gains, "GH")
+        scaling = Scaling(
+            data.scale,
+            by_slice(self.fixed),
+            carriers=("F", "GH", "AB"),
+            gains=data.gains,
+            per_slice="GH",
+        )
         return Problem(data, ranks, structure, symmetric_data, scaling, self.init, options)
 
     def _estimated_ranks(self, data: Slices) -> tuple[int, int]:
-        R, S = self._implied_ranks
+        R = self._implied_rank(0)
+        S = self._implied_rank(1)
         if R is None or S is None:
             found = mode_ranks(data)
-            R, S = R or found[0], S or found[1]
-        tied = min(max(R, S), *data.stack.shape[1:])
-        return (tied, tied) if self.structure.tied_weights else (R, S)
+            R = R or found[0]
+            S = S or found[1]
+        if self.structure.tied_weights:
+            R = S = min(max(R, S), *data.stack.shape[1:])
+        return R, S
 
-    @property
-    def _implied_ranks(self) -> list[int | None]:
-        """R and S, where the given factors tell them."""
-        places = [{"A": 1, "F": 0, "G": 0}, {"B": 1, "F": 1, "H": 0}]
+    def _implied_rank(self, side: int) -> int | None:
+        """R for side 0 and S for side 1, if a given factor tells it."""
+        axes = {"A": 1, "F": 0, "G": 0} if side == 0 else {"B": 1, "F": 1, "H": 0}
         given = self.init | self.fixed
-        return [
-            next((given[n].shape[at] for n, at in p.items() if n in given), None) for p in places
-        ]
+        for name, axis in axes.items():
+            if name in given:
+                return int(given[name].shape[axis])
+        return None
 
     def check_ranks(
         self, shape: tuple[int, int, int], ranks: tuple[int, int], algebraic: bool
     ) -> None:
-        (K, I, J), (R, S) = shape, ranks
+        """Refuse ranks that do not suit the data's shape (K, I, J), or the given factors."""
+        K, I, J = shape
+        R, S = ranks
         if self.structure.tied_weights and R != S:
             raise ValueError(f"shared_weights needs R = S, but rank is {ranks}.")
         for rank, size, lines in [(R, I, "rows"), (S, J, "columns")]:
+            if rank <= size:
+                continue
             excess = f"rank {rank} exceeds the {size} {lines} of a slice"
-            if rank > size and self.structure.tied_modes:
+            if self.structure.tied_modes:
                 raise ValueError(f"{excess}. Lower it.")
-            if rank > size and algebraic:
+            if algebraic:
                 raise ValueError(
                     f'{excess}, which is beyond the algebraic method. Use init="auto".'
                 )
-            if rank > size and (count := self.structure.unknowns(R, S, K, (I, J))) > K * I * J:
+            count = self.structure.unknowns(R, S, K, (I, J))
+            if count > K * I * J:
                 raise ValueError(
                     f"{excess}, and leaves {count} unknowns for {K * I * J} entries of data. "
                     "Lower it, or fix some factors."
@@ -102,45 +118,37 @@ class Request:
         check_shapes(self.fixed, shapes, "fixed")
         check_shapes(self.init, shapes, "init")
 
-    def _check_observed(self, stack: Stack, counts: Array) -> None:
-        """Refuse a mask under which some row of a free factor meets no data."""
-        rows, columns = counts.sum((0, 2)), counts.sum((0, 1))
+    def _check_observed(self, stack: Stack, observed: Array) -> None:
+        """Refuse a mask (K, I, J) under which some row of a free factor meets no data."""
+
+        def check(names: set[str], lines: str, counts: Array, also: str = "") -> None:
+            index = first_zero(counts)
+            if index is not None and not names <= self.structure.fixed:
+                raise hidden(stack.place(lines, index) + also)
+
+        rows = observed.sum((0, 2))
+        columns = observed.sum((0, 1))
+        check({"G", "H"}, "slices", observed.sum((1, 2)))
         if self.structure.tied_modes:
-            lines = {"A": ("rows", rows + columns)}
+            check({"A"}, "rows", rows + columns, also=" and its column")
         else:
-            lines = {"A": ("rows", rows), "B": ("columns", columns)}
-        for names, (line, observed) in ({"GH": ("slices", counts.sum((1, 2)))} | lines).items():
-            index = first_zero(observed)
-            if index is not None and not set(names) <= self.structure.fixed:
-                raise hidden(
-                    stack.place(line, index)
-                    + " and its column" * (names == "A" and self.structure.tied_modes)
-                )
+            check({"A"}, "rows", rows)
+            check({"B"}, "columns", columns)
 
 
 def checked_request(
     stack: Stack,
     ranks: tuple[int, int] | None,
     ties: Structure,
-    fixed: Mapping[str, Any] | None,
+    fixed: Mapping[str, Array] | None,
     non_negative: bool | str | Iterable[str],
     options: Options,
     detect_symmetry: bool = False,
 ) -> tuple[Request, Stack]:
-    kind: Any = DedicomTensor if ties.tied_modes else ParaTuck2Tensor
-    names = "".join(kind._data_axes)
-    given = named_factors(fixed, kind._data_axes, stack)
-    if ties.tied_weights and {"G", "H"} <= given.keys():
-        same = given["G"].shape == given["H"].shape and bool((given["G"] == given["H"]).all())
-        if not same:
-            raise ValueError("shared_weights makes G and H equal, but they differ in fixed.")
-    F = given.get("F") if ties.symmetric else None
-    if F is not None and F.shape == F.mT.shape and abs(F - F.mT).max() > TIE * abs(F).max():
-        raise ValueError("symmetric=True asks for a symmetric F, but fixed['F'] is not.")
-    given = _with_twins(given, ties)
-    if len(given) == 5:
-        raise ValueError("fixed holds every factor, which leaves nothing to fit.")
-    positive = ties.with_twins(_constrained(non_negative, names))
+    """The request, and the stack as it must be read. ``ties`` has no constraints yet."""
+    kind: Kind = DedicomTensor if ties.tied_modes else ParaTuck2Tensor
+    given = _fixed(named_factors(fixed, kind._data_axes, stack), ties)
+    positive = ties.with_twins(_constrained(non_negative, "".join(kind._data_axes)))
     if positive and xp.is_complex(stack.like):
         raise ValueError("non_negative needs real data, but the data is complex.")
     if not isinstance(non_negative, bool):  # True speaks of the factors that are left to fit
@@ -148,8 +156,9 @@ def checked_request(
     structure = replace(ties, fixed=frozenset(given), non_negative=positive.difference(given))
     if structure.non_negative & {"A", "B"} and stack.storage != "sparse":
         stack = stack.needing_memory("non_negative on A or B")
-    whole_model = options.warm and not isinstance(options.init, FittedWeights)
-    init = _with_twins(_init(options.init, kind, stack), ties) if whole_model else {}
+    init = {}
+    if options.warm and not isinstance(options.init, FittedWeights):
+        init = _with_twins(_init(options.init, kind, stack), ties)
     request = Request(ranks, structure, given, init, detect_symmetry)
     if ranks is not None:  # so that a refusal comes before any data is read
         request.check_ranks(stack.shape, ranks, options.algebraic)
@@ -159,12 +168,29 @@ def checked_request(
     return request, stack
 
 
+def _fixed(given: dict[str, Array], ties: Structure) -> dict[str, Array]:
+    """The fixed factors with their twins, once they are seen to agree with the ties."""
+    if ties.tied_weights and {"G", "H"} <= given.keys():
+        G, H = given["G"], given["H"]
+        if G.shape != H.shape or not bool((G == H).all()):
+            raise ValueError("shared_weights makes G and H equal, but they differ in fixed.")
+    if ties.symmetric and "F" in given:
+        F = given["F"]
+        if F.shape == F.mT.shape and abs(F - F.mT).max() > TIE * abs(F).max():
+            raise ValueError("symmetric=True asks for a symmetric F, but fixed['F'] is not.")
+    given = _with_twins(given, ties)
+    if given.keys() == set("ABFGH"):
+        raise ValueError("fixed holds every factor, which leaves nothing to fit.")
+    return given
+
+
 def _with_twins(factors: dict[str, Array], ties: Structure) -> dict[str, Array]:
     ordered = sorted(factors, reverse=True)  # so that G overrides H
     return {twin: factors[name] for name in ordered for twin in ties.with_twins(name)}
 
 
-def _constrained(non_negative: Any, names: str) -> frozenset[str]:
+def _constrained(non_negative: bool | Iterable[str], names: str) -> frozenset[str]:
+    """Which of the model's factors the argument ``non_negative`` names."""
     if not isinstance(non_negative, Iterable):
         if non_negative not in (True, False, None):
             raise TypeError(f"non_negative must be True, False or names, not {non_negative!r}.")
@@ -174,12 +200,16 @@ def _constrained(non_negative: Any, names: str) -> frozenset[str]:
     return frozenset(chosen)
 
 
-def _init(init: Any, kind: Any, stack: Stack) -> dict[str, Array]:
-    names, labels = kind._data_axes, getattr(init, "labels", None)
-    if not isinstance(init, kind | tuple | list) or len(init) != len(names):
+def _init(init: object, kind: Kind, stack: Stack) -> dict[str, Array]:
+    """The factors of a decomposition by name, in the order of the data's labels."""
+    axes = kind._data_axes
+    if not isinstance(init, (kind, tuple, list)) or len(init) != len(axes):
         raise TypeError(
-            f"init must be a string, a {kind.__name__} or its factors ({', '.join(names)}), "
+            f"init must be a string, a {kind.__name__} or its factors ({', '.join(axes)}), "
             f"not {type(init).__name__}."
         )
-    pairs = zip(names.items(), init, strict=True)
-    return {n: factor(M, f"{n} in init", axes, stack, labels) for (n, axes), M in pairs}
+    labels = getattr(init, "labels", None)
+    return {
+        name: factor(M, f"{name} in init", axes[name], stack, labels)
+        for name, M in zip(axes, init, strict=True)
+    }

@@ -1,5 +1,7 @@
 """The causes of ambiguity in a ParaTuck-2 model that cost nothing to see."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import tensorly as tl
 from scipy.sparse.csgraph import connected_components
@@ -24,29 +26,38 @@ def _present(F: Array) -> Array:
 
 
 @xp.stage
-def _proportional(F: Array, sine: float, *, tied: bool) -> list[Array]:
-    """Which pairs of F's rows are, and which of its columns."""
-    even = phase(F[0]) * tl.sqrt(balanced(abs2(F[0]) * _present(F)))
-    near = [1 - abs2(unit(M) @ adjoint(unit(M))) < sine**2 for M in (even, even.mT)]
-    return [near[0] & near[1]] * 2 if tied else near
+def _proportional(F: Array, sine: float, *, tied: bool) -> tuple[Array, Array]:
+    """Which pairs of F's rows are proportional (R, R), and which of its columns (S, S)."""
+    equilibrated = phase(F[0]) * tl.sqrt(balanced(abs2(F[0]) * _present(F)))
+
+    def parallel(vectors: Array) -> Array:
+        cosines = unit(vectors) @ adjoint(unit(vectors))
+        return 1 - abs2(cosines) < sine**2
+
+    rows = parallel(equilibrated)
+    columns = parallel(equilibrated.mT)
+    if tied:
+        rows = columns = rows & columns
+    return rows, columns
 
 
 def proportional_blocks(
     F: Array, tied: bool, exact: float
 ) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
     """The groups of proportional rows of F (1, R, S), and of columns. Tied weights need both."""
-    near = _proportional(F, max(PROPORTIONAL, 30 * exact), tied=tied)
-    first, second = ([g for g in _groups(links) if len(g) > 1] for links in near)
-    return first, second
+    rows, columns = _proportional(F, max(PROPORTIONAL, 30 * exact), tied=tied)
+    row_groups = [group for group in _groups(rows) if len(group) > 1]
+    column_groups = [group for group in _groups(columns) if len(group) > 1]
+    return row_groups, column_groups
 
 
 def _groups(links: Array) -> list[tuple[int, ...]]:
-    """The connected components of a graph."""
+    """The connected components of a graph. The two usual cases need no copy from the device."""
     size = len(links)
-    every, own = xp.scalars(_link_counts(links))
-    if every == size * size:
+    total, loops = xp.scalars(_link_counts(links))
+    if total == size * size:
         return [tuple(range(size))]
-    if every == own:
+    if total == loops:
         return [(node,) for node in range(size)]
     count, labels = connected_components(np.array(xp.scalars(links)), directed=False)
     return [tuple(np.flatnonzero(labels == label).tolist()) for label in range(count)]
@@ -59,43 +70,63 @@ def _link_counts(links: Array) -> Array:
 
 @xp.stage
 def _linked_rows(F: Array) -> Array:
+    """Which pairs of F's rows have an entry in the same column."""
     return _present(F) @ _present(F).mT > 0
 
 
 def ambiguity(factors: Factors, core: Array, structure: Structure, exact: float) -> str | None:
-    """Why other factors fit equally well, if any do. ``core`` is the data's."""
-    F = factors.F
-    K, *shape = core.shape
-    _, R, S = F.shape
-    sides = {"AG": "rows", "BH": "columns"}
-    for (names, lines), spectrum in zip(
-        sides.items(), _spectra(core, tied=structure.tied_modes), strict=True
-    ):
+    """Why other factors fit equally well, if any do. ``core`` (K, R, S) is the data's."""
+    return next(_causes(factors.F, core, structure, exact), None)
+
+
+def _causes(F: Array, core: Array, structure: Structure, exact: float) -> Iterator[str]:
+    yield from _low_ranks(core, structure, exact)
+    yield from _proportional_lines(F, structure, exact)
+    if structure.fixed or structure.non_negative:  # either may remove the remaining causes
+        return
+    yield from _too_little_data(F, core, structure)
+    if not structure.tied_weights:
+        yield from _like_cp(F, core, exact)
+
+
+def _low_ranks(core: Array, structure: Structure, exact: float) -> Iterator[str]:
+    spectra = _spectra(core, tied=structure.tied_modes)
+    for name, lines, spectrum in zip("AB", ("rows", "columns"), spectra, strict=True):
         deficit = rank_deficit(spectrum, lines, exact)
-        if deficit and names[0] not in structure.fixed:
-            return deficit
-    blocks = proportional_blocks(F, structure.tied_weights, exact)
-    for (names, lines), groups in zip(sides.items(), blocks, strict=True):
-        if groups and not structure.fixed & set(names):
-            return (
-                f"the {lines} {groups[0]} of F are proportional, so only the span of those "
-                f"columns of {names[0]} is determined."
-            )
-    if structure.fixed or structure.non_negative:
-        return None
-    if not structure.tied_weights and shape[0] * shape[1] < R + S - 1:
-        return "a slice has fewer entries than weights. Lower the rank, or fix a factor."
-    entries = R * (R + 1) // 2 if structure.symmetric else shape[0] * shape[1]
+        if deficit and name not in structure.fixed:
+            yield deficit
+
+
+def _proportional_lines(F: Array, structure: Structure, exact: float) -> Iterator[str]:
+    rows, columns = proportional_blocks(F, structure.tied_weights, exact)
+    cause = (
+        "the {} {} of F are proportional, so only the span of those columns of {} is determined."
+    )
+    if rows and not structure.fixed & {"A", "G"}:
+        yield cause.format("rows", rows[0], "A")
+    if columns and not structure.fixed & {"B", "H"}:
+        yield cause.format("columns", columns[0], "B")
+
+
+def _too_little_data(F: Array, core: Array, structure: Structure) -> Iterator[str]:
+    K, rows, columns = core.shape
+    _, R, S = F.shape
+    if not structure.tied_weights and rows * columns < R + S - 1:
+        yield "a slice has fewer entries than weights. Lower the rank, or fix a factor."
+    entries = R * (R + 1) // 2 if structure.symmetric else rows * columns
     # Two slices of a directed DEDICOM have entries enough, but they are not independent.
-    if structure.unknowns(R, S, K, (shape[0], shape[1])) > K * entries or (K <= 2 and R * S > 1):
-        return f"{K} slices are too few for this rank. Lower the rank, or fix a factor."
-    if not structure.tied_weights and len(_groups(_linked_rows(F))) > 1:
-        return "F splits into blocks, as in a CP model, so only products of G and H are determined."
-    # Such data has exact fits with a full F too.
-    open_span = not structure.tied_weights and min(shape) > 1 and max(shape) < K
-    if open_span and float(_beyond(core, size=max(shape))) < 10 * exact:
-        return f"the slices span at most {max(shape)} dimensions, as those of a CP model do."
-    return None
+    if structure.unknowns(R, S, K, (rows, columns)) > K * entries or (K <= 2 and R * S > 1):
+        yield f"{K} slices are too few for this rank. Lower the rank, or fix a factor."
+
+
+def _like_cp(F: Array, core: Array, exact: float) -> Iterator[str]:
+    if len(_groups(_linked_rows(F))) > 1:
+        yield "F splits into blocks, as in a CP model, so only products of G and H are determined."
+    # The data of a CP model has exact fits with a full F too.
+    K, rows, columns = core.shape
+    size = max(rows, columns)
+    if min(rows, columns) > 1 and size < K and float(_beyond(core, size=size)) < 10 * exact:
+        yield f"the slices span at most {size} dimensions, as those of a CP model do."
 
 
 @xp.stage
@@ -107,7 +138,7 @@ def _beyond(core: Array, *, size: int) -> Array:
 
 
 def coded_ambiguity(factors: Factors, structure: Structure) -> str | None:
-    """The same where G and H are known, which makes A's and B's equations linear."""
+    """``ambiguity`` where G and H are known, which makes A's and B's equations linear."""
     for name, share in zip("AB", xp.scalars(_determined(factors)), strict=True):
         if name not in structure.fixed and share < ABSENT**2 * 100:
             return f"these slices and codes do not determine {name}. Lower the rank, or add slices."
@@ -117,7 +148,8 @@ def coded_ambiguity(factors: Factors, structure: Structure) -> str | None:
 @xp.stage
 def _determined(factors: Factors) -> Array:
     """For A and for B, the least eigenvalue of its equations' scaled Gram matrix."""
-    M, shares = cores(factors)[0], []
+    M = cores(factors)[0]
+    shares = []
     for rows in (stack_rows(factors.B @ M.mT), stack_rows(factors.A @ M)):
         rows = unit(rows, 0)
         shares.append(xp.eigh(adjoint(rows) @ rows)[0][0])
@@ -127,5 +159,8 @@ def _determined(factors: Factors) -> Array:
 @xp.stage
 def _spectra(core: Array, *, tied: bool) -> tuple[Array, Array]:
     """The squared singular values of a core that is in its singular bases."""
-    rows, columns = energy(core.swapaxes(0, 1)), energy(core.mT.swapaxes(0, 1))
-    return (rows + columns,) * 2 if tied else (rows, columns)
+    rows = energy(core.swapaxes(0, 1))
+    columns = energy(core.mT.swapaxes(0, 1))
+    if tied:
+        rows = columns = rows + columns
+    return rows, columns

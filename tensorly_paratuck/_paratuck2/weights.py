@@ -24,10 +24,10 @@ from .factors import Factors, Structure, cores
 class Target(NamedTuple):
     """What a slice's cost needs of the data, as a function of its core."""
 
-    core: Array  # Aᴴ T_k conj(B), with the entries weighted
-    weights: Array | None
-    gram_a: Array
-    gram_b: Array
+    core: Array  # Aᴴ T_k conj(B), with the entries weighted, (n, K, R, S)
+    weights: Array | None  # of the entries, (K, I, J)
+    gram_a: Array  # AᴴA
+    gram_b: Array  # BᴴB
     ridge: Array | None = None  # the penalty on the square of each entry of a core, (n, 1, R, S)
 
 
@@ -35,9 +35,12 @@ class Target(NamedTuple):
 def target_of(
     core: Array, weights: Array | None, A: Array, B: Array, ridge: float | None
 ) -> Target:
-    gram_a, gram_b = adjoint(A) @ A, adjoint(B) @ B
+    gram_a = adjoint(A) @ A
+    gram_b = adjoint(B) @ B
+    if ridge is None:
+        return Target(core, weights, gram_a, gram_b)
     sizes = outer(diagonal(gram_a).real, diagonal(gram_b).real)[:, None]
-    return Target(core, weights, gram_a, gram_b, None if ridge is None else ridge * sizes)
+    return Target(core, weights, gram_a, gram_b, ridge * sizes)
 
 
 def tangents(factors: Factors, name: str) -> Array:
@@ -53,48 +56,63 @@ def residual(factors: Factors, M: Array, target: Target) -> Array:
     core = target.core if target.ridge is None else target.core - target.ridge * M
     if target.weights is None:
         return core - times_right(target.gram_a[:, None] @ M, target.gram_b.mT)
-    A, B = factors.A[:, None], factors.B
-    return core - adjoint(A) @ times_right(target.weights * times_right(A @ M, B.mT), B.conj())
+    A = factors.A[:, None]
+    weighted_model = target.weights * times_right(A @ M, factors.B.mT)
+    return core - adjoint(A) @ times_right(weighted_model, factors.B.conj())
 
 
 def gram(factors: Factors, name: str, target: Target, tied: bool) -> Array:
-    """Each slice's Gauss-Newton matrix for its g or h, or with ``tied`` for both as one."""
-    A, B, F, G, H = factors
-    if target.weights is not None:
-        by_g = A[:, None], B[:, None] @ (F[:, None] * H[..., None, :]).mT
-        by_h = A[:, None] @ (F[:, None] * G[..., None]), B[:, None]
-        pairs = {"G": (by_g, by_g), "H": (by_h, by_h), "GH": (by_g, by_h)}
+    """Each slice's Gauss-Newton matrix (n, K, m, m) for its g or h, or if ``tied`` for both."""
+    block = _block if target.weights is None else _weighted_block
 
-        def part(names: str) -> Array:
-            (a, b), (c, d) = pairs[names]
-            rows, columns = flatten(outer(a.conj(), c)), flatten(outer(b.conj(), d))
-            sums = (rows * (xp.asarray(target.weights, b) @ columns)).sum(-2)
-            return sums.reshape((*sums.shape[:2], a.shape[-1], c.shape[-1]))
-    else:
-        gram_a, gram_b = target.gram_a[:, None], target.gram_b[:, None]
-
-        def part(names: str) -> Array:
-            FH: Array = None if names == "H" else F[:, None] * H[..., None, :]
-            if names == "G":
-                return gram_a * (FH.conj() @ xp.contiguous(times_right(FH, target.gram_b.mT).mT))
-            FG = F.mT[:, None] * G[..., None, :]
-            if names == "H":
-                return gram_b * (FG.conj() @ xp.contiguous(times_right(FG, target.gram_a.mT).mT))
-            return times_right(FG, target.gram_a.mT).mT * times_right(FH, target.gram_b.mT).conj()
-
-    def block(name: str) -> Array:
+    def diagonal_block(name: str) -> Array:
+        found = block(factors, target, name + name)
         if target.ridge is None:
-            return part(name)
-        power = target.ridge[:, 0] * abs2(F)
-        return part(name) + diagonal_matrix(abs2(H) @ power.mT if name == "G" else abs2(G) @ power)
+            return found
+        penalties = target.ridge[:, 0] * abs2(factors.F)
+        if name == "G":
+            return found + diagonal_matrix(abs2(factors.H) @ penalties.mT)
+        return found + diagonal_matrix(abs2(factors.G) @ penalties)
 
     if not tied:
-        return block(name)
-    cross = part("GH")
-    return block("G") + block("H") + cross + adjoint(cross)
+        return diagonal_block(name)
+    cross = block(factors, target, "GH")
+    return diagonal_block("G") + diagonal_block("H") + cross + adjoint(cross)
 
 
-def bending(F: Array, residual: Array) -> Array:
+def _block(factors: Factors, target: Target, names: str) -> Array:
+    """The block "GG", "HH" or "GH" of each slice's matrix, from AᴴA and BᴴB alone."""
+    _, _, F, G, H = factors
+    a, b = target.gram_a, target.gram_b
+    if names == "GG":
+        FH = F[:, None] * H[..., None, :]
+        return a[:, None] * (FH.conj() @ xp.contiguous(times_right(FH, b.mT).mT))
+    FG = F.mT[:, None] * G[..., None, :]
+    if names == "HH":
+        return b[:, None] * (FG.conj() @ xp.contiguous(times_right(FG, a.mT).mT))
+    FH = F[:, None] * H[..., None, :]
+    return times_right(FG, a.mT).mT * times_right(FH, b.mT).conj()
+
+
+def _weighted_block(factors: Factors, target: Target, names: str) -> Array:
+    """The same under weights w_ij: entry (p, q) is Σ w_ij conj(u_ip v_jp) x_iq y_jq."""
+    U, V = _rank_one_derivatives(factors, names[0])
+    X, Y = (U, V) if names[0] == names[1] else _rank_one_derivatives(factors, names[1])
+    rows = flatten(outer(U.conj(), X))
+    columns = flatten(outer(V.conj(), Y))
+    sums = (rows * (xp.asarray(target.weights, V) @ columns)).sum(-2)
+    return sums.reshape((*sums.shape[:2], U.shape[-1], X.shape[-1]))
+
+
+def _rank_one_derivatives(factors: Factors, name: str) -> tuple[Array, Array]:
+    """U (n, K, I, m) and V (n, K, J, m): a slice's derivative by its weight p is u_p v_pᵀ."""
+    A, B, F, G, H = factors
+    if name == "G":
+        return A[:, None], B[:, None] @ (F[:, None] * H[..., None, :]).mT
+    return A[:, None] @ (F[:, None] * G[..., None]), B[:, None]
+
+
+def residual_curvature(F: Array, residual: Array) -> Array:
     """A diagonal (n, K, R, R) for the curvature that Gauss-Newton misses in tied weights.
 
     They enter the model squared, so a slice with a large residual would otherwise overshoot,
@@ -107,35 +125,49 @@ def bending(F: Array, residual: Array) -> Array:
 @xp.stage
 def keep_better(old: Factors, new: Factors, target: Target) -> Factors:
     """Take for each slice whichever weights fit it better."""
-    before, after = cores(old), cores(new)
+    before = cores(old)
+    after = cores(new)
     # The difference of two costs, written so that it does not cancel near an exact fit.
-    take = (inner(after - before, residual(old, (after + before) / 2, target)) > 0)[..., None]
+    gain = inner(after - before, residual(old, (after + before) / 2, target))
+    take = (gain > 0)[..., None]
     return old._replace(G=tl.where(take, new.G, old.G), H=tl.where(take, new.H, old.H))
 
 
 @xp.stage
 def reweigh(factors: Factors, target: Target, *, structure: Structure) -> Factors:
     """Solve for g and then for h. Tied weights enter twice, and take a Gauss-Newton step."""
-    tied = structure.tied_weights
-    for name in [name for name in structure.moving if name in "GH"]:
-        value = getattr(factors, name)
-        misfit = residual(factors, cores(factors), target)
-        through = misfit * factors.F.conj()[:, None]
-        rhs: Array = 0
-        if name == "G":
-            rhs = through @ factors.H.conj()[..., None]
-        if name == "H" or tied:
-            rhs = rhs + through.mT @ factors.G.conj()[..., None]
-        matrix = damped(gram(factors, name, target, tied), 1e3 * xp.epsilon(value))
-        matrix = matrix + bending(factors.F, misfit) if tied else matrix
-        step = solve_free(matrix, rhs, structure.free(name, value, rhs[..., 0]))
-        value = structure.moved(name, value, finite_or(step[..., 0], 0.0))
-        trial = factors._replace(**dict.fromkeys("GH" if tied else name, value))
-        exact = not tied and name not in structure.non_negative
-        factors = trial if exact else keep_better(factors, trial, target)
+    for name in structure.moving:
+        if name not in "GH":
+            continue
+        value = _updated(factors, name, target, structure)
+        if structure.tied_weights:
+            factors = keep_better(factors, factors._replace(G=value, H=value), target)
+        elif name in structure.non_negative:
+            factors = keep_better(factors, factors._replace(**{name: value}), target)
+        else:  # linear least squares, which cannot raise the cost
+            factors = factors._replace(**{name: value})
     return factors
+
+
+def _updated(factors: Factors, name: str, target: Target, structure: Structure) -> Array:
+    """G or H after a Gauss-Newton step in each slice."""
+    tied = structure.tied_weights
+    value = getattr(factors, name)
+    E = residual(factors, cores(factors), target)
+    EF = E * factors.F.conj()[:, None]
+    if name == "H":
+        gradient = EF.mT @ factors.G.conj()[..., None]
+    else:
+        gradient = EF @ factors.H.conj()[..., None]
+    matrix = damped(gram(factors, name, target, tied), 1e3 * xp.epsilon(value))
+    if tied:
+        gradient = gradient + EF.mT @ factors.G.conj()[..., None]
+        matrix = matrix + residual_curvature(factors.F, E)
+    step = solve_free(matrix, gradient, structure.free(name, value, gradient[..., 0]))
+    return structure.moved(name, value, finite_or(step[..., 0], 0.0))
 
 
 @xp.stage
 def swept(factors: Factors, target: Target, *, structure: Structure, sweeps: int) -> Factors:
+    """After several rounds of ``reweigh``."""
     return xp.repeat(sweeps, lambda own: reweigh(own, target, structure=structure), factors)
