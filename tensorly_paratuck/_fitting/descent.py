@@ -8,7 +8,7 @@ from .. import _backend as xp
 from .model import Factors, Objective, Point, Size
 from .steps import STEPS, Step
 from .stopping import SLOW, History
-from .trees import pick
+from .trees import chosen, pick
 
 BARGAIN = 4  # an earlier kind in STEPS is taken while it costs at most so many times a later one
 
@@ -52,9 +52,10 @@ class Descent:
         restart = stalled or (self.iterations + 1) % self.step.RESTART_EVERY == 0
         state = self.state or self.step.begin(self.objective, self.point, self.near)
         with xp.without_autograd():
-            self.point, self.state, news = self.step.iterate(
-                self.objective, self.point, state, restart
-            )
+            point = self.point
+            if restart and self.objective.size.restarts:
+                point = _better(self.objective.update_slices(point.factors, restart=True), point)
+            self.point, self.state, news = self.step.iterate(self.objective, point, state)
         self.histories = [
             old.then(_cost(cost), progress, restart)
             for old, (cost, progress) in zip(self.histories, xp.scalars(news), strict=True)
@@ -75,6 +76,11 @@ def _step(size: Size, count: int, room: float) -> Step:
     steps = [step for step in STEPS if step is smallest or count * step.numbers(size) <= room]
     least = min(step.work(size, count) for step in steps)
     return next(step for step in steps if step.work(size, count) <= BARGAIN * least)
+
+
+@xp.stage
+def _better(trial: Point, point: Point) -> Point:
+    return chosen(trial.cost < point.cost, trial, point)
 
 
 def _cost(value: float) -> float:

@@ -39,6 +39,11 @@ class Size(NamedTuple):
     unknowns: int
     restarts: bool = True  # whether slices have unknowns of their own to try afresh
 
+    @property
+    def iteration(self) -> float:
+        """The work of a Gauss-Newton step, or of the gradients that could take its place."""
+        return min(self.gauss_newton + self.gradient, 6 * self.gradient)
+
 
 class Objective(Protocol):
     """A cost to minimise, with what each kind of step needs of it."""
@@ -115,7 +120,7 @@ class Plan(Protocol):
 
     @property
     def work(self) -> float:
-        """That of a gradient, as the size by which the number of starts is set."""
+        """That of an iteration, as the size by which the number of starts is set."""
 
     @property
     def relaxed(self) -> bool:

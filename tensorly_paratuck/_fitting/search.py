@@ -124,7 +124,7 @@ class Search:
         """How many starts of a kind to draw at once."""
         size = self.plan.coarse.objective.size
         fit = SIDE_BY_SIDE * (size.numbers + size.gauss_newton_numbers) < self.runner.room
-        small = stopping.most_starts(size.gradient) > 2 * SIDE_BY_SIDE
+        small = stopping.most_starts(size.iteration) > 2 * SIDE_BY_SIDE
         count = SIDE_BY_SIDE if start.many and fit and small else 1
         return min(count, self.most_starts - len(self.runs))
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 # The search.
-SEARCH_WORK = 4e7  # over the work of one gradient, this gives the most starts
+SEARCH_WORK = 2.4e8  # over the work of one iteration, this gives the most starts
 FEWEST_STARTS, MOST_STARTS = 2, 80
 EARLY = 0.2  # the share of the most starts within which two may share a poor minimum by chance
 MOST_FINALISTS = 4
@@ -24,7 +24,8 @@ HORIZON = 8  # a start is dropped if so many times its last four gains would not
 WINDOW = 8  # iterations over which a crawl is judged; half as many where they are dear
 CRAWL = 0.1  # gains that shrink less than this from one half of the window to the next are a crawl
 NEGLIGIBLE = 3e-4  # the share of the cost that a crawl must gain in the window, on a large problem
-SMALL = 0.07  # of SEARCH_WORK: smaller problems wait no longer than one of this size
+LARGE_WORK = 4e7  # of a gradient; smaller problems wait longer,
+SMALL = 0.07  # but none longer than one of this share of that work
 DEAR_WORK = 2e8  # of a gradient, beyond which a crawl must gain ever more or be given up
 WORTHWHILE = 1e-2  # but this share always suffices
 LEAST_ROUND = 1e-5  # the share under which no round repays its pass over the data
@@ -66,7 +67,7 @@ def exact_search_is_over(exact_fits: int, degenerate: bool) -> bool:
 
 
 def most_starts(work: float) -> int:
-    """For a problem whose gradient takes so many multiplications."""
+    """For a problem whose iteration takes so many multiplications."""
     return min(max(round(SEARCH_WORK / work), FEWEST_STARTS), MOST_STARTS)
 
 
@@ -109,7 +110,7 @@ class Tolerance(NamedTuple):
     @property
     def negligible(self) -> float:
         """The share that a crawl must gain. Small problems and tight tolerances wait longer."""
-        size = max(self.work / SEARCH_WORK, SMALL) ** 2
+        size = max(self.work / LARGE_WORK, SMALL) ** 2
         return NEGLIGIBLE * min(min(size, 1.0) * self.tol / DEFAULT_TOL, 1.0)
 
     def loosened(self) -> "Tolerance":
@@ -131,6 +132,8 @@ class History(NamedTuple):
     restarted: bool = False  # whether the slices were tried afresh since progress got slow
 
     def then(self, cost: float, progress: float, restart: bool) -> "History":
+        if restart and 0 < self.costs[-1] < math.inf:  # which the step's own progress leaves out
+            progress = max(progress, 1 - cost / self.costs[-1])
         restarted = progress < SLOW and (restart or self.restarted)
         return History((*self.costs, cost), progress, restarted)
 

@@ -54,6 +54,8 @@ class Objective:
         held = sum(math.prod(batch.shape[:2]) for batch in batches if weighs_entries(batch))
         work = sum(batch.work for batch in batches)
         size = size_of((K, entries(batches) // J, J), work, rank, precise, held)
+        signed = "A" not in constraints.fixed | constraints.non_negative
+        size = size._replace(restarts=signed or any(map(weighs_entries, batches)))
         sparse = not all(isinstance(batch, Dense) for batch in batches)
         energies = _energies(batches) if sparse or not precise else None
         return cls(batches, rank, constraints, ridge, energies, precise, size)

@@ -69,7 +69,7 @@ class Plan:
     @property
     def work(self) -> float:
         """On the data and not its core: PARAFAC2's minima lie closer, so more starts gain less."""
-        return self.problem.objective(self.problem.batches, precise=False).size.gradient
+        return self.problem.objective(self.problem.batches, precise=False).size.iteration
 
     def starts(self, warm_up: WarmUp) -> Iterable[Start]:
         if self.problem.options.warm:

@@ -54,7 +54,7 @@ class Plan:
 
     @property
     def work(self) -> float:
-        return self.coarse.objective.size.gradient
+        return self.coarse.objective.size.iteration
 
     def starts(self, warm_up: WarmUp) -> Iterator[Start]:
         problem, options = self.problem, self.problem.options

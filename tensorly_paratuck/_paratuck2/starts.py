@@ -55,17 +55,19 @@ class Starts:
             yield Start("closed form", self.svd, random=False)
         elif {"G", "H"} <= self.structure.fixed and self.structure.tied_modes:
             yield Start("regression", self.regression, random=False)
-        if self._affordable(self.rest > NOISY, insist=False):
-            yield Start("algebraic", self.algebraic, random=False, near=self.rest < LITTLE_NOISE)
+        quiet = self.rest < LITTLE_NOISE
+        if quiet and self._affordable(self.rest > NOISY, insist=False):
+            yield Start("algebraic", self.algebraic, random=False, near=True)
         core = self.data.core
         if self.structure.non_negative or float(_mean_share(core)) > ONE_SIGNED:
-            first, kinds = "varimax", ["positive", "varimax", "separation", "random"]
+            kinds = ["varimax", "positive", "separation"] if quiet else ["varimax", "separation"]
         else:
-            first, kinds = "separation", ["random", "separation"]
-        yield Start(first, getattr(self, first))
-        for kind in itertools.cycle(kinds):
-            if kind != "positive" or not xp.is_complex(core):
-                yield Start(kind, getattr(self, kind), many=True)
+            kinds = ["separation", "random"] if quiet else ["random", "varimax"]
+        if xp.is_complex(core):
+            kinds = [kind for kind in kinds if kind != "positive"]
+        yield Start(kinds[0], getattr(self, kinds[0]))  # alone, since one often suffices
+        for kind in itertools.cycle([*kinds[1:], kinds[0]]):
+            yield Start(kind, getattr(self, kind), many=True)
 
     def svd_starts(self) -> list[Start]:
         return [Start("svd", self.even if self._overcomplete else self.svd)]

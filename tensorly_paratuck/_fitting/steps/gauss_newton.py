@@ -37,12 +37,12 @@ def begin(objective: Objective, point: Point, near: bool) -> State:
 
 
 def iterate(
-    objective: Objective, point: Point, state: State, restart: bool
+    objective: Objective, point: Point, state: State
 ) -> tuple[Point, State, Array]:
     step, predicted = objective.gauss_newton(point, state.damping)
     if state.step is not None:
         step = _with_momentum(step, state)
-    trial = objective.update_slices(objective.moved(point.factors, step), restart)
+    trial = objective.update_slices(objective.moved(point.factors, step), restart=False)
     return _judge(point, trial, predicted, state._replace(step=step))
 
 

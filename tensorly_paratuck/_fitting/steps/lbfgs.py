@@ -48,20 +48,18 @@ def begin(objective: Objective, point: Point, near: bool) -> State:
 
 
 def iterate(
-    objective: Objective, point: Point, state: State, restart: bool
+    objective: Objective, point: Point, state: State
 ) -> tuple[Point, State, Array]:
     constraints = objective.constraints
     costs = [point.cost]
-    if restart:
-        point = _better(objective.update_slices(point.factors, restart), point)
     apply, blocks = objective.preconditioner(point)
     for _ in range(STEPS):
         step, state = _direction(point, state, blocks, apply=apply, constraints=constraints)
         trial = objective.evaluate(objective.moved(point.factors, step))
         point, state = _learn(point, trial, state, constraints=constraints)
         costs.append(point.cost)
-    # Progress is that of the last two steps, unless a restart may have gained more.
-    return point, state, _news(costs[0 if restart else -3], point.cost, state.predicted)
+    # Progress is that of the last two steps.
+    return point, state, _news(costs[-3], point.cost, state.predicted)
 
 
 def _vector(tree: Factors) -> Array:
@@ -160,11 +158,6 @@ def _learn(
         length=tl.where(accept, (state.length / SHRINK).clip(None, 1.0), state.length * SHRINK),
     )
     return chosen(accept, trial, point), state
-
-
-@xp.stage
-def _better(trial: Point, point: Point) -> Point:
-    return chosen(trial.cost < point.cost, trial, point)
 
 
 @xp.stage
