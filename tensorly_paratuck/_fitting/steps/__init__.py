@@ -19,9 +19,7 @@ class Step(Protocol):
     def begin(self, objective: Objective, point: Point, near: bool) -> Any:
         """The state before the first iteration. ``near`` says that a minimum is close."""
 
-    def iterate(
-        self, objective: Objective, point: Point, state: Any
-    ) -> tuple[Point, Any, Array]:
+    def iterate(self, objective: Objective, point: Point, state: Any) -> tuple[Point, Any, Array]:
         """A point that is no worse, the next state, and news (n, 2) for the host.
 
         The news is each start's cost, and the share of it that was removed or predicted.

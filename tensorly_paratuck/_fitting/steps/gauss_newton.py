@@ -36,9 +36,7 @@ def begin(objective: Objective, point: Point, near: bool) -> State:
     return _at_rest(point.cost, NEAR_DAMPING if near else FAR_DAMPING)
 
 
-def iterate(
-    objective: Objective, point: Point, state: State
-) -> tuple[Point, State, Array]:
+def iterate(objective: Objective, point: Point, state: State) -> tuple[Point, State, Array]:
     step, predicted = objective.gauss_newton(point, state.damping)
     if state.step is not None:
         step = _with_momentum(step, state)

@@ -47,9 +47,7 @@ def begin(objective: Objective, point: Point, near: bool) -> State:
     return _empty(point)
 
 
-def iterate(
-    objective: Objective, point: Point, state: State
-) -> tuple[Point, State, Array]:
+def iterate(objective: Objective, point: Point, state: State) -> tuple[Point, State, Array]:
     constraints = objective.constraints
     costs = [point.cost]
     apply, blocks = objective.preconditioner(point)
