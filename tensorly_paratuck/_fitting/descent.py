@@ -54,7 +54,7 @@ class Descent:
         with xp.without_autograd():
             point = self.point
             if restart and self.objective.size.restarts:
-                point = _better(self.objective.update_slices(point.factors, restart=True), point)
+                point = _better(self.objective.restart_slices(point), point)
             self.point, self.state, news = self.step.iterate(self.objective, point, state)
         self.histories = [
             old.then(_cost(cost), progress, restart)

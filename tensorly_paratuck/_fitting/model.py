@@ -59,8 +59,11 @@ class Objective(Protocol):
     def moved(self, factors: Factors, step: Factors) -> Factors:
         """The factors after a step, within their constraints."""
 
-    def update_slices(self, factors: Factors, restart: bool) -> Point:
-        """Improve each slice's own unknowns, from fresh guesses too if asked, and evaluate."""
+    def update_slices(self, factors: Factors) -> Point:
+        """Improve each slice's own unknowns, and evaluate."""
+
+    def restart_slices(self, point: Point) -> Point:
+        """The same from fresh guesses, of which each slice keeps those that fit it better."""
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
         """A damped Gauss-Newton step, and the fall in cost that it predicts."""

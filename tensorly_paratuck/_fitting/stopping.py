@@ -164,9 +164,11 @@ class History(NamedTuple):
 
     def _next_gain(self) -> float:
         """If the gains fall fast, a bound on the next one, which saves an iteration to see it."""
-        gains = _gains(self.costs[-3:])
-        fast = len(gains) == 2 and 0 < gains[1] < CRAWL * gains[0]
-        return gains[1] ** 2 / gains[0] if fast and self.progress < SLOW / 100 else math.inf
+        if len(self.costs) < 4 or self.progress >= SLOW / 100:
+            return math.inf
+        first, second, last = _gains(self.costs[-4:])
+        fast = 0 < last < CRAWL * second and second < CRAWL * first
+        return last**2 / second if fast else math.inf
 
     def _crawl(self, window: int) -> float:
         """The gain of the last window, if the descent crawls, as it does where no best fit exists.

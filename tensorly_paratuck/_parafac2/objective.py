@@ -77,12 +77,13 @@ class Objective:
     def moved(self, factors: Factors, step: Factors) -> Factors:
         return _moved(factors, step, constraints=self.constraints)
 
-    def update_slices(self, factors: Factors, restart: bool) -> Point:
-        point = self.evaluate(imputed(self.batches, factors))
-        if not restart or "A" in self.constraints.fixed | self.constraints.non_negative:
-            return point
-        factors = weights.with_best_signs(point, self.batches, self.ridge)
+    def update_slices(self, factors: Factors) -> Point:
         return self.evaluate(imputed(self.batches, factors))
+
+    def restart_slices(self, point: Point) -> Point:
+        if "A" in self.constraints.fixed | self.constraints.non_negative:
+            return self.update_slices(point.factors)
+        return self.update_slices(weights.with_best_signs(point, self.batches, self.ridge))
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
         damping = damping + self.ridge

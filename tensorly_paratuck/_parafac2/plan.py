@@ -123,7 +123,7 @@ class Plan:
             fresh = replace(self._starts(warm_up), constraints=positive)
             starts.append(coarse.reduce(fresh.rotation(1)))
         fits = [warm_up(objective, warm_up(objective, start)) for start in starts]
-        cost = min(float(objective.update_slices(fit, False).cost[0]) for fit in fits)
+        cost = min(float(objective.update_slices(fit).cost[0]) for fit in fits)
         return cost + coarse.outside < LITTLE**2 * signed_cost
 
     def _starts(self, warm_up: WarmUp) -> Starts:

@@ -102,8 +102,11 @@ class Penalised:
     def moved(self, factors: Factors, step: Factors) -> Factors:
         return self.base.moved(factors, step)
 
-    def update_slices(self, factors: Factors, restart: bool) -> Point:
+    def update_slices(self, factors: Factors) -> Point:
         return self.evaluate(factors)
+
+    def restart_slices(self, point: Point) -> Point:
+        return point
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
         raise NotImplementedError("Its size keeps a descent from asking for this step.")

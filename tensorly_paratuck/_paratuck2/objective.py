@@ -60,16 +60,19 @@ class Objective:
         A, B = factors.A, factors.B
         return weights.target_of(self.data.core(A, B), self.entry_weights, A, B, self.ridge or None)
 
-    def update_slices(self, factors: Factors, restart: bool) -> Point:
+    def update_slices(self, factors: Factors) -> Point:
+        if self.size.restarts:
+            factors = weights.reweigh(factors, self.target(factors), structure=self.structure)
+        return self.evaluate(factors)
+
+    def restart_slices(self, point: Point) -> Point:
         structure = self.structure
-        if {"G", "H"} <= structure.fixed:
-            return self.evaluate(factors)
-        target = self.target(factors)
-        factors = weights.reweigh(factors, target, structure=structure)
-        if restart and not {"G", "H"} & structure.fixed:  # with one of them, a slice is convex
-            for guess in self._guesses(factors, target):
-                guess = weights.swept(guess, target, structure=structure, sweeps=RESTART_SWEEPS)
-                factors = weights.keep_better(factors, guess, target)
+        target = self.target(point.factors)
+        factors = weights.reweigh(point.factors, target, structure=structure)
+        convex = bool({"G", "H"} & structure.fixed)  # so that a slice has only one minimum
+        for guess in () if convex else self._guesses(factors, target):
+            guess = weights.swept(guess, target, structure=structure, sweeps=RESTART_SWEEPS)
+            factors = weights.keep_better(factors, guess, target)
         return self.evaluate(factors)
 
     def _guesses(self, factors: Factors, target: weights.Target) -> Iterator[Factors]:

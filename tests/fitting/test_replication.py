@@ -56,9 +56,9 @@ def test_nothing_is_claimed_where_nothing_was_compared(name):
 
 @pytest.mark.parametrize("solver", [tlp.paratuck2, tlp.dedicom, tlp.parafac2])
 def test_factors_of_noise_are_not_replicated(solver):
-    noise = np.random.default_rng(0).normal(size=(14, 14, 14))
+    noise = np.random.default_rng(0).normal(size=(20, 20, 20))
     with pytest.warns(tlp.ConvergenceWarning) as caught:
-        report = solver(noise, 5, n_starts=3, ridge=1e-3).report
+        report = solver(noise, 8, n_starts=3, ridge=1e-3).report
     (message,) = (str(w.message) for w in caught if "not replicated" in str(w.message))
     assert report.replicated is False
     assert f"agreement of {int(100 * report.agreement) / 100:.2f}" in message

@@ -145,11 +145,12 @@ def test_ridge_and_sigma_per_slice_match_the_fit_in_memory(store, storage, name)
     model, reference = solver(stored, **options), solver(slices, **options)
     assert model.report.relative_error == pytest.approx(error(slices, model))
     assert tlp.metrics.factor_match_score(model, reference) > 0.999
-    found, expected = tlp.residuals(stored, model), tlp.residuals(slices, model)
+    copies, sigma = (stored, slices), options["sigma"]
+    found, expected = (tlp.residuals(data, model, sigma=sigma) for data in copies)
     np.testing.assert_allclose(found.columns, expected.columns, rtol=1e-6)
     np.testing.assert_allclose(found.rows, expected.rows, rtol=1e-6)
-    errors = tlp.standard_errors(stored, model)
-    np.testing.assert_allclose(errors["A"], tlp.standard_errors(slices, model)["A"], rtol=1e-4)
+    found, expected = (tlp.standard_errors(data, model, sigma=sigma) for data in copies)
+    np.testing.assert_allclose(found["A"], expected["A"], rtol=1e-4)
 
 
 @pytest.mark.parametrize("wide", [False, True])

@@ -40,7 +40,7 @@ def iterate(objective: Objective, point: Point, state: State) -> tuple[Point, St
     step, predicted = objective.gauss_newton(point, state.damping)
     if state.step is not None:
         step = _with_momentum(step, state)
-    trial = objective.update_slices(objective.moved(point.factors, step), restart=False)
+    trial = objective.update_slices(objective.moved(point.factors, step))
     return _judge(point, trial, predicted, state._replace(step=step))
 
 
