@@ -2,27 +2,24 @@
 
 from typing import NamedTuple
 
-import tensorly as tl
-
 from .. import _backend as xp
 from .._backend import Array
 from .._fitting.model import Point
 from .._fitting.steps.blocks import RowInverse, block_inverse, row_inverse
-from .._linalg import TINY, abs2, adjoint, outer
+from .._linalg import adjoint
 from . import weights
 from .factors import Factors, Structure
 from .gauss_newton import Grams, Shares, grams_of, row_shares
 
 
 class Kronecker(NamedTuple):
-    """F's block: the Kronecker product of two small matrices, rescaled to the true diagonal."""
+    """The inverse of F's block, as the Kronecker product of two small matrices."""
 
     left: Array  # (n, R, R)
     right: Array  # (n, S, S)
-    scales: Array  # (n, R, S)
 
     def times(self, gradient: Array) -> Array:
-        return self.scales * (self.left @ (self.scales * gradient) @ self.right.mT)
+        return self.left @ gradient @ self.right.mT
 
 
 @xp.stage
@@ -52,9 +49,8 @@ def _interaction_block(G: Array, H: Array, grams: Grams, ridge: float) -> Kronec
     """F's block is about (AᴴA ∘ GᴴG) ⊗ (BᴴB ∘ HᴴH) / K, if g and h vary independently."""
     left = block_inverse(grams.a * (adjoint(G) @ G), True, ridge)
     right = block_inverse(grams.b * (adjoint(H) @ H), True, ridge)
-    kronecker_diagonal = outer(abs2(G).sum(1), abs2(H).sum(1))
-    true_diagonal = abs2(G).mT @ abs2(H)
-    return Kronecker(left, right, tl.sqrt((kronecker_diagonal + TINY) / (true_diagonal + TINY)))
+    K = G.shape[1]
+    return Kronecker(K * left, right)
 
 
 def apply(blocks: Factors, negative_gradient: Factors) -> Factors:

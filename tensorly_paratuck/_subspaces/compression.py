@@ -83,7 +83,7 @@ def compress(
         return _single(data.core(U, V), U, V)
     M = generic((1, K, U.shape[-1], V.shape[-1]), like)
     captured = 0.0
-    for step in range(MOST_PASSES):
+    for _ in range(MOST_PASSES):
         found = data.summary(U, M, V, "data")
         result = _single(found.core, U, V)
         rest = outside(total(data), truncated(result, ranks=ranks, tied=known.tied).core)
@@ -91,10 +91,7 @@ def compress(
         captured = total(data) - rest
         if abs(captured - before) < TOLERANCE * min(captured, rest) or rest == 0:
             break
-        U, V, rotated = _advance(result, found.left, found.right, moving=moving, tied=known.tied)
-        # The first core says little if both of its bases were random.
-        if step > 0 or not all(moving):
-            M = rotated
+        U, V, M = _advance(result, found.left, found.right, moving=moving, tied=known.tied)
     return result
 
 

@@ -9,7 +9,9 @@ from ..._linalg import diagonal, diagonal_matrix, inverse, outer
 from .normal_equations import Free, damped
 
 DAMPING = 1e-3  # collinear components make a block nearly singular, and its steps far too long
-OWN_INVERSES = 2**21  # numbers up to which each row under a bound gets its own inverse
+# Numbers up to which each row under a bound gets its own inverse. With one for all rows, fits in
+# which most bounds are active end higher, or collapse to zero.
+OWN_INVERSES = 2**21
 
 
 class RowInverse(NamedTuple):
