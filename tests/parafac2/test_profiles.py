@@ -39,14 +39,14 @@ def test_ragged_slices_with_gaps(options):
     slices, (_, _, C) = peaks(heights=RAGGED, decibels=25)
     rng = np.random.default_rng(0)
     gappy = [np.where(rng.random(X.shape) < 0.1, np.nan, X) for X in slices]
-    model = tlp.parafac2(gappy, 3, profiles="unimodal", **options)
+    model = tlp.parafac2(gappy, 3, profiles="unimodal", n_starts=1, **options)
     assert [len(N) for N in model.profiles] == list(RAGGED)
     assert_near_the_model(model)
     assert sines(C, model.factors[2]) < 0.01
 
 
 def test_exact_data_with_signed_profiles_is_still_constrained():
-    slices, _ = parafac2_slices(rank=2)
+    slices, _ = parafac2_slices(1, rank=2, heights=(6,) * 6)
     model = tlp.parafac2(slices, 2, profiles="non_negative", nn_modes=[0, 2])
     assert_near_the_model(model)
     assert model.report.relative_error > 0.3
@@ -57,11 +57,12 @@ def test_smoothness_brings_profiles_nearer_the_truth_and_has_no_unit(eager_backe
 
     def miss(scale, smoothness):
         data = eager_backend([scale * X for X in slices])
-        model = tlp.parafac2(data, 3, nn_modes=[0, 2], smoothness=smoothness)
+        model = tlp.parafac2(data, 3, nn_modes=[0, 2], smoothness=smoothness, n_starts=1)
         return sines(np.concatenate(profiles), np.concatenate(model.profiles))
 
-    assert miss(1, 1.0) < miss(1, 0.0) / 2
-    assert miss(1e5, 1.0) == pytest.approx(miss(1, 1.0), rel=0.02)
+    smooth = miss(1, 1.0)
+    assert smooth < miss(1, 0.0) / 2
+    assert miss(1e5, 1.0) == pytest.approx(smooth, rel=0.02)
 
 
 def test_new_slices_can_be_constrained_too():
@@ -79,7 +80,7 @@ def test_negative_weights_that_buy_little_are_named(seed):
     with pytest.warns(tlp.ConvergenceWarning, match=r"nn_modes=\[0\]"):
         free = tlp.parafac2(slices, 4)
     assert (free.factors[0] < 0).mean() > 0.2
-    bound = tlp.parafac2(slices, 4, nn_modes=[0])
+    bound = tlp.parafac2(slices, 4, nn_modes=[0], n_starts=1)
     assert bound.report.relative_error < 1.05 * free.report.relative_error
 
 

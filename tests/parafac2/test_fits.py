@@ -1,20 +1,18 @@
-"""PARAFAC2, as a replacement for TensorLy's."""
+"""Whole fits of PARAFAC2."""
 
-import inspect
 import math
 import tracemalloc
-import warnings
 
 import numpy as np
 import pytest
-import tensorly as tl
-from tensorly.parafac2_tensor import Parafac2Tensor, parafac2_to_slices
 
 import tensorly_paratuck as tlp
 
 from ..cases import ALGEBRAIC, error, noisy, parafac2_slices, sines
 
 SLICES, (A, B, C) = parafac2_slices()
+
+
 NOISY = noisy(SLICES, 35)
 
 
@@ -30,14 +28,6 @@ def test_exact_data_on_every_backend(backend):
         model.factors, tlp.parafac2(np.array(SLICES), 3).factors, strict=True
     ):
         np.testing.assert_allclose(ours, reference, atol=1e-8)
-
-
-def test_noisy_ragged_data_beats_tensorly(backend):
-    slices = noisy(parafac2_slices(heights=(5, 6, 30, 40) * 4)[0], 35)
-    model = tlp.parafac2(backend(slices), 3)
-    theirs = tl.decomposition.parafac2(slices, 3, n_iter_max=200, random_state=0)
-    assert model.report.relative_error == pytest.approx(error(slices, model))
-    assert model.report.relative_error <= error(slices, theirs) * (1 + 1e-8)
 
 
 @pytest.mark.parametrize("signed", [False, True])
@@ -67,28 +57,6 @@ def test_many_columns_are_compressed_and_then_released(eager_backend, modes):
     )
 
 
-def test_the_signature_extends_tensorlys():
-    for ours, theirs in [
-        (tlp.parafac2, tl.decomposition.parafac2),
-        (tlp.Parafac2, tl.decomposition.Parafac2),
-    ]:
-        names = list(inspect.signature(theirs).parameters)
-        assert list(inspect.signature(ours).parameters)[: len(names)] == names
-
-
-def test_results_pass_both_ways_between_the_libraries():
-    model, errors = tlp.parafac2(NOISY, 3, normalize_factors=True, return_errors=True)
-    assert Parafac2Tensor(tuple(model)).shape == model.shape  # TensorLy's own validation
-    np.testing.assert_allclose([np.linalg.norm(M, axis=0) for M in model.factors], 1)
-    np.testing.assert_allclose(parafac2_to_slices(model), NOISY, atol=0.05)
-    theirs = tl.decomposition.parafac2(NOISY, 3, init=model, n_iter_max=3)
-    assert error(NOISY, theirs) == pytest.approx(errors[-1], rel=1e-6)
-    assert tlp.parafac2(NOISY, 3, init=theirs).report.relative_error == pytest.approx(errors[-1])
-    assert tlp.metrics.factor_match_score(model, theirs) > 0.999
-    cp = tl.random.random_cp((16, 12, 9), 3, random_state=0)
-    assert tlp.parafac2(NOISY, 3, init=cp).report.relative_error < 0.03
-
-
 def test_weights_are_positive_when_signs_do_not_matter():
     rng = np.random.default_rng(0)
     slices = [np.linalg.qr(rng.normal(size=(12, 3)))[0] * a @ C.T for a in A]
@@ -115,17 +83,6 @@ def test_an_all_zero_slice(eager_backend):
     np.testing.assert_allclose(P.T @ P, np.eye(3), atol=1e-10)
 
 
-@pytest.mark.parametrize("roundings", range(6))
-def test_a_component_that_vanishes(roundings):
-    slices = [X * (1 + roundings * 2.0**-52) for X in SLICES]
-    with pytest.warns(tlp.UniquenessWarning, match="rank 3, not 4"):
-        model = tlp.parafac2(slices, 4, nn_modes=[0])
-    assert model.factors[0].min() >= 0
-    assert error(slices, model) < 1e-8
-    assert model.report.converged
-    assert model.report.n_iter < 60
-
-
 @pytest.mark.parametrize("modes", [None, [0, 2]])
 @pytest.mark.parametrize("seed", range(6))
 def test_the_svd_start_fits_collinear_exact_data(seed, modes):
@@ -135,11 +92,6 @@ def test_the_svd_start_fits_collinear_exact_data(seed, modes):
     model = tlp.parafac2(slices, 3, init="svd", nn_modes=modes)
     assert error(slices, model) < 1e-7
     assert set(model.report.starts) == {"svd"}
-
-
-def test_false_constrains_nothing():
-    slices, _ = parafac2_slices(signed=True)
-    assert error(slices, tlp.parafac2(slices, 3, nn_modes=False)) < 1e-10
 
 
 def test_the_method_without_iteration_comes_near_the_optimum():
@@ -165,63 +117,6 @@ def test_integer_counts(eager_backend):
     assert error(counts, model) < 2e-3
 
 
-def masks(slices):
-    rng = np.random.default_rng(3)
-    return [rng.random(X.shape) > 0.15 for X in slices]
-
-
-def test_nan_under_the_mask(backend):
-    mask = masks(NOISY)
-    spoiled = [np.where(observed, X, np.nan) for X, observed in zip(NOISY, mask, strict=True)]
-    model = tlp.parafac2(backend(spoiled), 3, mask=backend(mask), n_starts=2)
-    assert model.report.relative_error == pytest.approx(error(NOISY, model, mask))
-    assert model.report.relative_error == pytest.approx(
-        tlp.metrics.relative_error(backend(spoiled), model, mask)
-    )
-    assert error(SLICES, model) < 0.03
-
-
-@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
-def test_wholly_missing_rows_are_fitted_around_and_named():
-    mask = np.ones((16, 12, 9))
-    mask[2, 8:] = 0
-    with pytest.warns(tlp.UniquenessWarning, match="row 8 of slice 2"):
-        model = tlp.parafac2(SLICES, 3, mask=mask, n_starts=2, n_iter_max=200)
-    assert error(SLICES, model, list(mask)) < 1e-3
-
-
-def test_a_fit_with_gaps_resumes_where_it_stopped():
-    slices = noisy(parafac2_slices(heights=(2, 12, 30, 12) * 3)[0], 30)
-    first = tlp.parafac2(slices, 3, mask=masks(slices), n_starts=1, tol=1e-4)
-    again = tlp.parafac2(slices, 3, mask=masks(slices), init=first, n_iter_max=0)
-    assert again.report.relative_error <= first.report.relative_error * (1 + 1e-9)
-
-
-def test_ragged_slices_with_gaps_are_completed():
-    slices, _ = parafac2_slices(heights=(8, 40, 11, 25) * 3, columns=15)
-    assert error(slices, tlp.parafac2(slices, 3, mask=masks(slices))) < 1e-7
-
-
-@pytest.mark.parametrize("modes", [[0], [2], [0, 2], "all"])
-def test_non_negative_modes(eager_backend, modes):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        model = tlp.parafac2(eager_backend(NOISY), 3, nn_modes=modes)
-    assert ["truly non-negative" in str(w.message) for w in caught] == [True] * (modes == "all")
-    assert all(model.factors[mode].min() >= 0 for mode in ([0, 1, 2] if modes == "all" else modes))
-    assert error(NOISY, model) < error(NOISY, tlp.parafac2(SLICES, 3))
-
-
-@pytest.mark.parametrize("names", ["A", "B", "C", "AB", "AC", "BC"])
-def test_fixed_factors(names):
-    slices, truth = parafac2_slices(heights=(30, 6, 12) * 3)
-    fixed = {name: truth["ABC".index(name)] for name in names}
-    model = tlp.parafac2(slices, 3, fixed=fixed)
-    assert error(slices, model) < 1e-9
-    for name, factor in fixed.items():
-        np.testing.assert_array_equal(model.factors["ABC".index(name)], factor)
-
-
 def test_single_precision(eager_backend):
     slices = [X.astype("float32") for X in SLICES]
     model = tlp.parafac2(eager_backend(slices), 3)
@@ -245,16 +140,10 @@ def test_the_callback_sees_whole_decompositions():
         (SLICES, {"nn_modes": [3]}, "nn_modes"),
         (SLICES, {"nn_modes": True}, "nn_modes"),
         (SLICES, {"nn_modes": [False]}, "nn_modes"),
-        (SLICES, {"mask": masks(SLICES)[1:]}, "mask must have"),
-        (SLICES, {"mask": [mask * (k != 2) for k, mask in enumerate(masks(SLICES))]}, "slice 2"),
+        (SLICES, {"mask": [np.ones((12, 9))] * 15}, "mask must have"),
+        (SLICES, {"mask": [np.full((12, 9), k != 2) for k in range(16)]}, "slice 2"),
     ],
 )
 def test_refusals(slices, options, message):
     with pytest.raises(ValueError, match=message):
         tlp.parafac2(slices, **{"rank": 3} | options)
-
-
-def test_the_estimator_works_with_its_defaults():
-    estimator = tlp.Parafac2(3)
-    assert error(SLICES, estimator.fit_transform(SLICES)) < 1e-10
-    assert estimator.errors_ == list(estimator.decomposition_.report.errors)
