@@ -166,7 +166,8 @@ class History(NamedTuple):
         """If the gains fall fast, a bound on the next one, which saves an iteration to see it."""
         if len(self.costs) < 4 or self.progress >= SLOW / 100:
             return math.inf
-        first, second, last = _gains(self.costs[-4:])
+        first, second = _gains(self.costs[-4:-1])
+        last = self.progress * self.costs[-2]  # a step that overshot gained less than was there
         fast = 0 < last < CRAWL * second and second < CRAWL * first
         return last**2 / second if fast else math.inf
 

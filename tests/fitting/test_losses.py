@@ -53,7 +53,7 @@ def test_sigma_per_entry(backend, name):
     (solver, tensor, truth), rng = planted(name), np.random.default_rng(0)
     sigma = 0.03 * tensor.std() * 10 ** rng.uniform(-2, 0, tensor.shape)
     data = tensor + sigma * rng.normal(size=tensor.shape)
-    model = solver(backend(data), sigma=backend(sigma), n_starts=5)
+    model = solver(backend(data), sigma=backend(sigma), n_starts=10)
     assert sines(truth, shared(model)) < sines(truth, shared(solver(data))) / 10
     assert model.report.relative_error == pytest.approx(error(as_slices(name, data), model))
 

@@ -13,6 +13,7 @@ exact step in time linear in every dimension of the data:
 Here g is the negative gradient, and every array has a leading axis over n starts.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -147,10 +148,7 @@ def gauss_newton_step(
         no_offset = xp.zeros((*coupling.shape[:2], 1), coupling)
         steps, _ = _woodbury(blocks, coupling, no_offset)
     else:
-        solved, schur = _eliminated(weights, damping)
-        steps, reduced_step = _woodbury(blocks, coupling - schur[..., :-1], schur[..., -1:])
-        correction = (stack_rows(solved)[..., :-1] @ reduced_step).reshape(weights.gradient.shape)
-        steps.append(solved[..., -1] - correction)
+        steps = _eliminating(weights, blocks, coupling, damping)
         gradients.append(weights.gradient)
     predicted = sum(
         xp.dot(flatten(gradient), flatten(step)).real
@@ -161,34 +159,58 @@ def gauss_newton_step(
     return [tl.where(finite, step, 0.0) for step in steps], finite_or(predicted, 1 / TINY)
 
 
-def _eliminated(weights: Weights, damping: Array) -> tuple[Array, Array]:
-    """W_k⁻¹ [E_k, g_k] as (n, K, m, p + 1), and Σ E_kᴴ W_k⁻¹ [E_k, g_k] as (n, p, p + 1).
+def _eliminating(
+    weights: Weights, blocks: Sequence[Block], coupling: Array, damping: Array
+) -> list[Array]:
+    """The steps of the blocks and then of the weights, by a Schur complement.
 
     W_k is a slice's Gram matrix, E_k its coupling with the blocks, and g_k its gradient.
     """
-    right = tl.concatenate([*weights.coupling, weights.gradient[..., None]], axis=-1)
     # Inverting is twice as fast as solving for so many columns, but needs a little damping.
     gram = damped(weights.gram, damping[:, None, None] + 0.1 * xp.epsilon(damping) ** 0.5)
-    identity = xp.eye(gram.shape[-1], gram)[None, None]
-    solved = solve_free(gram, identity, weights.free) @ right
-    return solved, (adjoint(stack_rows(right)) @ stack_rows(solved))[:, :-1]
+    inverses = solve_free(gram, xp.eye(gram.shape[-1], gram)[None, None], weights.free)
+    gradient = weights.gradient[..., None]
+    if not blocks:
+        return [(inverses @ gradient)[..., 0]]
+    parts = [stack_rows(E) for E in weights.coupling]
+    uncoupled_step = stack_rows(inverses @ gradient)
+    offset = tl.concatenate([adjoint(E) @ uncoupled_step for E in parts], axis=1)
+    steps, reduced_step = _woodbury(blocks, coupling - _schur(inverses, weights.coupling), offset)
+    for E, span in zip(parts, _spans(blocks), strict=True):
+        gradient = gradient - (E @ reduced_step[:, span]).reshape(gradient.shape)
+    return [*steps, (inverses @ gradient)[..., 0]]
+
+
+def _schur(inverses: Array, coupling: list[Array]) -> Array:
+    """Σ E_kᴴ W_k⁻¹ E_k as (n, p, p). Block by block, it takes a third of the fresh memory."""
+    found = {}
+    for column, E in enumerate(coupling):
+        solved = stack_rows(inverses @ E)
+        for row in range(column + 1):
+            found[row, column] = adjoint(stack_rows(coupling[row])) @ solved
+        for row in range(column):
+            found[column, row] = adjoint(found[row, column])
+    order = range(len(coupling))
+    return block_matrix([[found[row, column] for column in order] for row in order])
+
+
+def _spans(blocks: Sequence[Block]) -> list[slice]:
+    """Where each block lies in L Δ."""
+    ends = itertools.accumulate((block.inverse.shape[-1] for block in blocks), initial=0)
+    return [slice(start, end) for start, end in itertools.pairwise(ends)]
 
 
 def _woodbury(blocks: Sequence[Block], coupling: Array, offset: Array) -> tuple[list[Array], Array]:
     """Each block's Δ, and L Δ (n, p, 1), from (D + Lᴴ C L) Δ = g − Lᴴ offset."""
     if not blocks:
         return [], offset
-    spans = []
-    size = 0
-    for block in blocks:
-        spans.append(slice(size, size + block.inverse.shape[-1]))
-        size = spans[-1].stop
+    spans = _spans(blocks)
     # One product with L D⁻¹ Lᴴ serves both C and the offset.
     augmented = tl.concatenate([coupling, offset], axis=-1)
     rows = [block.inverse @ augmented[:, span] for block, span in zip(blocks, spans, strict=True)]
     product = tl.concatenate(rows, axis=1)
     uncoupled_step = tl.concatenate([block.uncoupled_step for block in blocks], axis=-1)[..., None]
-    capacitance = product[..., :-1] + xp.eye(size, product)
+    capacitance = product[..., :-1] + xp.eye(product.shape[1], product)
     reduced_step = xp.solve(capacitance, uncoupled_step - product[..., -1:])
     coupled_step = coupling @ reduced_step + offset
     steps = [
