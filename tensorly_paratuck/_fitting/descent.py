@@ -10,7 +10,9 @@ from .steps import STEPS, Step
 from .stopping import SLOW, History
 from .trees import chosen, pick
 
-BARGAIN = 4  # an earlier kind in STEPS is taken while it costs at most so many times a later one
+# An earlier kind in STEPS is taken while it costs at most so many times a later one. Gauss-Newton
+# is worth more where the residual is small, since it then converges quadratically.
+BARGAIN, PRECISE_BARGAIN = 3, 5
 
 
 @dataclass
@@ -75,7 +77,8 @@ def _step(size: Size, count: int, room: float) -> Step:
     smallest = min(STEPS, key=lambda step: step.numbers(size))
     steps = [step for step in STEPS if step is smallest or count * step.numbers(size) <= room]
     least = min(step.work(size, count) for step in steps)
-    return next(step for step in steps if step.work(size, count) <= BARGAIN * least)
+    bargain = PRECISE_BARGAIN if size.precise else BARGAIN
+    return next(step for step in steps if step.work(size, count) <= bargain * least)
 
 
 @xp.stage

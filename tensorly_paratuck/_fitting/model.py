@@ -37,12 +37,13 @@ class Size(NamedTuple):
     numbers: float  # held by an evaluation
     gauss_newton_numbers: float
     unknowns: int
+    precise: bool  # whether the residual may be too small to find by subtraction
     restarts: bool = True  # whether slices have unknowns of their own to try afresh
 
     @property
     def iteration(self) -> float:
         """The work of a Gauss-Newton step, or of the gradients that could take its place."""
-        return min(self.gauss_newton + self.gradient, 6 * self.gradient)
+        return min(self.gauss_newton + self.gradient, 12 * self.gradient)
 
 
 class Objective(Protocol):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 # The search.
-SEARCH_WORK = 2.4e8  # over the work of one iteration, this gives the most starts
+SEARCH_WORK = 2.8e8  # over the work of one iteration, this gives the most starts
 FEWEST_STARTS, MOST_STARTS = 2, 80
 EARLY = 0.2  # the share of the most starts within which two may share a poor minimum by chance
 MOST_FINALISTS = 4

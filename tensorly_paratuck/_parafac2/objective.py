@@ -117,6 +117,7 @@ def size_of(shape: tuple[int, int, int], work: int, R: int, precise: bool, held:
         numbers=residuals + 6 * rows * R + K * R * (14 * R + 100),
         gauss_newton_numbers=10 * K * own * R * R + 32 * R**4,
         unknowns=(K + R + J + held) * R,
+        precise=precise,
     )
 
 

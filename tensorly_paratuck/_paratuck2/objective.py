@@ -104,7 +104,15 @@ def size_of(stack: Stack, ranks: tuple[int, int], structure: Structure, precise:
     step = K * (own * shared * (shared + 100) + 3 * (R * S) ** 2 + 60_000) + shared**3 + gradient
     numbers = K * (2 * I * J * direct + 4 * I * S * (not stack.streamed) + 12 * R * S)
     unknowns = I * R + J * S + R * S + K * own
-    return Size(gradient, step, numbers, 6 * K * own * shared + 8 * shared**2, unknowns, own > 0)
+    return Size(
+        gradient=gradient,
+        gauss_newton=step,
+        numbers=numbers,
+        gauss_newton_numbers=6 * K * own * shared + 8 * shared**2,
+        unknowns=unknowns,
+        precise=precise,
+        restarts=own > 0,
+    )
 
 
 @xp.stage

@@ -20,7 +20,7 @@ from .._subspaces.compression import Compressed, truncated
 from . import codes, guesses
 from .canonical import made_non_negative
 from .factors import Factors, Structure
-from .objective import Objective
+from .objective import NOISY_SLICES, Objective
 
 LITTLE_NOISE = 0.32  # the relative error of the core up to which the rest may be white noise
 REGRESSION_TOL = 1e-4
@@ -55,9 +55,9 @@ class Starts:
             yield Start("closed form", self.svd, random=False)
         elif {"G", "H"} <= self.structure.fixed and self.structure.tied_modes:
             yield Start("regression", self.regression, random=False)
-        quiet = self.rest < LITTLE_NOISE
-        if quiet and self._affordable(self.rest > NOISY, insist=False):
+        if self.rest**2 < NOISY_SLICES and self._affordable(self.rest > NOISY, insist=False):
             yield Start("algebraic", self.algebraic, random=False, near=True)
+        quiet = self.rest < LITTLE_NOISE
         core = self.data.core
         if self.structure.non_negative or float(_mean_share(core)) > ONE_SIGNED:
             kinds = ["varimax", "positive", "separation"] if quiet else ["varimax", "separation"]
