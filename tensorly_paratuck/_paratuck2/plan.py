@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import tensorly as tl
 
@@ -34,12 +34,27 @@ SMALL = 2**13  # entries under which a receiver's fit takes less time than compr
 MISSED = 1e-3  # an error on exact data that is more than ill conditioning explains
 
 
-class Cores(NamedTuple):
-    """The data in the leading subspaces of its two modes, with any gaps filled in."""
+@dataclass(frozen=True)
+class Cores:
+    """The data in the leading subspaces of its two modes, with any gaps filled in.
+
+    A receiver's regression needs only ``wide``, so the rest is found on demand.
+    """
 
     wide: Compressed  # with spare directions
-    narrow: Compressed  # R×S
-    rest: float  # the share of the energy outside the narrow one
+    ranks: tuple[int, int]
+    tied: bool
+    energy: float  # of the data
+
+    @cached_property
+    def narrow(self) -> Compressed:
+        """With an R×S core."""
+        return truncated(self.wide, ranks=self.ranks, tied=self.tied)
+
+    @cached_property
+    def rest(self) -> float:
+        """The share of the energy outside the narrow core."""
+        return outside(self.energy, self.narrow.core) / self.energy
 
 
 @dataclass(frozen=True)
@@ -49,8 +64,11 @@ class Plan:
     full: Objective  # on the data itself
     coarse: Subproblem
     needs_refining: bool
-    noise_floor: tuple[float, float] | None
     relaxed = False
+
+    @property
+    def noise_floor(self) -> tuple[float, float] | None:
+        return _noise_floor(self.problem, self.cores)
 
     @property
     def work(self) -> float:
@@ -93,8 +111,8 @@ class Plan:
     def caveats(self, factors: Factors, error: float, warm_up: WarmUp) -> Iterator[Caveat]:
         problem, options = self.problem, self.problem.options
         unrefined = options.algebraic and not options.limits.n_iter_max
-        looks_exact = problem.ranks != problem.data.stack.shape[1:] and not self.cores.rest
-        if unrefined and looks_exact and error > MISSED:
+        compresses = problem.ranks != problem.data.stack.shape[1:]
+        if unrefined and compresses and not self.cores.rest and error > MISSED:
             message = (
                 f"The data looks exact, but the algebraic method left an error of {error:.2g}, as "
                 "it does when F has entries near zero or the model does not hold. "
@@ -132,7 +150,7 @@ class Plan:
 def planned(problem: "Problem") -> Plan:
     data = problem.data
     cores = _compressed(problem)
-    full = problem.objective(data, cores.rest)
+    full = problem.objective(data, 0.0 if _knows_codes(problem) else cores.rest)
     # Masks and signs belong to the data's own bases, so with those the starts compete on the data.
     own_bases = data.weighted or bool(problem.constraints.non_negative & {"A", "B"})
     as_large = cores.wide.core.shape == data.stack.shape and data.resident
@@ -140,14 +158,13 @@ def planned(problem: "Problem") -> Plan:
     fixed = problem.constraints.fixed
     lossless = all(len(U) == U.shape[1] or name in fixed for name, U in bases.items())
     given = problem.options.warm and not lossless
-    floor = _noise_floor(problem, cores)
     if own_bases or as_large or (given and data.resident):
-        return Plan(problem, cores, full, Subproblem(full), False, floor)
+        return Plan(problem, cores, full, Subproblem(full), needs_refining=False)
     if given:
         coarse = _around(problem, full, [_given_start(problem)])
     else:
-        coarse = _inside(problem, cores.wide, cores.rest)
-    return Plan(problem, cores, full, coarse, not lossless, floor)
+        coarse = _inside(problem, cores.wide, full.residual)
+    return Plan(problem, cores, full, coarse, needs_refining=not lossless)
 
 
 def _compressed(problem: "Problem") -> Cores:
@@ -159,9 +176,7 @@ def _compressed(problem: "Problem") -> Cores:
         wide = Compressed(values, *(xp.eye(size, values) for size in values.shape[1:]))
     else:
         wide = compress(complete, problem.ranks, problem.known_subspaces)
-    narrow = truncated(wide, ranks=problem.ranks, tied=problem.constraints.tied_modes)
-    whole = total(complete)
-    return Cores(wide, narrow, outside(whole, narrow.core) / whole)
+    return Cores(wide, problem.ranks, problem.constraints.tied_modes, total(complete))
 
 
 def _noise_floor(problem: "Problem", cores: Cores) -> tuple[float, float] | None:
