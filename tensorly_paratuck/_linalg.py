@@ -75,7 +75,7 @@ def phase(array: Array) -> Array:
     return nonzero / abs(nonzero)
 
 
-def lifted(gram: Array, size: float | None = None) -> Array:
+def regularised(gram: Array, size: float | None = None) -> Array:
     """Add to a Gram matrix's diagonal just enough, relative to its trace, to solve with it."""
     size = 10 * xp.epsilon(gram) if size is None else size
     trace = diagonal(gram).real.sum(-1)[..., None, None]
@@ -111,7 +111,7 @@ def singular_bases(tall: Array) -> tuple[Array, Array]:
     U = tall @ V + rounding * generic(tuple(tall.shape[-2:]), tall) / tall.shape[-2] ** 0.5
     U = U / tl.sqrt(xp.dot(U.mT, U.mT))[..., None, :]
     # Gram-Schmidt by Cholesky, strongest column first. The second round undoes the first's shift.
-    U = xp.repeat(2, lambda U: U @ inverse(xp.cholesky(lifted(U.mT @ U)).mT), U)
+    U = xp.repeat(2, lambda U: U @ inverse(xp.cholesky(regularised(U.mT @ U)).mT), U)
     return U, V
 
 
@@ -147,7 +147,7 @@ def square_root(slices: Array) -> Array:
 @xp.stage
 def _cholesky_root(slices: Array) -> tuple[Array, Array]:
     gram = slices.mT @ slices
-    lower = xp.cholesky(lifted(gram, 0.0))
+    lower = xp.cholesky(regularised(gram, 0.0))
     pivots = diagonal(lower) ** 2
     trace = diagonal(gram).sum(-1)[:, None]
     return xp.contiguous(lower.mT), (pivots >= FULL_RANK * trace).all()

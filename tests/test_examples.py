@@ -1,7 +1,7 @@
 """The manual's examples run, and find what they say that they find."""
 
-import contextlib
 import runpy
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -29,15 +29,18 @@ CLAIMS = {
     "plot_peaks": lambda v: v["match"] > 0.98,
 }
 
-
-UNREPLICATED = {"first_fit", "plot_serology"}  # which say that they warn of it
+# Rounding decides which of the serology data's many minima the starts reach.
+MAY_NOT_REPLICATE = {"first_fit", "plot_serology"}
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
 def test_example(path):
-    warns = pytest.warns(tlp.ConvergenceWarning, match="not replicated")
-    with warns if path.stem in UNREPLICATED else contextlib.nullcontext():
+    with warnings.catch_warnings(record=True) as caught:
+        if path.stem in MAY_NOT_REPLICATE:
+            warnings.filterwarnings("always", ".*not replicated", tlp.ConvergenceWarning)
         variables = runpy.run_path(str(path))
+    if path.stem in MAY_NOT_REPLICATE:
+        assert variables["model"].report.replicated == (not caught)
     plt.close("all")
     assert CLAIMS[path.stem](variables)
 

@@ -11,7 +11,7 @@ exact = tl.decomposition.paratuck2(truth.to_tensor(), (4, 4), init="algebraic", 
 print(exact, exact.report, sep="\n")
 print(f"Match with the true factors: {tlp.metrics.factor_match_score(truth, exact):.6f}\n")
 
-# This data has many local minima that fit about as well, and the fit warns of that.
+# This data has many local minima, so the report says whether another start found the same factors.
 serology = np.moveaxis(load_covid19_serology().tensor, 0, -1)  # one slice per blood sample
 model = tl.decomposition.paratuck2(serology, rank=(2, 3))
 print(f"COVID-19 serology: {model}", model.report, sep="\n")

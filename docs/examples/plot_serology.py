@@ -22,10 +22,10 @@ print(model.report)
 figure = tlp.plot.factors(model, labels={"rows": antigens, "columns": receptors, "slices": status})
 
 # %%
-# This data has many local minima that fit about as well, so the fit warns that no other start
-# replicated it. The components on which the starts do agree have a cosine near one.
+# This data has many local minima that fit about as well, so the fit warns unless another start has
+# replicated it. The components on which the two starts agree have a cosine near one.
 
-print(np.round(model.report.component_agreement, 2))
+print(model.report.replicated, np.round(model.report.component_agreement, 2))
 figure = tlp.plot.convergence(model)
 
 # %%

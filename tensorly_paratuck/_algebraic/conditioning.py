@@ -64,7 +64,7 @@ def floored(lengths: Array) -> Array:
 
 
 @xp.stage
-def evened(core: Array, *, tied: bool) -> tuple[Whitened, Array]:
+def equilibrated(core: Array, *, tied: bool) -> tuple[Whitened, Array]:
     """A whitened core whose slices have similar lengths, and the lengths (K,) taken out.
 
     Without this, a few heavy slices decide where a descent goes.

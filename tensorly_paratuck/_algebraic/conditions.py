@@ -8,7 +8,7 @@ from .. import lifting
 from .._backend import Array
 from .._linalg import flatten
 from . import linear, symmetric
-from .conditioning import evened, span
+from .conditioning import equilibrated, span
 from .replacements import thin_lift
 from .routes import Route
 
@@ -26,15 +26,15 @@ def conditions(core: Array, route: Route) -> list[Condition]:
     R, S = route.R, route.S
     if route.trivial:
         return []
-    core = evened(core, tied=route.name in ("symmetric", "directed"))[0].core
+    core = equilibrated(core, tied=route.name in ("symmetric", "directed"))[0].core
     if route.name == "paratuck2":
-        on_phi, kernel = _lifted(flatten(core), route.slices_needed)
+        on_phi, kernel = _on_phi(flatten(core), route.slices_needed)
         P_A, P_B = lifting.rearrange(kernel, (R, S))
         on_a = Condition("P_A", lifting.singular_values(P_A), math.comb(R, 2))
         on_b = Condition("P_B", lifting.singular_values(P_B), math.comb(S, 2))
         return [on_phi, on_a, on_b]
     if route.name == "symmetric":
-        on_phi, kernel = _lifted(symmetric.pack(core + core.mT), route.slices_needed)
+        on_phi, kernel = _on_phi(symmetric.pack(core + core.mT), route.slices_needed)
         P_sym = lifting.rearrange_symmetric(symmetric.unpack_pairs(kernel, R))
         values = lifting.singular_values(P_sym, order=3)
         return [on_phi, Condition("P_sym", values, symmetric.dimension(R, 3) - R)]
@@ -47,7 +47,7 @@ def conditions(core: Array, route: Route) -> list[Condition]:
     return [on_span, Condition("maps that leave the span", values, 2 * R * R - R - 1)]
 
 
-def _lifted(vectors: Array, rank: int) -> tuple[Condition, Array]:
+def _on_phi(vectors: Array, rank: int) -> tuple[Condition, Array]:
     """The condition on Φ of vectorised slices (K, n), and the kernel that its rank leaves."""
     phi = thin_lift(vectors)
     kernel = lifting.symmetric_kernel(phi, symmetric.dimension(vectors.shape[1]) - rank)

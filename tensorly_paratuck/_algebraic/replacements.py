@@ -21,7 +21,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .. import lifting
 from .._backend import Array
-from .._linalg import abs2, adjoint, flatten, lifted, orthonormal, outer, unit
+from .._linalg import abs2, adjoint, flatten, orthonormal, outer, regularised, unit
 from .._probes import generic
 from . import symmetric
 from .conditioning import floored, whitener
@@ -89,12 +89,12 @@ def sampled_kernel(vectors: Array, count: int) -> Array:
 
     if slices <= symmetric.dimension(size):
         # The Gram matrix over slices is the smaller one, and needs no Φ at all.
-        solve = xp.cholesky_solver(lifted((points @ adjoint(points)) ** 2, shift))
+        solve = xp.cholesky_solver(regularised((points @ adjoint(points)) ** 2, shift))
 
         def part_in_range(values: Array) -> Array:
             return combine(solve(values.mT).mT)
     else:
-        solve = xp.cholesky_solver(lifted(_gram_of_lift(points), shift))
+        solve = xp.cholesky_solver(regularised(_gram_of_lift(points), shift))
 
         def part_in_range(values: Array) -> Array:
             return symmetric.unpack(solve(symmetric.pack(combine(values)).mT).mT, size)
@@ -118,7 +118,7 @@ def taubin_kernel(vectors: Array, dimension: int, to_noise: Array) -> Array:
     points = vectors @ to_noise
     weighted = weights[:, None] * points
     # In the eigenvectors of the weighted covariance the sensitivity is a diagonal matrix.
-    variances, axes = xp.eigh(lifted(adjoint(weighted) @ weighted, 1e-13))
+    variances, axes = xp.eigh(regularised(adjoint(weighted) @ weighted, 1e-13))
     scales = 1 / tl.sqrt(symmetric.distinct(variances[:, None] + variances))
     gram = _gram_of_lift(tl.sqrt(weights)[:, None] * (points @ axes))
     _, eigenvectors = xp.eigh(gram * outer(scales, scales))

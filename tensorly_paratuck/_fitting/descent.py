@@ -25,6 +25,7 @@ class Descent:
     histories: list[History]
     near: bool  # whether the starts are close to a minimum
     state: Any = None  # the step's own
+    restarts: int = 0  # of the slices, so far
 
     @classmethod
     def at(
@@ -56,7 +57,8 @@ class Descent:
         with xp.without_autograd():
             point = self.point
             if restart and self.objective.size.restarts:
-                point = _better(self.objective.restart_slices(point), point)
+                point = _better(self.objective.restart_slices(point, self.restarts), point)
+                self.restarts += 1
             self.point, self.state, news = self.step.iterate(self.objective, point, state)
         self.histories = [
             old.then(_cost(cost), progress, restart)

@@ -63,8 +63,11 @@ class Objective(Protocol):
     def update_slices(self, factors: Factors) -> Point:
         """Improve each slice's own unknowns, and evaluate."""
 
-    def restart_slices(self, point: Point) -> Point:
-        """The same from fresh guesses, of which each slice keeps those that fit it better."""
+    def restart_slices(self, point: Point, attempt: int) -> Point:
+        """The same from fresh guesses, of which each slice keeps those that fit it better.
+
+        ``attempt`` counts a descent's earlier calls, so that dearer guesses can wait.
+        """
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
         """A damped Gauss-Newton step, and the fall in cost that it predicts."""

@@ -76,7 +76,8 @@ def _outlier_warnings(
             "residuals(data, model).discounted marks them. If they are, leave robust out."
         )
     problem = search.problem
-    if search.options.loss.robust or problem.data.stack.streamed or not search.limits.n_iter_max:
+    options = search.options
+    if options.loss.robust or problem.data.stack.streamed or not options.limits.n_iter_max:
         return
     if error > UNRESOLVED and shows_outliers(problem.data, *problem.sides(factors)):
         yield (

@@ -36,7 +36,6 @@ class Search:
     def __init__(self, problem: Problem, options: Options, room: float, progress: Progress) -> None:
         """``room`` is how many numbers the steps may hold."""
         self.options = options
-        self.limits = options.limits
         self.plan = problem.plan()
         self.runner = Runner(problem, options, room, progress)
         self.most_starts = options.limits.n_starts or stopping.most_starts(self.plan.work)
@@ -139,7 +138,7 @@ class Search:
         runner.descend(coarse, joint, JOINT_ITERATIONS, JOINT_TOL, bar)
         descents = [joint.only(at) for at in range(len(runs))]
         best = min(descents, key=lambda descent: descent.costs[0])
-        runner.descend(coarse, best, self.limits.n_iter_max, CONTEST_TOL, bar)
+        runner.descend(coarse, best, self.options.limits.n_iter_max, CONTEST_TOL, bar)
         for run, descent in zip(runs, descents, strict=True):
             run.costs = [cost + coarse.outside for cost in descent.histories[0].costs]
             run.minimum = descent.point.factors
@@ -170,7 +169,7 @@ class Search:
         if self.runner.is_exact(ranked[0].cost):
             exact_fits = sum(self.runner.is_exact(run.cost) for run in ranked)
             return stopping.exact_search_is_over(exact_fits, self._is_degenerate(ranked[0]))
-        if self.limits.n_starts:
+        if self.options.limits.n_starts:
             return False
         return stopping.search_is_over(self._standing(ranked), len(self.runs), self.most_starts)
 

@@ -166,9 +166,9 @@ class History(NamedTuple):
         """If the gains fall fast, a bound on the next one, which saves an iteration to see it."""
         if len(self.costs) < 4 or self.progress >= SLOW / 100:
             return math.inf
-        first, second = _gains(self.costs[-4:-1])
+        first, second, gained = _gains(self.costs[-4:])
         last = self.progress * self.costs[-2]  # a step that overshot gained less than was there
-        fast = 0 < last < CRAWL * second and second < CRAWL * first
+        fast = gained > 0 and last < CRAWL * second and second < CRAWL * first
         return last**2 / second if fast else math.inf
 
     def _crawl(self, window: int) -> float:

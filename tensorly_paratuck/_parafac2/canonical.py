@@ -34,19 +34,21 @@ def canonical(
     *,
     constraints: Constraints,
     signed: bool,
-    upright: bool,
+    keep_signs: bool,
 ) -> Factors:
     """The canonical form, less the moves that would break a constraint.
 
-    ``signed`` says that some weight is negative, and ``upright`` that the profiles must keep
+    ``signed`` says that some weight is negative, and ``keep_signs`` that the profiles must keep
     their signs.
     """
     constrained_names = constraints.fixed | constraints.non_negative
     columns = factors.C.mT
     factors = _rescaled(factors, "C", "BA", 1 / length(columns), constraints)
-    factors = _rescaled(factors, "C", "A" if upright else "BA", leading_phase(columns), constraints)
+    factors = _rescaled(
+        factors, "C", "A" if keep_signs else "BA", leading_phase(columns), constraints
+    )
     factors = _rescaled(factors, "B", "A", 1 / length(factors.B.mT), constraints)
-    if signed and not upright and "A" not in constrained_names:
+    if signed and not keep_signs and "A" not in constrained_names:
         factors = _rescaled(factors, "A", "B", common_signs(factors.A), constraints)
         factors = _positive_slices(factors, batches)
     if not constraints.fixed:

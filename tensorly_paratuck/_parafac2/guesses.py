@@ -16,8 +16,8 @@ from .._linalg import (
     energy,
     finite_or,
     inverse,
-    lifted,
     phase,
+    regularised,
     stack_rows,
     strongest,
     unit,
@@ -84,7 +84,7 @@ def _mean_angles(profiles: Array, A: Array) -> Array:
     weights = 1 / (1 / (relative + TINY)).sum(-1)
     scales = tl.sqrt(weights)[..., None] * A / (abs2(A) + TINY)
     rows = stack_rows(profiles * scales[:, :, None])
-    return xp.cholesky(lifted(rows.mT @ rows) / weights.sum(-1)[:, None, None]).mT
+    return xp.cholesky(regularised(rows.mT @ rows) / weights.sum(-1)[:, None, None]).mT
 
 
 def _signs(products: Array, lengths: Array, B: Array | None) -> Array:

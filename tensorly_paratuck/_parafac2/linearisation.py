@@ -26,7 +26,7 @@ def linearised(
 
     def canonical_form(factors: Factors) -> Factors:
         return canonical(
-            factors, projections, constraints=constraints, signed=signed, upright=False
+            factors, projections, constraints=constraints, signed=signed, keep_signs=False
         )
 
     base = canonical_form(factors)

@@ -5,7 +5,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._fitting.constraints import Constraints
-from .._linalg import TIE, TINY, lifted, phase, polar, stack_rows
+from .._linalg import TIE, TINY, phase, polar, regularised, stack_rows
 from .._storage.batches import Batch, Dense, by_batch
 from .factors import Factors
 
@@ -95,7 +95,7 @@ def _factorised(
         )
         if "C" in constraints.non_negative:
             return lefts, _bounded(C, products, gram, 1.0)
-        return lefts, xp.solve(lifted(gram), products.mT).mT
+        return lefts, xp.solve(regularised(gram), products.mT).mT
 
     return xp.repeat(SWEEPS, sweep, (lefts, C))
 

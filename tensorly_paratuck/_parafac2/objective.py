@@ -80,7 +80,7 @@ class Objective:
     def update_slices(self, factors: Factors) -> Point:
         return self.evaluate(imputed(self.batches, factors))
 
-    def restart_slices(self, point: Point) -> Point:
+    def restart_slices(self, point: Point, attempt: int) -> Point:
         if "A" in self.constraints.fixed | self.constraints.non_negative:
             return self.update_slices(point.factors)
         return self.update_slices(weights.with_best_signs(point, self.batches, self.ridge))

@@ -103,7 +103,7 @@ class Problem:
             self.batches,
             constraints=self.constraints,
             signed=signed,
-            upright=shape.kind is not None,
+            keep_signs=shape.kind is not None,
         )
         factors = plain._replace(**self.scaling.gained({"A": plain.A}, 1))
         if any(shape) or not signed or not self.may_have_wrong_signs(factors):

@@ -105,7 +105,7 @@ class Penalised:
     def update_slices(self, factors: Factors) -> Point:
         return self.evaluate(factors)
 
-    def restart_slices(self, point: Point) -> Point:
+    def restart_slices(self, point: Point, attempt: int) -> Point:
         return point
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:

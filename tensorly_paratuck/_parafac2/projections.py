@@ -10,8 +10,8 @@ from .._linalg import (
     finite_or,
     flatten,
     inverse,
-    lifted,
     polar,
+    regularised,
     rough_polar,
     times_right,
 )
@@ -70,7 +70,7 @@ def tangent(P: Array, change: Array) -> Array:
 def retracted(P: Array, change: Array) -> Array:
     """P after a change, with orthonormal columns again."""
     moved = P + tangent(P, change)
-    return moved @ inverse(xp.cholesky(lifted(moved.mT @ moved))).mT
+    return moved @ inverse(xp.cholesky(regularised(moved.mT @ moved))).mT
 
 
 @xp.stage

@@ -5,7 +5,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._fitting.model import Point
-from .._linalg import diagonal, finite_or, lifted, polar, stack_rows, strongest, times_right
+from .._linalg import diagonal, finite_or, polar, regularised, stack_rows, strongest, times_right
 from .._storage.batches import Batch
 from .factors import Factors, cores
 
@@ -32,7 +32,7 @@ def with_best_signs(point: Point, batches: tuple[Batch, ...], ridge: float) -> F
     turns = tl.concatenate([unturned, turns], axis=1)  # (n, 1 + t, K, R, R)
 
     products = (turns.mT @ scores * B[:, None, None]).sum(-2)
-    gram = lifted(gram_b * gram_c * (1 + ridge * identity))
+    gram = regularised(gram_b * gram_c * (1 + ridge * identity))
     weights = xp.solve(gram, stack_rows(products).mT).mT.reshape(products.shape)
     explained = (weights * products).sum(-1)  # (n, 1 + t, K)
 

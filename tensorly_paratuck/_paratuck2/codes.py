@@ -22,8 +22,8 @@ from .._linalg import (
     finite_or,
     flatten,
     kron,
-    lifted,
     outer,
+    regularised,
     strongest,
     unit,
 )
@@ -94,7 +94,7 @@ def _regressed(slices: Array, G: Array, H: Array) -> Regression:
     terms = vectors * inverted @ (adjoint(vectors) @ products)
     shape = (G.shape[1], H.shape[1], *slices.shape[1:])
     return Regression(
-        gram=lifted(gram),
+        gram=regularised(gram),
         products=products.conj().reshape(shape),
         terms=terms.reshape(shape),
         figures=tl.stack([values[0] / values[-1], energy(slices, 3)]),

@@ -13,10 +13,10 @@ from .._linalg import (
     energy,
     flatten,
     inverse,
-    lifted,
     orthonormal,
     outer,
     pseudo_inverse,
+    regularised,
     times_right,
     unit,
 )
@@ -65,7 +65,7 @@ def _unmix(W: Array, slices: Array) -> Array:
     covariances = flatten(slices @ adjoint(slices)) / (energy(slices)[..., None] + TINY)
     powers = abs(covariances @ flatten(outer(W, W.conj())).mT)
     weights = 1 / (powers / (powers.mean(1)[:, None] + TINY) + QUIET)
-    V = lifted((xp.asarray(weights, W).mT @ covariances).reshape((n, R, R, R)) / K, 1e-9)
+    V = regularised((xp.asarray(weights, W).mT @ covariances).reshape((n, R, R, R)) / K, 1e-9)
     identity = xp.eye(R, W)
     for r in range(R):
         e_r = identity[:, r : r + 1]

@@ -17,6 +17,7 @@ from . import gauss_newton, preconditioner, restarts, weights
 from .factors import Factors, Structure, cores
 
 NOISY_SLICES = 0.01  # the residual from which other slices' weights beat a slice's closed form
+QUICK_ATTEMPTS = 2  # within which most fits of quiet data end, with the closed form alone
 DONOR_GROUPS = 2  # each of which offers every slice its best weights
 RESTART_SWEEPS = 2
 
@@ -65,20 +66,21 @@ class Objective:
             factors = weights.reweigh(factors, self.target(factors), structure=self.structure)
         return self.evaluate(factors)
 
-    def restart_slices(self, point: Point) -> Point:
+    def restart_slices(self, point: Point, attempt: int) -> Point:
         structure = self.structure
         target = self.target(point.factors)
         factors = weights.reweigh(point.factors, target, structure=structure)
         convex = bool({"G", "H"} & structure.fixed)  # so that a slice has only one minimum
-        for guess in () if convex else self._guesses(factors, target):
+        for guess in () if convex else self._guesses(factors, target, attempt):
             guess = weights.swept(guess, target, structure=structure, sweeps=RESTART_SWEEPS)
             factors = weights.keep_better(factors, guess, target)
         return self.evaluate(factors)
 
-    def _guesses(self, factors: Factors, target: weights.Target) -> Iterator[Factors]:
+    def _guesses(self, factors: Factors, target: weights.Target, attempt: int) -> Iterator[Factors]:
         if self.residual < NOISY_SLICES:
             yield restarts.closed_form(factors, target, structure=self.structure)
-            return
+            if attempt < QUICK_ATTEMPTS:
+                return
         for first in range(min(DONOR_GROUPS, factors.G.shape[1])):
             G, H = (M[:, first::DONOR_GROUPS] for M in (factors.G, factors.H))
             yield restarts.borrowed(factors, target, G, H, structure=self.structure)
@@ -118,11 +120,12 @@ def size_of(stack: Stack, ranks: tuple[int, int], structure: Structure, precise:
 @xp.stage
 def _point(factors: Factors, found: Summary, *, structure: Structure) -> Point:
     _, _, F, G, H = (M.conj() for M in factors)
-    rhs, through = (outer(G, H) * found.core).sum(1), found.core * F[:, None]
+    for_F = (outer(G, H) * found.core).sum(1)
+    through = found.core * F[:, None]
     parts = {
         "A": found.left,
         "B": found.right,
-        "F": (rhs + rhs.mT) / 2 if structure.symmetric else rhs,
+        "F": (for_F + for_F.mT) / 2 if structure.symmetric else for_F,
         "G": (through @ H[..., None])[..., 0],
         "H": (G[..., None, :] @ through)[..., 0, :],
     }

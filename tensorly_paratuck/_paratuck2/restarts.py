@@ -7,13 +7,14 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.splitting import slice_weights
 from .._backend import Array
-from .._linalg import TINY, abs2, adjoint, energy, finite_or, flatten, inverse, lifted, times_right
+from .._fitting.steps.normal_equations import damped
+from .._linalg import TINY, abs2, adjoint, energy, finite_or, flatten, inverse, times_right
 from .._storage.batches import inner
 from . import weights
 from .factors import Factors, Structure, cores
 from .weights import Target
 
-COLLINEAR = 1e-10  # the least share of A's or B's energy that a direction is credited with
+COLLINEAR = 1e-10  # the damping that keeps the Gram matrices of collinear components invertible
 CONJUGATE_STEPS = 9  # for the core of a slice with weighted entries; a guess needs no more
 MOST_SCORES = 2**20  # numbers that scoring the other slices' weights may take
 FEWEST_DONORS = 16
@@ -22,8 +23,8 @@ FEWEST_DONORS = 16
 @xp.stage
 def closed_form(factors: Factors, target: Target, *, structure: Structure) -> Factors:
     """Weights that owe nothing to the present ones, from each slice's unconstrained core."""
-    left = inverse(lifted(target.gram_a, COLLINEAR))
-    right = inverse(lifted(target.gram_b, COLLINEAR))
+    left = inverse(damped(target.gram_a, COLLINEAR))
+    right = inverse(damped(target.gram_b, COLLINEAR))
 
     def solved(residual: Array) -> Array:
         return times_right(left[:, None] @ residual, right.mT)
@@ -91,7 +92,7 @@ def _solved_donors(data: Array, donors: Factors, target: Target) -> tuple[Array,
     """The same for each donor's h with the best g for the slice, which a sweep then finds."""
     n, K, size = data.shape
     complete = Target(None, None, target.gram_a, target.gram_b)
-    grams = lifted(weights.gram(donors, "G", complete, False), COLLINEAR)
+    grams = damped(weights.gram(donors, "G", complete, False), COLLINEAR)
     whiteners = inverse(xp.cholesky(grams))
     designs = whiteners[..., None] * (donors.F[:, None] * donors.H[:, :, None]).conj()[:, :, None]
     products = data @ designs.reshape((n, -1, size)).mT

@@ -8,7 +8,7 @@ from functools import cached_property
 import tensorly as tl
 
 from .. import _backend as xp
-from .._algebraic.conditioning import Whitened, evened, whiten_modes
+from .._algebraic.conditioning import Whitened, equilibrated, whiten_modes
 from .._algebraic.routes import NOISY, Route
 from .._backend import Array
 from .._fitting.model import Start, WarmUp
@@ -175,11 +175,11 @@ class Starts:
         return replace(self.structure, fixed=fixed, non_negative=frozenset())
 
     @cached_property
-    def _evened(self) -> tuple[Whitened, Array]:
-        return evened(self.data.core, tied=self.structure.tied_modes)
+    def _equilibrated(self) -> tuple[Whitened, Array]:
+        return equilibrated(self.data.core, tied=self.structure.tied_modes)
 
     def _whitened_start(self, count: int, sweeps: int) -> Factors:
-        white, lengths = self._evened
+        white, lengths = self._equilibrated
         A, B = (self._normal((count, size, size)) for size in white.core.shape[1:])
         A, B = guesses.separated(white.core, A, B, sweeps=sweeps, tied=self.structure.tied_modes)
         factors = self._from_modes(white.core, A, B, white, True)

@@ -4,7 +4,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import FULL_RANK, TINY, diagonal, lifted
+from .._linalg import FULL_RANK, TINY, diagonal, regularised
 
 SAFE_NORM = 1e140  # products are scaled only after they are summed, so squares must not overflow
 
@@ -21,7 +21,7 @@ def roots(cross: Array, basis: Array | None, rows: int, rounding: float) -> Arra
     directions that are lost in the relative ``rounding`` of the cross-products.
     """
     if basis is None and rows >= cross.shape[-1]:  # slices of full rank have a quick way
-        lower = xp.cholesky(lifted(cross))
+        lower = xp.cholesky(regularised(cross))
         if (diagonal(lower) ** 2 > FULL_RANK * diagonal(cross)).all():
             return xp.contiguous(lower.mT)
     values, vectors = xp.eigh(cross if basis is None else basis.mT @ cross)

@@ -54,7 +54,7 @@ def shortened(text: str) -> str:
 
 
 def depth(axis: Axis) -> float:
-    """The inches that an axis's labels take if they have to stand upright."""
+    """The inches that an axis's labels take if they have to be rotated."""
     if axis.labels is None or axis.ordered:
         return 0.0
     return CHARACTER * max(map(len, texts(axis.labels)))
@@ -75,13 +75,13 @@ def label_axis(
     found = texts(axis.labels)
     pitch = _length(ax, side) / len(found)
     width = CHARACTER * (max(map(len, found)) + 1)
-    upright = side == "x" and not axis.ordered and width > pitch
-    step = math.ceil((width if side == "x" and not upright else LINE) / pitch)
+    rotated = side == "x" and not axis.ordered and width > pitch
+    step = math.ceil((width if side == "x" and not rotated else LINE) / pitch)
     if preferred is None:
         places = list(range(0, len(found), _round_step(step) if axis.ordered else step))
     else:
         places = _apart(preferred, step, len(found))
-    target.set_ticks(places, [found[at] for at in places], rotation=90 if upright else 0, **FONT)
+    target.set_ticks(places, [found[at] for at in places], rotation=90 if rotated else 0, **FONT)
 
 
 def _length(ax: "Axes", side: str) -> float:

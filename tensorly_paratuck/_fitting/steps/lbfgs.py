@@ -81,8 +81,8 @@ def _free(point: Point, constraints: Constraints) -> Array | None:
         return None
     marks = each(xp.isfinite, point.negative_gradient)._asdict()
     for name in constraints.non_negative:
-        if (rhs := getattr(point.negative_gradient, name)) is not None:
-            marks[name] = constraints.free(name, getattr(point.factors, name), rhs)
+        if (negative_gradient := getattr(point.negative_gradient, name)) is not None:
+            marks[name] = constraints.free(name, getattr(point.factors, name), negative_gradient)
     return xp.asarray(_vector(tuple(marks.values())), point.cost)
 
 
@@ -119,18 +119,18 @@ def _direction(
     def combined(amounts: Array, rows: Array) -> Array:
         return (xp.asarray(amounts.mT, rows) @ rows)[:, 0]
 
-    rhs = kept(_vector(point.negative_gradient))
+    negative_gradient = kept(_vector(point.negative_gradient))
     products = (S @ Y.conj().mT).real
     curvatures = diagonal(products)
     unused = diagonal_matrix(xp.asarray(curvatures == 0, products))
     upper = products * xp.eye(MEMORY, products).cumsum(-1) + unused
     latest = curvatures[:, -1] / (xp.dot(Y[:, -1], preconditioned(Y[:, -1])).real + TINY**2)
     scale = tl.where(curvatures[:, -1] > 0, latest.clip(None, 1 / FIRST_SCALE), state.scale)
-    first_loop = xp.solve(upper, along(S, rhs))
-    step = scale[:, None] * preconditioned(rhs - combined(first_loop, Y))
+    first_loop = xp.solve(upper, along(S, negative_gradient))
+    step = scale[:, None] * preconditioned(negative_gradient - combined(first_loop, Y))
     second_loop = xp.solve(upper.mT, curvatures[..., None] * first_loop - along(Y, step))
     step = finite_or(kept(step + combined(second_loop, S)), 0.0)
-    state = state._replace(scale=scale, predicted=xp.dot(step, rhs).real)
+    state = state._replace(scale=scale, predicted=xp.dot(step, negative_gradient).real)
     return _tree(step * state.length[:, None], point.negative_gradient), state
 
 

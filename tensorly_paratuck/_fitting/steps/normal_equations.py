@@ -36,7 +36,7 @@ from ..._linalg import (
 )
 
 Free = Array | bool  # which entries may move
-DAMPING_FLOOR = 1e-6  # of the mean diagonal: it keeps a vanished component from running off
+DAMPING_FLOOR = 1e-10  # of the mean diagonal: it keeps a vanished component from running off
 
 
 class Block(NamedTuple):
