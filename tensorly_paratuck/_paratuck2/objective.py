@@ -16,7 +16,7 @@ from .._storage.slices import Slices
 from . import gauss_newton, preconditioner, restarts, weights
 from .factors import Factors, Structure, cores
 
-NOISY_SLICES = 0.01  # the residual from which other slices' weights beat a slice's closed form
+NOISY_SLICES = 0.01  # the residual from which a slice's closed form alone is too rough
 QUICK_ATTEMPTS = 2  # within which most fits of quiet data end, with the closed form alone
 DONOR_GROUPS = 2  # each of which offers every slice its best weights
 RESTART_SWEEPS = 2
@@ -77,10 +77,9 @@ class Objective:
         return self.evaluate(factors)
 
     def _guesses(self, factors: Factors, target: weights.Target, attempt: int) -> Iterator[Factors]:
-        if self.residual < NOISY_SLICES:
-            yield restarts.closed_form(factors, target, structure=self.structure)
-            if attempt < QUICK_ATTEMPTS:
-                return
+        yield restarts.closed_form(factors, target, structure=self.structure)
+        if self.residual < NOISY_SLICES and attempt < QUICK_ATTEMPTS:
+            return
         for first in range(min(DONOR_GROUPS, factors.G.shape[1])):
             G, H = (M[:, first::DONOR_GROUPS] for M in (factors.G, factors.H))
             yield restarts.borrowed(factors, target, G, H, structure=self.structure)

@@ -57,17 +57,31 @@ class Starts:
             yield Start("regression", self.regression, random=False)
         if self.rest**2 < NOISY_SLICES and self._affordable(self.rest > NOISY, insist=False):
             yield Start("algebraic", self.algebraic, random=False, near=True)
-        quiet = self.rest < LITTLE_NOISE
+        first, later = self._random_kinds()
+        yield first  # alone, since one often suffices
+        for start in itertools.cycle(later):
+            yield start._replace(many=True)
+
+    def _random_kinds(self) -> tuple[Start, list[Start]]:
+        """The first kind, and those that then take turns.
+
+        One kind tends to repeat its own local minimum, which would pass for a replication.
+        """
+        varimax = Start("varimax", self.varimax)
+        separation = Start("separation", self.separation)
+        random = Start("random", self.random)
+        level = Start("level", self.even)
         core = self.data.core
-        if self.structure.non_negative or float(_mean_share(core)) > ONE_SIGNED:
-            kinds = ["varimax", "positive", "separation"] if quiet else ["varimax", "separation"]
-        else:
-            kinds = ["separation", "random"] if quiet else ["random", "varimax"]
-        if xp.is_complex(core):
-            kinds = [kind for kind in kinds if kind != "positive"]
-        yield Start(kinds[0], getattr(self, kinds[0]))  # alone, since one often suffices
-        for kind in itertools.cycle([*kinds[1:], kinds[0]]):
-            yield Start(kind, getattr(self, kind), many=True)
+        positive = [] if xp.is_complex(core) else [Start("positive", self.positive)]
+        quiet = self.rest < LITTLE_NOISE
+        one_signed = self.structure.non_negative or float(_mean_share(core)) > ONE_SIGNED
+        if one_signed and quiet:
+            return varimax, [*positive, separation, varimax]
+        if one_signed:
+            return varimax, [varimax, level, *positive, separation]
+        if quiet:
+            return separation, [random, separation]
+        return random, [varimax, random]
 
     def svd_starts(self) -> list[Start]:
         return [Start("svd", self.even if self._overcomplete else self.svd)]
