@@ -167,7 +167,12 @@ def _same_order_and_signs(found, wanted):
 
 
 def trust(settings):
-    columns = "Same order and signs", "Covered", "Clean data names none", "A bad slice is named"
+    columns = (
+        "Same order and signs",
+        "Covered",
+        "Clean data names none",
+        "A bad slice is named alone",
+    )
     row = table("Checks on fits of 20 slices at 35 dB", "Model", *columns)
     for kind in KINDS:
         covered, silent, named = [], [], []
