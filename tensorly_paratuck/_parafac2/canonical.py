@@ -49,7 +49,8 @@ def canonical(
     )
     factors = _rescaled(factors, "B", "A", 1 / length(factors.B.mT), constraints)
     if signed and not keep_signs and "A" not in constrained_names:
-        factors = _rescaled(factors, "A", "B", common_signs(factors.A), constraints)
+        signs = common_signs(unit(factors.A))  # each slice has one vote, however large it is
+        factors = _rescaled(factors, "A", "B", signs, constraints)
         factors = _positive_slices(factors, batches)
     if not constraints.fixed:
         factors = _permuted(factors, descending(abs2(factors.A).sum(-2)))

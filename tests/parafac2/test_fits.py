@@ -67,6 +67,16 @@ def test_weights_are_positive_when_signs_do_not_matter():
         assert error(slices, model) < 1e-10
 
 
+def test_one_large_slice_does_not_set_the_signs_of_the_others():
+    rng = np.random.default_rng(0)
+    weights = np.vstack([[-100.0, 30.0, 30.0], A[1:]])
+    B = np.linalg.cholesky(0.5 + 0.5 * np.eye(3)).T
+    slices = [np.linalg.qr(rng.normal(size=(12, 3)))[0] @ B * a @ C.T for a in weights]
+    model = tlp.parafac2(slices, 3, init=(None, [weights, B, C], None))
+    assert model.factors[0][1:].min() > 0
+    assert error(slices, model) < 1e-10
+
+
 def test_a_slice_with_fewer_rows_than_the_rank(eager_backend):
     slices, _ = parafac2_slices(heights=(1, 2, 3, *[12] * 13))
     model = tlp.parafac2(eager_backend(slices), 3)
