@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from .. import _backend as xp
 from .._backend import Array
 from .._fitting.constraints import Constraints
 from .._fitting.model import Descend, Outcome, Point, Size, Subproblem
-from .._linalg import TINY, unit
+from .._linalg import TINY, polar, unit
 from .._storage.batches import by_batch
 from . import preconditioner
 from .factors import Factors, cores
@@ -37,6 +37,8 @@ WEIGHT_GROWTH = 1.5
 MOST_WEIGHT = 1e3
 FAINT = 0.02  # of the mean energy: added to each component's, so that faint ones comply too
 SMOOTHED_ROWS = 512  # up to which the preconditioner inverts the roughness, a dense matrix
+STIFFEST = 16  # the bound on the eigenvalues of DᵀD, for second differences D
+MOST_DIFFUSION_STEPS = 200
 
 
 class Pace(NamedTuple):
@@ -128,12 +130,41 @@ def refined(
     factors = completed(base.batches, factors)
     smoothers = tuple(_smoother(shape.smoothness, own) for own in rows)
     objective = Penalised(base, tuple(rows), shape.smoothness, smoothers)
+    if shape.kind is not None:
+        factors = non_negative_start(
+            base.batches, factors, objective.rows, constraints=base.constraints
+        )
+    if shape.smoothness:
+        factors = _smooth_start(objective, factors)
     if shape.kind is None:
         return descend(Subproblem(objective), factors, None)
-    factors = non_negative_start(
-        base.batches, factors, objective.rows, constraints=base.constraints
-    )
     return _augmented_lagrangian(objective, factors, descend, unimodal=shape.kind == "unimodal")
+
+
+def _smooth_start(objective: Penalised, factors: Factors) -> Factors:
+    """Smoothed profiles, if they cost less.
+
+    Rough ones can cost more than they explain, and a descent from them zeroes their weights.
+    """
+    steps = min(math.ceil(STIFFEST * objective.smoothness), MOST_DIFFUSION_STEPS)
+    trial = _diffused(factors, objective.rows, steps=steps)
+    before, after = (float(objective.evaluate(start).cost[0]) for start in (factors, trial))
+    return trial if after < before else factors
+
+
+@xp.stage
+def _diffused(factors: Factors, rows: tuple[Array, ...], *, steps: int) -> Factors:
+    """The projections nearest to P_k B diag(a_k) after gradient steps on its roughness."""
+
+    def step(own: Array, left: Array) -> Array:
+        differences = _differences(left) * own[:, 2:]
+        return left - _transposed_differences(differences, left.shape[2]) / STIFFEST
+
+    projections = []
+    for P, own, M in zip(factors.P, rows, by_batch(cores(factors), rows), strict=True):
+        left = xp.repeat(steps, partial(step, own), P @ M)
+        projections.append(polar(left @ M.mT))
+    return factors._replace(P=tuple(projections))
 
 
 def _augmented_lagrangian(

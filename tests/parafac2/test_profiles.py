@@ -65,6 +65,19 @@ def test_smoothness_brings_profiles_nearer_the_truth_and_has_no_unit(eager_backe
     assert miss(1e5, 1.0) == pytest.approx(smooth, rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_strong_smoothing_of_rough_counts_keeps_their_slow_part(seed):
+    rng = np.random.default_rng(seed)
+    C = rng.exponential(size=(30, 3)) * (rng.random((30, 3)) < 0.3)
+    courses = rng.exponential(size=(12, 20, 3)) * (rng.random((12, 20, 3)) < 0.4)
+    slices = list(rng.poisson(courses @ C.T).astype(float))
+    model = tlp.parafac2(slices, 3, nn_modes=[0, 2], smoothness=10.0, n_starts=1, n_iter_max=50)
+    level = [X.mean(0) + 0 * X for X in slices]  # the smoothest fit, at no penalty
+    bar = np.linalg.norm(np.subtract(slices, level)) / np.linalg.norm(slices)
+    assert error(slices, model) < 1.1 * bar
+
+
 def test_new_slices_can_be_constrained_too():
     slices, _ = peaks(heights=(40,) * 14)
     estimator = tlp.Parafac2(3, nn_modes=[0, 2], profiles="non_negative").fit(slices[:10])
