@@ -1,6 +1,7 @@
 """Data with known answers, built with NumPy alone."""
 
 import functools
+import tracemalloc
 
 import numpy as np
 
@@ -141,3 +142,11 @@ def shared(model):
 
 def as_slices(name, tensor):
     return list(tensor if name == "parafac2" else np.moveaxis(tensor, 2, 0))
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        return call(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -86,7 +86,7 @@ def test_a_rank_above_the_datas_is_fitted_and_named():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tlp.ConvergenceWarning)
         with pytest.warns(tlp.UniquenessWarning, match="rank 3, not 4"):
-            assert error(tensor, tlp.paratuck2(tensor, (4, 3), n_starts=2)) < 1e-8
+            assert error(tensor, tlp.paratuck2(tensor, (4, 3))) < 1e-8
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """Data that is read in pieces gives what the same data gives in memory."""
 
 import threading
-import tracemalloc
 
 import dask.array as da
 import h5py
@@ -16,7 +15,7 @@ import tensorly_paratuck as tlp
 from tensorly_paratuck._storage import pieces, sparse, streamed
 
 from .. import cases
-from ..cases import build, error, factors, noisy, parafac2_slices
+from ..cases import build, error, factors, noisy, parafac2_slices, peak_bytes
 
 SHAPE = (30, 30, 25)
 STORES = ["memmap", "fortran", "h5py", "zarr", "dask", "sparse", "list"]
@@ -167,14 +166,6 @@ def test_centring_matches_centred_data(store, storage, wide, monkeypatch):
     np.testing.assert_allclose(model.means, means)
     assert model.report.relative_error == pytest.approx(reference.report.relative_error, rel=1e-4)
     assert model.report.relative_error == pytest.approx(tlp.metrics.relative_error(stored, model))
-
-
-def peak_bytes(call):
-    tracemalloc.start()
-    try:
-        return call(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("dask", [False, True])

@@ -1,7 +1,5 @@
 """Sparse slices give what their dense copies give, and stay sparse."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -10,21 +8,13 @@ import tensorly_paratuck as tlp
 from tensorly_paratuck._storage import sparse, sparse_batch
 
 from .. import cases
-from ..cases import error, noisy, parafac2_slices, peaks
+from ..cases import error, noisy, parafac2_slices, peak_bytes, peaks
 
 RAGGED = (2, 90, 7, 1, 60, 35) * 3
 
 
 def as_sparse(slices):
     return [scipy.sparse.csr_array(X) for X in slices]
-
-
-def peak_bytes(call):
-    tracemalloc.start()
-    try:
-        return call(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.fixture
