@@ -16,7 +16,15 @@ from .arrays import (
     zeros,
 )
 from .compilation import concrete, is_traced, register_pytree, repeat, stage, without_autograd
-from .devices import has_batched_svd, has_double, is_free_to_read, scalars, to_numpy, wants_double
+from .devices import (
+    has_batched_svd,
+    has_double,
+    is_free_to_read,
+    on_host,
+    scalars,
+    to_numpy,
+    wants_double,
+)
 from .dispatch import BACKENDS, Array, backend_of, common_backend, using, using_backend_for
 from .dtypes import INEXACT, cast, dtype_name, epsilon, is_complex, promoted
 from .factorisations import (
@@ -67,6 +75,7 @@ __all__ = [
     "kron",
     "largest",
     "numerical_errors",
+    "on_host",
     "orthonormal",
     "promoted",
     "prototype",

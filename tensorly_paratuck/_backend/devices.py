@@ -19,6 +19,7 @@ from .dispatch import CALLERS_X64, Array, backend_of
 from .dtypes import cast, dtype_name
 
 BATCHED_SVD = 32  # CUDA decomposes larger matrices one by one, and waits for each
+FEW = 8  # numbers that are read one by one
 
 
 def placement(like: Array) -> dict[str, Any]:
@@ -56,6 +57,13 @@ def to_numpy(array: Array) -> np.ndarray:
     if backend_of(array) == "pytorch":
         return array.detach().cpu().resolve_conj().numpy()
     return np.asarray(array)
+
+
+def on_host(array: Array) -> np.ndarray:
+    """An array's values for Python to decide on: a few one by one, and more in a single copy."""
+    if backend_of(array) == "pytorch" and array.numel() <= FEW:
+        return np.array(scalars(array), dtype_name(array)).reshape(array.shape)
+    return to_numpy(array)
 
 
 def with_host_fallback(routine: Callable[..., Any], *arrays: Array, **options: Any) -> Any:

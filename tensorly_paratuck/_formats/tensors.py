@@ -9,8 +9,9 @@ import tensorly as tl
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .. import _backend as xp
+from .._arguments import flag
 from .._backend import Array
-from .._linalg import adjoint, outer
+from .._linalg import adjoint, energy, outer
 from .._tensorly import FactorizedTensor
 from .labels import Labels, frame
 from .report import Report
@@ -151,6 +152,20 @@ class _WeightedSlices(_Result, FactorizedTensor):
         weighted = adjoint(A) @ A @ cores @ (adjoint(B) @ B).mT
         return size * abs((cores.conj() * weighted).sum()) ** 0.5
 
+    def interactions(self, per_slice: bool = False) -> Array:
+        """The R×S energies of the terms (r, s), as shares of their sum.
+
+        Term (r, s) is the part of the tensor that ``F[r, s]`` multiplies, and its energy is its
+        squared norm. Unlike F's entries, the shares do not depend on how the factors are scaled.
+        With ``per_slice=True`` each is divided among the slices, which gives R×S×K shares.
+        """
+        A, cores, B = self._parts()
+        norms = abs(cores) * outer(energy(A.mT, 1), energy(B.mT, 1)) ** 0.5
+        size = norms.max()
+        energies = (norms / (size + (size == 0))) ** 2  # scaled, so that they cannot overflow
+        shares = (energies / (energies.sum() + (size == 0))).swapaxes(0, 1).mT
+        return shares if flag(per_slice, "per_slice") else shares.sum(-1)
+
 
 class ParaTuck2Tensor(_WeightedSlices):
     """A tensor with slices ``A diag(G[:, k]) F diag(H[:, k]) Bᵀ``.
@@ -268,6 +283,14 @@ class FittedParafac2Tensor(_Result, Parafac2Tensor):
     def profiles(self) -> list[Array]:
         """Each slice's ``P_k B``. Under a constraint, the nearest matrix that meets it exactly."""
         return self._profiles or [P @ self.factors[1] for P in self.projections]
+
+    def areas(self) -> Array:
+        """The K×R sums of the scaled profiles: ``weights[r] * A[k, r] * profiles[k][:, r].sum()``.
+
+        For chromatograms these are the peak areas, on the scale of C's unit columns.
+        """
+        with xp.using_backend_for(self.weights):
+            return self._named()["A"] * tl.stack([profile.sum(0) for profile in self.profiles])
 
     def to_tensor(self) -> Array:
         with xp.using_backend_for(self.weights):

@@ -148,6 +148,13 @@ def test_fitted_factors_can_be_trained_further(name, fixed):
         torch.testing.assert_close(factor.grad, 2 * factor)
 
 
+@pytest.mark.parametrize("shape", [(), (0, 3), (2, 4), (9,)])
+@pytest.mark.parametrize("dtype", ["bool", "int64", "complex128"])
+def test_reading_values_on_the_host(backend, shape, dtype):
+    values = np.arange(math.prod(shape)).reshape(shape).astype(dtype)
+    np.testing.assert_array_equal(_backend.on_host(backend.convert(values)), values, strict=True)
+
+
 class Apple(TorchFunctionMode):
     """A device without eigenvalue kernels or double precision, which ``cpu()`` leaves."""
 

@@ -36,6 +36,26 @@ def test_views_match_the_definition(backend, kind, family):
         model.to_slice(40)
 
 
+@pytest.mark.parametrize("kind", ["paratuck2", "directed"])
+def test_interactions_are_the_shares_of_the_terms(backend, kind):
+    A, B, F, G, H = cases.square(kind, family="complex")
+    energies = (abs(np.einsum("ir,js,rs,rk,sk->rskij", A, B, F, G, H)) ** 2).sum((3, 4))
+    shares = energies / energies.sum()
+    model = cases.as_model(kind, backend([A, B, 1e200 * F, G, H]))
+    np.testing.assert_allclose(model.interactions(per_slice=True), shares)
+    np.testing.assert_allclose(model.interactions(), shares.sum(2))
+    assert not cases.as_model(kind, [A, B, 0 * F, G, H]).interactions().any()
+
+
+def test_areas_give_the_column_sums_of_the_slices(backend):
+    rng = np.random.default_rng(0)
+    weights, A, B, C = (rng.normal(size=shape) for shape in [2, (3, 2), (2, 2), (5, 2)])
+    projections = [np.linalg.qr(rng.normal(size=(rows, 2)))[0] for rows in (4, 6, 3)]
+    model = tlp.FittedParafac2Tensor(*backend([weights, [A, B, C], projections]), None)
+    slices = tl.parafac2_tensor.parafac2_to_slices((weights, (A, B, C), projections))
+    np.testing.assert_allclose(np.asarray(model.areas()) @ C.T, [X.sum(0) for X in slices])
+
+
 def test_to_tensor_is_differentiable():
     import jax
     import torch
