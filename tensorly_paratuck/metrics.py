@@ -192,7 +192,7 @@ def _host(arrays: list[Array]) -> Array:
 
 
 def _like(arrays: list[Array]) -> Array:
-    return xp.asarray([], _host(arrays), working_dtype(result_dtype(arrays), _host(arrays)))
+    return xp.asarray([], _host(arrays), working_dtype(result_dtype(arrays)))
 
 
 def _directions(columns: Array) -> Array:

@@ -176,11 +176,9 @@ def result_dtype(arrays: list[Any]) -> str:
     return np.result_type(*(name.replace("bfloat16", "float32") for name in names)).name
 
 
-def working_dtype(dtype: str, like: Array) -> str:
-    """Double precision where the device has it, since the lifting loses too much in single."""
-    if dtype.startswith("c"):
-        return "complex128" if xp.has_double(like) else "complex64"
-    return "float64" if xp.has_double(like) else "float32"
+def working_dtype(dtype: str) -> str:
+    """Double precision, since the lifting loses too much in single."""
+    return "complex128" if dtype.startswith("c") else "float64"
 
 
 def rounding(dtype: str) -> float:

@@ -121,7 +121,7 @@ class Stack:
         first = self.parts[0]
         if xp.backend_of(first) != self.backend:
             first = xp.prototype(self.backend, "float32")
-        return xp.asarray([], first, working_dtype(self.stored, first))
+        return xp.asarray([], first, working_dtype(self.stored))
 
     @cached_property
     def missing(self) -> float:

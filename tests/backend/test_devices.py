@@ -155,41 +155,6 @@ def test_reading_values_on_the_host(backend, shape, dtype):
     np.testing.assert_array_equal(_backend.on_host(backend.convert(values)), values, strict=True)
 
 
-class Apple(TorchFunctionMode):
-    """A device without eigenvalue kernels or double precision, which ``cpu()`` leaves."""
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        if function.__name__ in ("linalg_eig", "linalg_eigh") and not hasattr(args[0], "on_host"):
-            raise NotImplementedError("The operator is not implemented for the MPS device.")
-        result = function(*args, **(kwargs or {}))
-        if function.__name__ == "cpu":
-            result = result.clone()
-            result.on_host = True
-        doubles = (torch.float64, torch.complex128)
-        assert not any(getattr(x, "dtype", None) in doubles for x in tree_leaves(result))
-        return result
-
-
-@pytest.mark.parametrize("dtype", ["float32", "int32"])
-@pytest.mark.parametrize("solver", [tlp.paratuck2, tlp.dedicom, tlp.parafac2])
-def test_a_device_without_eigh_or_double_precision(monkeypatch, solver, dtype):
-    data = (
-        np.array(cases.parafac2_slices()[0])
-        if solver is tlp.parafac2
-        else build(*square("directed"))
-    )
-    data = (1e4 * noisy(data, 30)).astype(dtype)
-    tensor = torch.tensor(data)
-    with Apple(), monkeypatch.context() as patch:
-        for module in (_backend, _backend.devices):
-            patch.setattr(module, "has_double", lambda _: False)
-        model = solver(tensor, 3)
-    assert model.to_tensor().dtype == torch.float32
-    assert model.report.relative_error == pytest.approx(
-        solver(data * 1.0, 3).report.relative_error, rel=0.01
-    )
-
-
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
