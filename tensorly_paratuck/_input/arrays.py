@@ -20,6 +20,11 @@ def is_a(value: Any, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
 
 
+def is_anndata(value: Any) -> bool:
+    """Whether this is an AnnData or its ``raw`` attribute."""
+    return is_a(value, "anndata", "AnnData") or is_a(value, "anndata", "Raw")
+
+
 def is_sparse(array: Any) -> bool:
     """Whether this is a sparse matrix of SciPy or PyTorch."""
     return scipy.sparse.issparse(array) or xp.is_sparse(array)
@@ -68,9 +73,9 @@ def unwrapped(value: Any, what: str) -> Any:
 
 
 def _inside(value: Any, what: str) -> Any:
-    if is_a(value, "anndata", "AnnData"):
+    if is_anndata(value):
         if (X := value.X) is None:  # a view makes X anew each time that it is asked
-            raise ValueError(f"{what} is an AnnData without X. Pass one of its layers.")
+            raise ValueError(f"{what} is an AnnData without X. Name one of its layers in layer=.")
         return _inside(X, what)
     if type(value).__module__.startswith("anndata") and hasattr(value, "to_memory"):
         return value.to_memory()  # the sparse X of a backed file

@@ -11,12 +11,15 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._tensorly import FactorizedTensor
+from .annotated import Selection
 from .arrays import is_a
 from .groups import read_groups
 from .labels import AxisLabels, Labelled, are_positions, index_labels, index_name, is_meaningful
 from .slices import MATRIX_AXES, LabelledSlices
 from .stack import Layout, numbered
 from .tables import By, is_table, split_table
+
+EVERYTHING = Selection()
 
 
 class Listed(list[Any]):
@@ -27,27 +30,32 @@ class Listed(list[Any]):
         self.keys = keys
         self.name = name
 
-    def tables(self, what: str) -> list[Labelled]:
+    def tables(self, what: str, selection: Selection = EVERYTHING) -> list[Labelled]:
         """Each item as an array with its labels."""
         keys = self.keys if is_meaningful(self.keys) else None
         return [
-            Labelled.of(item, f"Slice {numbered(k, keys)} of {what.lower()}")
+            selection.read(item, f"Slice {numbered(k, keys)} of {what.lower()}")
             for k, item in enumerate(self)
         ]
 
 
 def labelled_slices(
-    data: Any, layout: Layout, names: Mapping[str, Any], by: By = None
+    data: Any,
+    layout: Layout,
+    names: Mapping[str, Any],
+    by: By = None,
+    selection: Selection = EVERYTHING,
 ) -> LabelledSlices:
     """The data, with xarray's dimensions in the roles that ``names``, a model's, gives them."""
     if isinstance(data, LabelledSlices):
         return data
     if by is not None:
-        return _from_table(data, layout, by)
+        return _from_table(data, layout, by, selection)
     data = listed_or_whole(data, layout, "The data")
     if isinstance(data, Listed):
-        slices = _from_list(data, layout, names)
+        slices = _from_list(data, layout, names, selection)
     else:
+        selection.check(data, "The data")
         slices = _from_array(data, layout, names)
     if math.isnan(sum(sum(table.array.shape) for table in slices.tables)):
         raise ValueError("The data has unknown chunk sizes. Call compute_chunk_sizes() first.")
@@ -57,8 +65,8 @@ def labelled_slices(
     return replace(slices, backend=xp.common_backend(arrays, "slices"))
 
 
-def _from_table(table: Any, layout: Layout, by: By) -> LabelledSlices:
-    tables, grouping = split_table(table, by)
+def _from_table(table: Any, layout: Layout, by: By, selection: Selection) -> LabelledSlices:
+    tables, grouping = split_table(table, by, selection)
     if not layout.ragged and are_positions(grouping.row_labels):  # no two slices share any
         tables = [table.with_labels(0, None) for table in tables]
     return LabelledSlices(
@@ -72,8 +80,10 @@ def _from_table(table: Any, layout: Layout, by: By) -> LabelledSlices:
     )
 
 
-def _from_list(items: Listed, layout: Layout, names: Mapping[str, Any]) -> LabelledSlices:
-    tables = checked_matrices(items, "The data")
+def _from_list(
+    items: Listed, layout: Layout, names: Mapping[str, Any], selection: Selection
+) -> LabelledSlices:
+    tables = checked_matrices(items, "The data", selection)
     given_axes, flipped = layout.axes, frozenset[int]()
     if first := next((table for table in tables if table.dims), None):
         own_names = dict(zip(first.roles(names, MATRIX_AXES), first.names, strict=True))
@@ -108,8 +118,8 @@ def _names(tables: list[Labelled], key_name: Any) -> dict[str, Any]:
     return {axis: name for axis, name in names.items() if name is not None}
 
 
-def checked_matrices(items: Listed, what: str) -> list[Labelled]:
-    tables = items.tables(what)
+def checked_matrices(items: Listed, what: str, selection: Selection = EVERYTHING) -> list[Labelled]:
+    tables = items.tables(what, selection)
     for k, table in enumerate(tables):
         if len(table.labels) != 2:
             raise ValueError(
@@ -121,8 +131,10 @@ def checked_matrices(items: Listed, what: str) -> list[Labelled]:
 
 def checked_cube(array: Any, what: str) -> Labelled:
     if is_table(array):  # before its values are read, or a column of keys would be refused as text
-        advice = " To split one table into slices, pass by=." if what == "The data" else ""
-        raise _not_three_way(what, array.shape, advice)
+        advice = (
+            " Pass a single matrix as a list of one, [X]. To split a table into slices, pass by=."
+        )
+        raise _not_three_way(what, array.shape, advice if what == "The data" else "")
     cube = Labelled.of(array, what)
     if len(cube.labels) != 3:
         raise _not_three_way(what, cube.array.shape)

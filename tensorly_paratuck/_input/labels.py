@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .._formats.equality import codes, comparable, plainly_equal
 from .._warnings import warn
-from .arrays import is_a, taken, transposed, unwrapped
+from .arrays import is_a, is_anndata, taken, transposed, unwrapped
 
 AxisLabels: TypeAlias = Sequence[Any] | None
 Permutation: TypeAlias = list[int] | None  # where each wanted item stands; None if nothing moves
@@ -167,7 +167,11 @@ class Labelled(NamedTuple):
     @classmethod
     def of(cls, value: Any, what: str) -> "Labelled":
         """Take apart an array, a table, a DataArray or an AnnData."""
-        array = unwrapped(value, what)
+        return cls.around(unwrapped(value, what), value)
+
+    @classmethod
+    def around(cls, array: Any, value: Any) -> "Labelled":
+        """An array with the labels of ``value``, which has the same shape."""
         nothing = (None,) * len(array.shape)
         if array is value:
             return cls(array, nothing, nothing)
@@ -176,7 +180,7 @@ class Labelled(NamedTuple):
             return cls(array, labels, value.dims, dims=True)
         if is_a(value, "polars", "DataFrame"):
             return cls(array, (None, value.columns), nothing)
-        if is_a(value, "anndata", "AnnData"):
+        if is_anndata(value):
             indexes = value.obs_names, value.var_names
             return cls(array, tuple(map(anndata_labels, indexes)), tuple(map(index_name, indexes)))
         if is_a(value, "pandas", "DataFrame") or is_a(value, "pandas", "Series"):

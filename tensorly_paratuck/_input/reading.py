@@ -23,6 +23,7 @@ from typing import Any
 from .. import _backend as xp
 from .._formats.labels import Labels
 from .aligning import common_order
+from .annotated import Selection
 from .attaching import attached_mask, attached_sigma
 from .containers import labelled_slices
 from .gaps import checked_mask, with_gaps
@@ -43,6 +44,8 @@ def opened(
     wanted: Labels | None = None,
     *,
     by: By = None,
+    layer: str | None = None,
+    mask_var: Any = None,
 ) -> Iterator[Stack]:
     """The data with its backend active, aligned with the ``wanted`` labels of a model."""
     if isinstance(data, Stack):  # read already, by a function that passes it on, mask and all
@@ -50,7 +53,7 @@ def opened(
             yield data
         return
     known = Labels() if wanted is None else wanted
-    slices = labelled_slices(data, layout, known.names, by)
+    slices = labelled_slices(data, layout, known.names, by, Selection(layer, mask_var))
     with xp.using(slices.backend):
         slices = slices.concrete()
         _check_shapes(slices)
@@ -69,7 +72,15 @@ def opened(
 
 @contextmanager
 def opened_as_new(
-    data: Any, layout: Layout, mask: Any, sigma: Any, labels: Labels, *, by: By = None
+    data: Any,
+    layout: Layout,
+    mask: Any,
+    sigma: Any,
+    labels: Labels,
+    *,
+    by: By = None,
+    layer: str | None = None,
+    mask_var: Any = None,
 ) -> Iterator[Stack]:
     """Further slices for a model with these labels. Without ``by``, a lone matrix is one slice.
 
@@ -80,7 +91,7 @@ def opened_as_new(
         mask = None if mask is None else [mask]
         sigma = None if sigma is None else [sigma]
     shared = layout.shared(labels)
-    with opened(data, layout, mask, sigma, shared, by=by) as stack:
+    with opened(data, layout, mask, sigma, shared, by=by, layer=layer, mask_var=mask_var) as stack:
         yield replace(
             stack, labels=Labels(stack.labels | shared, shared.names | stack.labels.names)
         )

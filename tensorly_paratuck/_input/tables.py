@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from .. import _backend as xp
 from .._formats.equality import is_missing, plainly_equal
 from .._warnings import warn
-from .arrays import column_of, is_a, storage, taken
+from .annotated import Selection
+from .arrays import column_of, is_a, is_anndata, storage, taken
 from .labels import (
     AxisLabels,
     Labelled,
@@ -75,14 +76,14 @@ def warn_of_key(table: Any) -> None:
     )
 
 
-def split_table(table: Any, by: By) -> tuple[list[Labelled], Grouping]:
+def split_table(table: Any, by: By, selection: Selection) -> tuple[list[Labelled], Grouping]:
     """The slices of a table, without the columns and index levels that hold the keys."""
     grouping = grouping_of(table, by)
     if is_a(table, "pandas", "DataFrame"):
         levels = [name for name in _names(table, by) if name in table.index.names]
         if 0 < len(levels) < table.index.nlevels:
             table = table.droplevel(levels)
-    whole = Labelled.of(without_columns(table, grouping.key_columns), "The data")
+    whole = selection.read(without_columns(table, grouping.key_columns), "The data")
     namesakes = [] if grouping.name is None else positions_of([grouping.name], _columns(table))
     if namesakes and not grouping.key_columns:  # as with by=table["run"] // 2
         warn_of_key(table)
@@ -124,7 +125,7 @@ def grouping_of(table: Any, by: By) -> Grouping:
 
 
 def _row_labels(table: Any) -> AxisLabels:
-    if is_a(table, "anndata", "AnnData"):
+    if is_anndata(table):
         return anndata_labels(table.obs_names)
     if is_a(table, "xarray", "DataArray"):
         return index_labels(table.indexes.get(table.dims[0]))
