@@ -37,7 +37,8 @@ def common_order(data: LabelledSlices, model: Labels | None) -> tuple[Order, Lab
     if data.layout.square:
         _check_moved_together(data, order)
     if model is not None:
-        _check_positions(data.layout.shared(labels), model)
+        for axis in sorted(data.layout.shared(labels).keys() - model.keys()):
+            warn_of_shuffled_positions(labels[axis], axis)
     return order, labels
 
 
@@ -112,13 +113,12 @@ def _check_moved_together(data: LabelledSlices, order: Order) -> None:
                 )
 
 
-def _check_positions(labels: Labels, model: Labels) -> None:
-    """A model keeps no default labels, so there is nothing to align shuffled ones with."""
-    for axis, own in labels.items():
-        if axis not in model and are_positions(own) and list(map(int, own)) != [*range(len(own))]:
-            warn(
-                f"The labels of the {axis} of the data are unnamed integers out of order, and are "
-                f"read by position, because the model has no labels. If they say where the {axis} "
-                "belong, sort by them. If not, drop them with reset_index(drop=True).",
-                UserWarning,
-            )
+def warn_of_shuffled_positions(labels: AxisLabels, axis: str) -> None:
+    """Warn of default labels out of order, which a model without labels cannot align."""
+    if labels and are_positions(labels) and list(map(int, labels)) != [*range(len(labels))]:
+        warn(
+            f"The labels of the {axis} of the data are unnamed integers out of order, and are "
+            f"read by position, because the model has no labels. If they say where the {axis} "
+            "belong, sort by them. If not, drop them with reset_index(drop=True).",
+            UserWarning,
+        )

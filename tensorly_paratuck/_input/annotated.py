@@ -25,15 +25,17 @@ class Selection(NamedTuple):
     def read(self, value: Any, what: str) -> Labelled:
         """The selected values with their labels."""
         self.check(value, what)
-        source = value
-        if self.layer is not None:
-            source = _entry(getattr(value, "layers", {}), self.layer, "layer", "layers")
-        table = Labelled.around(unwrapped(source, what), value)
+        table = Labelled.around(unwrapped(self.source(value), what), value)
         if self.mask_var is None:
             return table
         kept = self.columns(value)
         table = table.with_labels(1, picked(table.labels[1], kept))
         return table._replace(array=table.array[:, kept])
+
+    def source(self, adata: Any) -> Any:
+        """The selected layer, or else the AnnData itself."""
+        layers = getattr(adata, "layers", {})  # ``raw`` has none
+        return adata if self.layer is None else _entry(layers, self.layer, "layer", "layers")
 
     def columns(self, adata: Any) -> list[int]:
         """The positions of the selected variables, in increasing order."""

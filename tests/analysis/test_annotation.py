@@ -1,5 +1,7 @@
 """A model written back to an AnnData."""
 
+import copy
+import dataclasses
 import functools
 
 import anndata
@@ -90,6 +92,42 @@ def test_a_view_and_a_backed_file(tmp_path):
     backed.file.close()
 
 
+def test_the_verdict_is_stored_without_what_is_none(tmp_path):
+    adata = cells()
+    for replicated, agreement in [(False, 0.5), (None, None)]:
+        model = copy.copy(fitted())
+        model.report = dataclasses.replace(model.report, replicated=replicated, agreement=agreement)
+        tlp.annotate(adata, model, "sample")
+        adata.write_h5ad(tmp_path / "cells.h5ad")
+        stored = anndata.read_h5ad(tmp_path / "cells.h5ad").uns["parafac2"]
+        assert (stored.get("replicated"), stored.get("agreement")) == (replicated, agreement)
+        assert stored.get("stop_reason") == getattr(model.report, "stop_reason", None)
+
+
+def test_variables_that_were_not_fitted_get_zeros():
+    adata = cells()
+    adata.layers["counts"] = adata.X
+    adata.var["variable"] = kept = np.arange(9) % 3 > 0
+    labelled = tlp.parafac2(adata[:, kept][:, ::-1], 2, by="sample")
+    bare = tlp.parafac2(adata.X[:, kept], 2, by=SAMPLE)
+    for model, options in [(labelled, {}), (bare, {"mask_var": "variable"})]:
+        tlp.annotate(adata, model, "sample", layer="counts", **options)
+        assert_rebuilds(adata, adata.X * kept)
+        assert adata.uns["parafac2"]["mask_var"].tolist() == kept.tolist()
+        assert adata.uns["parafac2"]["layer"] == "counts"
+    with pytest.raises(ValueError, match="labels of the columns"):
+        tlp.annotate(adata, labelled, "sample", mask_var=np.roll(kept, 1))
+    with pytest.raises(ValueError, match="layer is 'count'"):
+        tlp.annotate(adata, labelled, "sample", layer="count")
+
+
+def test_default_variable_names_out_of_order_warn():
+    adata = anndata.AnnData(np.vstack(SLICES))
+    model = tlp.parafac2(adata, 2, by=SAMPLE)
+    with pytest.warns(UserWarning, match="columns of the data are unnamed integers out of order"):
+        tlp.annotate(adata[:, ::-1].copy(), model, SAMPLE)
+
+
 def renamed(axis):
     adata = cells()
     setattr(adata, axis, "other " + getattr(adata, axis))
@@ -103,7 +141,7 @@ def renamed(axis):
         (cells()[6:].copy(), "sample", "9 slices"),
         (cells()[:, 1:].copy(), "sample", "9 columns"),
         (cells(), np.char.upper(SAMPLE), "labels of the slices"),
-        (renamed("obs_names"), "sample", "labels of the rows of slice 'a'"),
+        (renamed("obs_names"), "sample", "labels of the rows in slice 'a'"),
         (renamed("var_names"), "sample", "labels of the columns"),
     ],
 )

@@ -2,11 +2,13 @@
 
 import inspect
 import pickle
+import warnings
 
 import anndata
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
@@ -15,6 +17,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.validation import check_is_fitted
 
 import tensorly_paratuck as tlp
+from tensorly_paratuck._solvers import estimators
 
 from ..cases import as_slices, error, noisy, parafac2_slices, planted
 
@@ -66,7 +69,31 @@ def test_a_mask_given_to_fit_is_split_with_the_slices():
     spoiled[0][1, 1] = 99
     folds = [(np.arange(8), np.arange(8, 12))]
     params = {"mask": [X < 99 for X in spoiled]}
-    assert cross_val_score(tlp.Parafac2(2), spoiled, cv=folds, params=params)[0] > -1e-6
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*had a mask")  # without routing, score gets none
+        assert cross_val_score(tlp.Parafac2(2), spoiled, cv=folds, params=params)[0] > -1e-6
+
+
+def test_metadata_routing_passes_the_mask_to_score_too():
+    masks = [np.arange(X.size).reshape(X.shape) != k for k, X in enumerate(SLICES)]
+    spoiled = [np.where(mask, X, 99) for X, mask in zip(SLICES, masks, strict=True)]
+    folds = [(np.arange(8), np.arange(8, 12))]
+    aliased = tlp.Parafac2(2).set_fit_request(mask="seen").set_score_request(mask="seen")
+    pipeline = make_pipeline(FunctionTransformer(list), tlp.Parafac2(2))
+    with sklearn.config_context(enable_metadata_routing=True):
+        for estimator, name in [(tlp.Parafac2(2), "mask"), (aliased, "seen"), (pipeline, "mask")]:
+            assert cross_val_score(estimator, spoiled, cv=folds, params={name: masks})[0] > -1e-5
+        search = GridSearchCV(aliased, {"rank": [2]}, cv=folds).fit(spoiled, seen=masks)
+        assert search.best_score_ > -1e-5
+
+
+def test_only_chosen_or_changed_options_are_passed_on(monkeypatch):
+    estimator = pickle.loads(pickle.dumps(tlp.Parafac2(2, ridge=1e-9).fit(SLICES)))
+    monkeypatch.setattr(estimators, "project", lambda *_, **options: options)
+    assert not {"ridge", "nn_modes"} & estimator.transform(SLICES).keys()
+    assert estimator.set_params(ridge=0.0).transform(SLICES)["ridge"] == 0
+    monkeypatch.setattr(tlp.Parafac2, "_solver", lambda _, **options: (options, []))
+    assert estimator.fit_transform(SLICES) == {"rank": 2, "ridge": 0, "return_errors": True}
 
 
 @pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
