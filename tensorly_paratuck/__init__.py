@@ -7,11 +7,13 @@ Importing this package adds ``paratuck2``, ``ParaTuck2``, ``dedicom`` and ``Dedi
 import tensorly.decomposition as _decomposition
 
 from . import lifting, metrics, plot
+from ._analysis.alignment import align
 from ._analysis.annotation import annotate
 from ._analysis.diagnosis import Diagnosis, diagnose
 from ._analysis.estimation import estimate_rank
 from ._analysis.residuals import Residuals, residuals
 from ._analysis.selection import RankComparison, compare_ranks
+from ._analysis.stability import Stability, stability
 from ._analysis.uncertainty import standard_errors
 from ._formats.random import random_dedicom, random_paratuck2
 from ._formats.report import Report
@@ -44,7 +46,9 @@ __all__ = [
     "RankComparison",
     "Report",
     "Residuals",
+    "Stability",
     "UniquenessWarning",
+    "align",
     "annotate",
     "compare_ranks",
     "dedicom",
@@ -63,6 +67,7 @@ __all__ = [
     "random_paratuck2",
     "residuals",
     "save",
+    "stability",
     "standard_errors",
 ]
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from .._arguments import flag
 from .._backend import Array
 from .._families import family_of, layout_of
-from .._fitting.loss import Loss, has_sigma
 from .._fitting.outliers import discounted_count, fitted_values, load_with_outliers, robust_weights
 from .._formats.labels import labels_of
 from .._formats.report import Report
@@ -25,9 +24,20 @@ class FittedData(NamedTuple):
     discounted: int = 0  # how many of those are under a half
 
 
+def options_of(model: Model) -> dict[str, Any]:
+    """Those that defined the fit. A model without a report had none."""
+    report = getattr(model, "report", None)
+    return dict(report.options) if report else {}
+
+
 @contextmanager
-def opened_for(model: Model, data: Any, mask: Any, sigma: Any, by: By) -> Iterator[Stack]:
-    """Data of the model's shape, in the order of its labels and less its means."""
+def opened_for(
+    model: Model, data: Any, mask: Any, sigma: Any, by: By, *, weighted: bool = False
+) -> Iterator[Stack]:
+    """Data of the model's shape, in the order of its labels and less its means.
+
+    ``weighted`` says that the caller follows the fit's sigma, and so must be given it.
+    """
     family = family_of(model)
     shapes = family.shapes(model)
     layout = layout_of(family.solver(model))
@@ -39,10 +49,23 @@ def opened_for(model: Model, data: Any, mask: Any, sigma: Any, by: By) -> Iterat
                 f"has {len(given)}, the first of shape {given[0]}. All must match."
             )
         report = getattr(model, "report", None)
-        if report and Loss.of(model).mask and mask is None and stack.missing < report.missing:
+        options = options_of(model)
+        if report and options.get("mask") and mask is None and stack.missing < report.missing:
             warn(
                 "The fit had a mask, but this call has none, so the entries that it hid count as "
                 "data. Pass the same mask, or a mask of ones if they should count.",
+                UserWarning,
+            )
+        if (
+            weighted
+            and options.get("sigma")
+            and sigma is None
+            and not stack.sigma
+            and stack.gains is None
+        ):
+            warn(
+                "The fit had a sigma, but this call has none, so all entries count as equally "
+                "noisy. Pass the same sigma, or sigma=1 if they should.",
                 UserWarning,
             )
         yield stack.less_means_of(model)
@@ -63,22 +86,16 @@ def fitted_data(
 
     With ``full_rank``, ragged slices with fewer rows than the rank get the rest as missing.
     """
-    loss = Loss.of(model)
-    with opened_for(model, data, mask, sigma, by) as stack:
-        if loss.sigma and sigma is None and not has_sigma(stack):
-            warn(
-                "The fit had a sigma, but this call has none, so all entries count as equally "
-                "noisy. Pass the same sigma, or sigma=1 if they should.",
-                UserWarning,
-            )
+    was_robust = options_of(model).get("robust")
+    with opened_for(model, data, mask, sigma, by, weighted=True) as stack:
         least_rows = 0
         if stack.layout.ragged:
             least_rows = family_of(model).shared(model)[0].shape[1] if full_rank else 1
-        if not (loss.robust if robust is None else flag(robust, "robust")):
+        if not (was_robust if robust is None else flag(robust, "robust")):
             yield FittedData(open_slices(stack, least_rows))
             return
         # The data of a robust fit was dense and in memory then, so it can be again.
-        stack = replace(stack, whole=True) if loss.robust else stack.needing_memory("robust=True")
+        stack = replace(stack, whole=True) if was_robust else stack.needing_memory("robust=True")
         slices = load_with_outliers(stack, least_rows)
         weights = robust_weights(slices, fitted_values(*family_of(model).sides(model, slices)))
         discounted = discounted_count(weights)

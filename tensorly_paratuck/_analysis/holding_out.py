@@ -1,10 +1,11 @@
-"""Judging fits by data that they did not see: hidden entries, or the other half of the slices."""
+"""Judging fits by data that they did not see: hidden entries, or the other half of the data.
+
+Both ways give each candidate's squared errors, as shares of the energy of all that was held out.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 import tensorly as tl
@@ -12,8 +13,6 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._families import family_of
-from .._fitting.loss import Loss
-from .._fitting.matching import matched_cosines
 from .._fitting.outliers import fitted_values
 from .._formats.tensors import Model
 from .._input.stack import Stack, matrices
@@ -21,63 +20,18 @@ from .._linalg import abs2, orthonormal
 from .._storage.in_memory import InMemory
 from .._storage.slices import open_slices
 from .condensing import Condensed
-from .fitted import fitted_data
-
-
-class Trial(NamedTuple):
-    """How one rank did."""
-
-    losses: Array  # squared errors, as shares of the energy of all that was held out
-    agreement: float  # between the fits to two halves of the slices
+from .fitted import fitted_data, options_of
+from .resampling import Half, refit_options
 
 
 def by_entries(
-    solve: Callable[..., Model],
-    ranks: Sequence[Any],
-    stack: Stack,
+    solvers: Sequence[Callable[..., Model]],
     models: Sequence[Model],
+    stack: Stack,
     share: float,
     rng: np.random.Generator,
-) -> list[Trial]:
+) -> list[Array]:
     """Hide a share of the entries, and predict them. ``models`` are the fits to all the data."""
-    split = _split(stack, share, rng)
-    trained = [solve(split.training, rank) for rank in ranks]
-    weights = _robust_weights(models, trained, stack, split.test)
-    pairs = (_on_halves(partial(solve, rank=rank), stack, split.halves) for rank in ranks)
-    return [
-        Trial(_losses(model, split.test, weights), _agreement(pair))
-        for model, pair in zip(trained, pairs, strict=True)
-    ]
-
-
-def by_columns(
-    solve: Callable[..., Model], ranks: Sequence[Any], data: Condensed, rng: np.random.Generator
-) -> list[Trial]:
-    """PARAFAC2 without a mask: fit half of the slices, and predict the others' columns by its C."""
-    halves = np.array_split(rng.permutation(data.stack.shape[0]), 2)
-    trials = []
-    for rank in ranks:
-        if (pair := _on_halves(partial(solve, rank=rank), data.stack, halves)) is None:
-            raise ValueError(
-                f"compare_ranks judges sparse and on-disk data by fits to halves of its slices, "
-                f"and a half cannot be fitted at rank {rank}. Load the data into dense arrays."
-            )
-        tests = [_some(data.stack, half) for half in reversed(halves)]
-        sums = [_column_errors(*own, data.lost / 2) for own in zip(pair, tests, strict=True)]
-        errors, energies = (first + second for first, second in zip(*sums, strict=True))
-        trials.append(Trial(errors / energies.sum(), _agreement(pair)))
-    return trials
-
-
-class Split(NamedTuple):
-    """The hidden entries and the halves, which all ranks share."""
-
-    training: Stack
-    test: Stack
-    halves: list[np.ndarray]  # of the slices' indices
-
-
-def _split(stack: Stack, share: float, rng: np.random.Generator) -> Split:
     if stack.mask is None:
         observed = [np.ones(shape, bool) for shape in stack.shapes]
     else:
@@ -85,9 +39,24 @@ def _split(stack: Stack, share: float, rng: np.random.Generator) -> Split:
     hidden = [_hide(mask, share, stack.layout.square, rng) for mask in observed]
     if not any(mask.any() for mask in hidden):
         raise ValueError("The slices are too small to hide entries in. Raise held_out.")
-    kept = [seen & ~mask for seen, mask in zip(observed, hidden, strict=True)]
-    halves = np.array_split(rng.permutation(len(observed)), 2)
-    return Split(_masked(stack, kept), _masked(stack, hidden), halves)
+    training = _masked(stack, [seen & ~mask for seen, mask in zip(observed, hidden, strict=True)])
+    test = _masked(stack, hidden)
+    trained = [solve(training) for solve in solvers]
+    weights = _robust_weights(models, trained, stack, test)
+    return [_losses(model, test, weights) for model in trained]
+
+
+def by_columns(
+    solve: Callable[..., Model], model: Model, data: Condensed, pair: Sequence[Half]
+) -> Array:
+    """PARAFAC2 without a mask: fit each half, and predict the other's columns through its C."""
+    sums = []
+    for training, test in (pair, pair[::-1]):
+        fixed = refit_options(model, training.slices)["fixed"]
+        fit = solve(training.of(data.stack), fixed=fixed)
+        sums.append(_column_errors(fit, test.of(data.stack), data.lost / 2))
+    errors, energies = (first + second for first, second in zip(*sums, strict=True))
+    return errors / energies.sum()
 
 
 def _masked(stack: Stack, masks: list[np.ndarray]) -> Stack:
@@ -114,29 +83,12 @@ def _robust_weights(
 
     They come from the fit to all the data, at the rank whose median error in the test is least.
     """
-    if not Loss.of(models[0]).robust:
+    if not options_of(models[0]).get("robust"):
         return None
     losses = (tl.sort(_losses(model, test, None), axis=0) for model in trained)
     medians = [float(ranked[len(ranked) // 2]) for ranked in losses]
     with fitted_data(models[medians.index(min(medians))], stack) as fitted:
         return fitted.robust_weights
-
-
-def _on_halves(
-    solve: Callable[..., Model], stack: Stack, halves: list[np.ndarray]
-) -> list[Model] | None:
-    """A fit of each half of the slices; ``None`` if one is empty, or too small for the options."""
-    try:
-        return [solve(_some(stack, half)) for half in halves]
-    except ValueError:
-        return None
-
-
-def _agreement(pair: list[Model] | None) -> float:
-    if pair is None:
-        return math.nan
-    shared = map(family_of(pair[0]).shared, pair)
-    return float(np.mean(np.concatenate(list(map(matched_cosines, *shared)))))
 
 
 def _column_errors(model: Model, test: Stack, lost: Array) -> tuple[Array, Array]:
@@ -153,22 +105,6 @@ def _column_errors(model: Model, test: Stack, lost: Array) -> tuple[Array, Array
     spare = 1 - (basis**2).sum(1)
     predictable = (spare > math.sqrt(test.exact)) & (residuals < spare**2 * energies)
     return tl.where(predictable, residuals / spare**2, energies), energies
-
-
-def _some(stack: Stack, chosen: np.ndarray) -> Stack:
-    if not len(chosen):
-        raise ValueError("There are no slices.")
-    slices = matrices(stack)
-    return replace(
-        stack,
-        parts=[slices[k] for k in chosen],
-        axis=None,
-        mask=stack.mask and _some(stack.mask, chosen),
-        sigma=stack.sigma and _some(stack.sigma, chosen),
-        gains=None if stack.gains is None else stack.gains[chosen],
-        padded_heights=None,
-        labels=stack.layout.shared(stack.labels),
-    )
 
 
 def _hide(

@@ -1,15 +1,16 @@
-"""Choosing a rank by fitting several."""
+"""Choosing a rank, or the strength of a penalty, by fitting several."""
 
-import functools
+import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import tensorly as tl
 
-from .._arguments import Seed, generator, rank_pair
+from .._arguments import Seed, generator, integer, rank_pair
 from .._backend import Array
 from .._families import family_of, layout_of
 from .._fitting.memory import COPIES
@@ -18,38 +19,52 @@ from .._formats.tensors import Model
 from .._input.arrays import in_memory
 from .._input.reading import By, opened
 from .._input.stack import Stack
-from .._linalg import abs2
+from .._linalg import abs2, diagonal
 from .._solvers.paratuck2 import paratuck2
-from .._warnings import ConvergenceWarning, UniquenessWarning
-from .condensing import Condensed, to_core, to_sketches
+from .._warnings import ConvergenceWarning, recorded_warnings, warn
+from .condensing import Condensed, obstacles, to_core, to_sketches
 from .fitted import fitted_data
 from .holding_out import by_columns, by_entries
+from .matching import Vectors, best_orders, cosines, vectors_of, weight_names
+from .resampling import draw_halves, resampled_axis, shapes_profiles
+from .stability import Stability, judged, refit
 
-# Four fits per rank, most of them at wrong ranks, where a long search is wasted.
+# Most candidates have a wrong rank, where a long search is wasted.
 BRIEF = {"n_starts": 6, "n_iter_max": 100, "tol": 1e-6}
 # Entries times rank from which even that takes seconds, and the options from there on.
 LARGE = 2e6
 BRIEFER = {"n_starts": 1, "n_iter_max": 20, "tol": 1e-5}
-CLOSE = 0.1  # the share by which a lower rank's held-out cost may exceed the least
+CLOSE = 0.1  # the share by which a simpler candidate's held-out cost may exceed the least
+STRENGTHS = ("ridge", "smoothness", "constraints")  # the options that take a list of candidates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RankComparison:
-    """Fits at several ranks. The tuples have one entry per rank, in the order given.
+    """Fits of several candidates. The tuples have one entry per candidate, in the order given.
 
     Attributes
     ----------
     best : int or (int, int)
-        The lowest rank whose held-out error is not clearly above the smallest.
+        The lowest rank whose held-out error is not clearly above the smallest. Degenerate and
+        unconverged fits are passed over if a sound one predicts as well.
+    best_index : int
+        The position of the best candidate. Among the settings at the best rank whose squared
+        held-out error is within 10% of the smallest, it has the most reliable components.
     ranks : tuple
+    settings : tuple of dict
+        The candidate's value of each option that was given as a list.
     errors : tuple of float
         The relative error of the fit to all the data.
     held_out_errors : tuple of float
         The relative error on entries that were hidden from a second fit, weighted as the loss
         weighs them.
+    stabilities : tuple of Stability
+        Which components recur in fits to random halves of the data.
     agreements : tuple of float
-        The mean cosine between the matched columns of the shared factors, fitted to each of two
-        random halves of the slices. Near 1, the factors replicate.
+        The mean cosine between the matched columns of the shared factors in fits to two
+        complementary halves, as the median over such pairs. Near 1, the factors replicate.
+    problems : tuple of str
+        ``"degenerate"`` or ``"not converged"`` if the fit to all the data is, and otherwise empty.
     models : tuple
         The fits to all the data.
     core_consistencies : tuple of float or None
@@ -63,64 +78,85 @@ class RankComparison:
     agreements: tuple[float, ...]
     models: tuple[Model, ...]
     core_consistencies: tuple[float, ...] | None = None
+    settings: tuple[dict[str, Any], ...] = ()
+    stabilities: tuple[Stability, ...] = ()
+    problems: tuple[str, ...] = ()
+    best_index: int | None = None
+
+    @property
+    def n_reliable(self) -> tuple[int, ...]:
+        """The number of reliable components of each candidate."""
+        return tuple(found.n_reliable for found in self.stabilities)
 
     def __repr__(self) -> str:
-        columns = {"error": (self.errors, ".4g"), "held out": (self.held_out_errors, ".4g")}
-        columns["agreement"] = self.agreements, ".3f"
-        if self.core_consistencies:
-            columns["core consistency"] = self.core_consistencies, ".4g"
-        lines = [f"{'rank':>8}" + "".join(f" {title:>10}" for title in columns)]
-        for at, rank in enumerate(self.ranks):
-            cells = (
-                f" {v[at]:>{max(10, len(title))}{form}}" for title, (v, form) in columns.items()
-            )
-            mark = "  best" if rank == self.best else ""
-            lines.append(f"{rank!s:>8}{''.join(cells)}{mark}")
-        return "\n".join(lines)
+        best = self.ranks.index(self.best) if self.best_index is None else self.best_index
+        columns = {
+            "rank": self.ranks,
+            **{name: [own[name] for own in self.settings] for name in (*self.settings, {})[0]},
+            "error": [f"{error:.4g}" for error in self.errors],
+            "held out": [f"{error:.4g}" for error in self.held_out_errors],
+            "reliable": self.n_reliable,
+            "agreement": [f"{agreement:.3f}" for agreement in self.agreements],
+            "core consistency": [f"{value:.4g}" for value in self.core_consistencies or ()],
+            "problem": self.problems if any(self.problems) else (),
+            "": ["best" * (at == best) for at in range(len(self.ranks))],
+        }
+        texts = [[title, *map(str, cells)] for title, cells in columns.items() if cells]
+        padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in texts]
+        return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
 
 
 def compare_ranks(
     tensor: Any,
-    ranks: Iterable[Any],
+    ranks: Iterable[Any] | int,
     solver: Callable[..., Any] = paratuck2,
     *,
     held_out: float = 0.1,
+    n_resamples: int = 10,
+    resample: str = "auto",
     mask: Any = None,
     by: By = None,
     random_state: Seed = 0,
     **options: Any,
 ) -> RankComparison:
-    """Fit each rank, and judge it by hidden entries and by agreement between halves of the slices.
+    """Fit each candidate, and judge it by hidden entries and by the stability of its components.
 
     Parameters
     ----------
     tensor
         In any form that the solver takes. Sparse and on-disk data is compressed once for all the
         ranks, and judged as :doc:`large_data` says.
-    ranks : iterable
-        The candidates, each as the solver takes it.
+    ranks : iterable or int
+        The candidates, each as the solver takes it. Give one rank to compare only strengths.
     solver : :func:`paratuck2`, :func:`dedicom` or :func:`parafac2`
     held_out : float
         The share of the observed entries to hide. For DEDICOM an entry is hidden with its mirror.
+    n_resamples, resample
+        As for :func:`stability`. Every candidate is fitted to the same halves.
     mask : optional
         1 for observed and 0 for missing entries.
     by : column name or array, optional
         Split one table's rows into slices by this key; see :doc:`input`.
     random_state : int, RandomState, Generator or None
     **options
-        Passed to the solver. ``n_starts=6, n_iter_max=100, tol=1e-6`` unless given, and for large
-        data ``n_starts=1, n_iter_max=20, tol=1e-5``, so fit the chosen rank again with the
-        defaults. The solver's warnings about its fits are not shown.
+        Passed to the solver. ``ridge``, ``smoothness`` and ``constraints`` may be lists of
+        candidates, and every combination is then tried at every rank. The search is short:
+        ``n_starts=6, n_iter_max=100, tol=1e-6`` unless given, and for large data
+        ``n_starts=1, n_iter_max=20, tol=1e-5``. So refit the chosen candidate with the defaults.
 
     Returns
     -------
     RankComparison
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the best candidate's fit is degenerate or did not converge. The solver's own warnings
+        about its fits are not shown.
     """
-    if not isinstance(ranks, Iterable) or not (candidates := tuple(ranks)):
-        raise ValueError(f"ranks must list at least one rank, such as [2, 3, 4], not {ranks!r}.")
-    sizes = [math.prod(rank_pair(rank)) for rank in candidates]
     if not 0 < held_out < 1:
         raise ValueError(f"held_out must be a share between 0 and 1, not {held_out}.")
+    count = integer(n_resamples, "n_resamples", least=2)
     base = getattr(solver, "func", solver)  # of a functools.partial
     if isinstance(base, type) or base is tl.decomposition.parafac2 or not callable(base):
         raise TypeError("solver must be this package's function paratuck2, dedicom or parafac2.")
@@ -129,54 +165,152 @@ def compare_ranks(
     mask = options.pop("mask", mask)
     sigma = options.pop("sigma", None)
     by = options.pop("by", by)
+    ranks, settings = _candidates(ranks, options)
+    sizes = [math.prod(rank_pair(rank)) for rank in ranks]
+    R, S = map(max, zip(*map(rank_pair, ranks), strict=True))
     layout = layout_of(getattr(base, "__name__", ""))
-    with opened(tensor, layout, mask, sigma, by=by) as stack, warnings.catch_warnings():
-        for category in (ConvergenceWarning, UniquenessWarning):
-            warnings.simplefilter("ignore", category)
+    with opened(tensor, layout, mask, sigma, by=by) as stack, recorded_warnings():
         effort = BRIEFER if stack.entries * max(sizes) ** 0.5 > LARGE else BRIEF
-        solve = functools.partial(base, **effort | options | {"return_errors": False})
-        data = _condensed(stack, candidates, options)
-        if data.is_centred:
-            solve = functools.partial(solve, center=False)
         # The stack holds the mask already. The solver only records that there was one.
-        fits = [solve(data.stack, rank, mask=mask) for rank in candidates]
+        options = effort | options | {"return_errors": False, "mask": mask}
+        calls = [options | own | {"rank": rank} for rank, own in zip(ranks, settings, strict=True)]
+        data, axis = _condensed(stack, (R, S), resample, calls)
+        solvers = [partial(base, **data.adapted(call)) for call in calls]
+        fits, problems = zip(*(_checked_fit(solve, data.stack) for solve in solvers), strict=True)
+
+        halves = draw_halves(stack, axis, count, rng)
+        limits = {name: options[name] for name in ("tol", "memory_limit") if name in options}
+        refits = [[refit(fit, data, half, rng, limits) for half in halves] for fit in fits]
         if stack.storage and layout.ragged and not data.stack.whole:
-            trials = by_columns(solve, candidates, data, rng)
+            pairs = zip(solvers, fits, strict=True)
+            losses = [by_columns(solve, fit, data, halves[:2]) for solve, fit in pairs]
         else:
-            trials = by_entries(solve, candidates, data.stack, fits, held_out, rng)
-        consistencies = [_consistency(model, data.stack) for model in fits]
-        models = tuple(map(data.restore, fits))
-        held_out_errors = tuple(math.sqrt(float(trial.losses.sum())) for trial in trials)
-        least = trials[held_out_errors.index(min(held_out_errors))].losses
-        good = [at for at, trial in enumerate(trials) if _as_good(trial.losses, least)]
+            losses = by_entries(solvers, fits, data.stack, held_out, rng)
+
+        models = tuple(map(partial(_restored, base, stack, data), calls, fits))
+        stabilities = tuple(
+            judged(vectors_of(model, stack.like), own, halves, axis)
+            for model, own in zip(models, refits, strict=True)
+        )
+        agreements = tuple(map(_agreement, refits))
+        consistencies = [_consistency(fit, data.stack) for fit in fits]
+        costs = [float(own.sum()) for own in losses]
+        best = _best(losses, sizes, problems, [found.n_reliable for found in stabilities])
+    if problems[best]:
+        warn(_advice(problems[best], ranks[best]), ConvergenceWarning)
     return RankComparison(
-        best=candidates[min(good, key=lambda at: (sizes[at], held_out_errors[at]))],
-        ranks=candidates,
+        best=ranks[best],
+        ranks=ranks,
         errors=tuple(model.report.relative_error for model in models),
-        held_out_errors=held_out_errors,
-        agreements=tuple(trial.agreement for trial in trials),
+        held_out_errors=tuple(map(math.sqrt, costs)),
+        agreements=agreements,
         models=models,
         core_consistencies=tuple(value for value in consistencies if value is not None) or None,
+        settings=settings,
+        stabilities=stabilities,
+        problems=problems,
+        best_index=best,
     )
 
 
-def _condensed(stack: Stack, ranks: Sequence[Any], options: dict[str, Any]) -> Condensed:
-    """The data that the fits see: sparse and on-disk data is compressed for the highest rank."""
-    # These belong to the data's own entries, bases or slices.
-    blocking = [name for name in ("robust", "non_negative", "fixed") if options.get(name)]
-    if not isinstance(options.get("init", "auto"), str):
-        blocking.append("a given init")
-    if stack.shape[0] == 1:
-        blocking.append("a single slice")
+def _candidates(ranks: Any, options: dict[str, Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """The rank and the settings of every combination."""
+    lists = {name: options[name] for name in STRENGTHS if np.ndim(options.get(name)) == 1}
+    if not isinstance(ranks, Iterable):
+        ranks = [ranks] if lists else []
+    combinations = list(itertools.product(ranks, *lists.values()))
+    if not combinations:
+        raise ValueError(
+            "compare_ranks needs a list of at least one rank, such as [2, 3, 4], or one rank and a "
+            "list of at least one strength, such as ridge=[0, 0.01, 0.1]."
+        )
+    settings = tuple(dict(zip(lists, values, strict=True)) for _, *values in combinations)
+    return tuple(rank for rank, *_ in combinations), settings
+
+
+def _condensed(
+    stack: Stack, ranks: tuple[int, int], resample: str, calls: list[dict[str, Any]]
+) -> tuple[Condensed, str]:
+    """The data that the fits see, and what to resample. Sparse and on-disk data is compressed."""
+    options = max(calls, key=shapes_profiles)
+    ragged = stack.layout.ragged
+    axis = resampled_axis(resample, stack, max(ranks), options)
+    blocking = sorted({name for call in calls for name in obstacles(call, "" if ragged else "AB")})
+    blocking += ["a given init"] * (not isinstance(options.get("init", "auto"), str))
+    blocking += ["a single slice"] * (stack.shape[0] == 1)
     if not stack.storage or blocking:
         option = f"compare_ranks with {' and '.join(blocking)}"
-        return Condensed(_dense(stack, option, options.get("memory_limit", MEMORY_LIMIT)))
-    R, S = map(max, zip(*map(rank_pair, ranks), strict=True))
-    if not stack.layout.ragged:
-        return to_core(stack, (R, S))
-    if options.get("profiles") or options.get("smoothness"):  # which act on the rows themselves
-        return Condensed(stack)
-    return to_sketches(stack, R, bool(options.get("center")))
+        return Condensed(_dense(stack, option, options.get("memory_limit", MEMORY_LIMIT))), axis
+    if not ragged:
+        return to_core(stack, ranks), axis
+    if resample == "rows" and stack.storage != "sparse":
+        raise stack.refuse('compare_ranks with resample="rows"')
+    if resample == "rows" or shapes_profiles(options):  # which need the rows themselves
+        return Condensed(stack), axis
+    data = to_sketches(replace(stack, centre=bool(options.get("center"))), ranks[0])
+    return data, axis if data.bases is None else "slices"
+
+
+def _checked_fit(solve: Callable[..., Model], stack: Stack) -> tuple[Model, str]:
+    """The fit, and what is wrong with it."""
+    with recorded_warnings() as messages:
+        fit = solve(stack)
+    if getattr(fit.report, "degenerate", False) or any("degenerate" in text for text in messages):
+        return fit, "degenerate"
+    return fit, "" if fit.report.converged else "not converged"
+
+
+def _restored(
+    solver: Callable[..., Model], stack: Stack, data: Condensed, call: dict[str, Any], fit: Any
+) -> Model:
+    """A fit of the compressed data as a model of the data itself, with its labels and error."""
+    if data.bases is None:
+        return fit
+    factors = list(data.expanded(fit._named()).values())
+    init = (None, factors) if stack.layout.ragged else factors
+    model = solver(stack, **call | {"init": init, "n_iter_max": 0, "n_starts": 1})
+    error, options = model.report.relative_error, model.report.options
+    errors = (*fit.report.errors[:-1], error)
+    model.report = replace(fit.report, relative_error=error, errors=errors, options=options)
+    return model
+
+
+def _agreement(refits: Sequence[Vectors | ValueError]) -> float:
+    means = []
+    for first, second in zip(refits[::2], refits[1::2], strict=False):
+        if isinstance(first, dict) and isinstance(second, dict):
+            orders = best_orders(second, first)
+            matched = [cosines(first[n], second[n][:, orders[n]]) for n in weight_names(first)]
+            means.append(float(tl.concatenate(list(map(diagonal, matched))).mean()))
+    return float(np.median(means)) if means else math.nan
+
+
+def _best(
+    losses: list[Array], sizes: list[int], problems: Sequence[str], reliable: list[int]
+) -> int:
+    """Held-out error picks the rank. Among similar errors, stability picks the settings."""
+    costs = [float(own.sum()) for own in losses]
+    least = losses[costs.index(min(costs))]
+    good = [at for at, own in enumerate(losses) if _as_good(own, least)]
+    chosen = min(good, key=lambda at: (bool(problems[at]), sizes[at], costs[at]))
+    near = [
+        at
+        for at, cost in enumerate(costs)
+        if sizes[at] == sizes[chosen] and cost <= max(costs[chosen], (1 + CLOSE) * min(costs))
+    ]
+    return min(near, key=lambda at: (bool(problems[at]), -reliable[at], costs[at]))
+
+
+def _advice(problem: str, rank: Any) -> str:
+    if problem == "degenerate":
+        return (
+            f"The best candidate, of rank {rank}, is degenerate, so do not interpret its factors. "
+            "Choose a row of the table without a problem, or compare strengths of the ridge."
+        )
+    return (
+        f"The best candidate, of rank {rank}, did not converge in the short search that "
+        "compare_ranks makes. Fit it again with the solver's defaults, or raise n_iter_max here."
+    )
 
 
 def _dense(stack: Stack, option: str, memory_limit: float) -> Stack:

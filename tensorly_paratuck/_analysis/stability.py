@@ -1,0 +1,211 @@
+"""Which components come back when resampled data is fitted again."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _backend as xp
+from .._arguments import Seed, generator, integer, rank_pair
+from .._families import family_of
+from .._formats.tensors import Model
+from .._input.arrays import taken
+from .._input.reading import By
+from .._input.stack import Stack
+from .._linalg import diagonal
+from .._solvers.projection import SOLVERS
+from .._warnings import recorded_warnings, warn
+from .condensing import Condensed, obstacles, to_core, to_scores, to_sketches
+from .fitted import opened_for
+from .matching import Vectors, best_orders, cosines, slice_scales, vectors_of, weight_names
+from .resampling import Half, draw_halves, refit_options, resampled_axis, shapes_profiles
+
+RECURS = 0.95  # the cosine from which a refit has brought a component back
+RELIABLE = 0.8  # the share of the refits that must do so
+# A start that is computed from the data would make the same arbitrary choices in every refit.
+SEARCH = {"init": "random", "n_starts": 2, "tol": 1e-6}
+LARGE = 2**23  # entries from which the data is compressed once, rather than by every refit
+SPARE = 2  # times the rank, for that compression: in a narrow subspace, noise would recur too
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stability:
+    """How well each component of a model recurs in fits to resampled data.
+
+    The mappings have the names of the shared factors and of the slices' weights as keys: A, B, G
+    and H for ParaTuck-2, A and G for DEDICOM, and C and A for PARAFAC2. The arrays are NumPy's.
+
+    Attributes
+    ----------
+    similarities : dict of array
+        Resamples × components: the absolute cosine between the model's vector and the refit's.
+    resample : {"slices", "rows"}
+        What was resampled.
+    """
+
+    similarities: dict[str, np.ndarray]
+    resample: str = "slices"
+
+    @property
+    def recurrence(self) -> dict[str, np.ndarray]:
+        """For each component, the share of the refits in which its cosine is at least 0.95."""
+        return {name: (found >= RECURS).mean(0) for name, found in self.similarities.items()}
+
+    @property
+    def reliable(self) -> dict[str, np.ndarray]:
+        """For each component, whether it recurs in at least 80% of the refits."""
+        return {name: shares >= RELIABLE for name, shares in self.recurrence.items()}
+
+    @property
+    def n_reliable(self) -> int:
+        """How many components are reliable in both their shared factor and their weights.
+
+        ParaTuck-2 has R + S components: those of A and G, and those of B and H.
+        """
+        reliable = self.reliable
+        return sum(
+            int((reliable[a] & reliable[b]).sum()) for a, b in weight_names(reliable).items()
+        )
+
+    def _rows(self) -> list[tuple[str, int, float, float, bool]]:
+        return [
+            (name, r, np.median(column), self.recurrence[name][r], self.reliable[name][r])
+            for name, found in self.similarities.items()
+            for r, column in enumerate(found.T)
+        ]
+
+    def to_frame(self) -> Any:
+        """The printed table as a pandas DataFrame, indexed by factor and component."""
+        import pandas as pd
+
+        columns = ["factor", "component", "median_similarity", "recurrence", "reliable"]
+        return pd.DataFrame(self._rows(), columns=columns).set_index(columns[:2])
+
+    def __repr__(self) -> str:
+        shapes = [self.similarities[name].shape for name in weight_names(self.similarities)]
+        lines = [
+            f"{self.n_reliable} of {sum(rank for _, rank in shapes)} components are reliable, "
+            f"in {shapes[0][0]} resamples of the {self.resample}.",
+            "factor  component  median similarity  recurrence  reliable",
+        ]
+        lines += [
+            f"{name:>6} {r:>10} {median:>18.3f} {share:>11.0%} {'yes' if reliable else 'no':>9}"
+            for name, r, median, share, reliable in self._rows()
+        ]
+        return "\n".join(lines)
+
+
+def stability(
+    data: Any,
+    model: Model,
+    n_resamples: int = 20,
+    resample: str = "auto",
+    *,
+    mask: Any = None,
+    sigma: Any = None,
+    by: By = None,
+    random_state: Seed = 0,
+    verbose: bool = False,
+    **options: Any,
+) -> Stability:
+    """Fit random halves of the data again, and count how often each component comes back.
+
+    Each refit has the model's rank, constraints, penalties and known factors, and begins from
+    random starts. See :doc:`analysis` for how to read the result.
+
+    Parameters
+    ----------
+    data
+        The data that the model was fitted to, in any form that its solver takes. Large and on-disk
+        data is compressed once for all the refits.
+    model : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
+    n_resamples : int
+        The number of refits.
+    resample : {"auto", "slices", "rows"}
+        Whether a refit sees half of the slices or, for PARAFAC2 only, half of the rows of every
+        slice. ``"auto"`` takes the rows if a typical slice has ten times as many rows as there
+        are slices or components, and no term acts on the profiles.
+    mask, sigma, by : optional
+        As they were given to the solver. If the fit had a mask or ``sigma``, a call without warns.
+    random_state : int, RandomState, Generator or None
+    verbose : bool
+        Show a progress bar.
+    **options
+        Passed to the solver for each refit, such as ``n_starts``, ``tol`` or ``memory_limit``.
+
+    Returns
+    -------
+    Stability
+
+    Examples
+    --------
+    >>> import tensorly_paratuck as tlp
+    >>> tensor = tlp.random_dedicom((8, 8, 30), 2, full=True, random_state=0)
+    >>> tlp.stability(tensor, tlp.dedicom(tensor, 2), n_resamples=6).reliable
+    {'A': array([ True,  True]), 'G': array([ True,  True])}
+    """
+    from tqdm.auto import tqdm  # slow to import
+
+    count = integer(n_resamples, "n_resamples", least=2)
+    rng = generator(random_state)
+    with opened_for(model, data, mask, sigma, by, weighted=True) as stack:
+        own = refit_options(model, np.arange(stack.shape[0])) | options
+        axis = resampled_axis(resample, stack, max(rank_pair(model.rank)), own)
+        small = _condensed(stack, axis, own)
+        halves = draw_halves(stack, axis, count, rng)
+        progress = tqdm(halves, "Stability", unit=" refits", disable=not verbose)
+        refits = [refit(model, small, half, rng, options) for half in progress]
+        errors = [found for found in refits if isinstance(found, ValueError)]
+        if len(errors) == count:
+            raise ValueError(f"No half of the {axis} could be fitted. {errors[0]}") from errors[0]
+        if errors:
+            message = f"{len(errors)} of {count} halves of the {axis} could not be fitted, and"
+            warn(f"{message} count against every component. {errors[0]}", UserWarning)
+        return judged(vectors_of(model, stack.like), refits, halves, axis)
+
+
+def refit(
+    model: Model, data: Condensed, half: Half, rng: np.random.Generator, options: dict[str, Any]
+) -> Vectors | ValueError:
+    """The vectors of a fit to half of the data, or the reason why the solver refuses that half."""
+    solver = SOLVERS[family_of(model).solver(model)]
+    options = data.adapted(refit_options(model, half.slices) | SEARCH | options)
+    try:
+        with recorded_warnings():
+            fit = solver(half.of(data.stack), **options, random_state=int(rng.integers(2**31)))
+    except ValueError as error:
+        return error
+    return data.expanded(vectors_of(fit, data.stack.like))
+
+
+def judged(
+    model: Vectors, refits: Iterable[Vectors | ValueError], halves: list[Half], axis: str
+) -> Stability:
+    found = {name: np.zeros((len(halves), M.shape[1])) for name, M in model.items()}
+    weights = weight_names(model).values()
+    for at, (own, half) in enumerate(zip(refits, halves, strict=True)):
+        if isinstance(own, ValueError):
+            continue
+        target = model | {name: taken(model[name], half.slices, 0) for name in weights}
+        own = {name: own[name][:, order] for name, order in best_orders(own, target).items()}
+        scales = slice_scales(own, target)
+        for name, M in own.items():
+            found[name][at] = xp.scalars(diagonal(cosines(target[name], M * scales.get(name, 1))))
+    return Stability(found, axis)
+
+
+def _condensed(stack: Stack, axis: str, options: dict[str, Any]) -> Condensed:
+    """The data that the refits see. It is compressed if it is on disk or large, and can be."""
+    ragged = stack.layout.ragged
+    blocking = obstacles(options, "C" * (axis == "rows") if ragged else "AB")
+    blocking += ["terms on the profiles"] * shapes_profiles(options)
+    if stack.storage not in (None, "sparse"):
+        if blocking:
+            raise stack.refuse(f"Resampling the {axis} of a fit with {' and '.join(blocking)}")
+    elif blocking or stack.mask or stack.sigma or stack.work < LARGE:
+        return Condensed(stack)
+    R, S = rank_pair(options["rank"])
+    if not ragged:
+        return to_core(stack, (SPARE * R, SPARE * S))
+    return (to_scores if axis == "rows" else to_sketches)(stack, SPARE * R)
