@@ -6,6 +6,7 @@ from typing import Any
 import scipy.sparse
 import tensorly as tl
 
+from .._input.annotated import Selection
 from .._input.arrays import converted
 from .._input.containers import labelled_slices
 from .._input.reading import By, opened
@@ -14,7 +15,9 @@ from .._storage.slices import open_slices
 from .._subspaces.ranks import mode_ranks
 
 
-def estimate_rank(tensor: Any, *, mask: Any = None, by: By = None) -> tuple[int, int]:
+def estimate_rank(
+    tensor: Any, *, mask: Any = None, by: By = None, layer: str | None = None, mask_var: Any = None
+) -> tuple[int, int]:
     """Estimate (R, S) from the singular values of the first two unfoldings.
 
     On exact data these are the numerical ranks. Under noise, singular values count if they stand
@@ -31,6 +34,8 @@ def estimate_rank(tensor: Any, *, mask: Any = None, by: By = None) -> tuple[int,
         tenth of the observed entries from the rest.
     by : column name or array, optional
         Split one table's rows into slices by this key; see :doc:`input`.
+    layer, mask_var : optional
+        The layer and the variables of an AnnData to read, as in scanpy.
 
     Examples
     --------
@@ -38,7 +43,7 @@ def estimate_rank(tensor: Any, *, mask: Any = None, by: By = None) -> tuple[int,
     >>> tlp.estimate_rank(tlp.random_paratuck2((9, 8, 30), (4, 2), full=True, random_state=0))
     (4, 2)
     """
-    slices = labelled_slices(tensor, LAST, {}, by)
+    slices = labelled_slices(tensor, LAST, {}, by, Selection(layer, mask_var))
     if len(set(slices.stack.heights)) > 1:
         slices = replace(slices, layout=RAGGED, given_axes=RAGGED.axes)
     with opened(slices, slices.layout, mask) as stack:

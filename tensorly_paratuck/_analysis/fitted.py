@@ -32,7 +32,15 @@ def options_of(model: Model) -> dict[str, Any]:
 
 @contextmanager
 def opened_for(
-    model: Model, data: Any, mask: Any, sigma: Any, by: By, *, weighted: bool = False
+    model: Model,
+    data: Any,
+    mask: Any,
+    sigma: Any,
+    by: By,
+    *,
+    layer: str | None = None,
+    mask_var: Any = None,
+    weighted: bool = False,
 ) -> Iterator[Stack]:
     """Data of the model's shape, in the order of its labels and less its means.
 
@@ -41,7 +49,9 @@ def opened_for(
     family = family_of(model)
     shapes = family.shapes(model)
     layout = layout_of(family.solver(model))
-    with opened(data, layout, mask, sigma, labels_of(model), by=by) as stack:
+    with opened(
+        data, layout, mask, sigma, labels_of(model), by=by, layer=layer, mask_var=mask_var
+    ) as stack:
         given = [(rows, stack.shape[2]) for rows in stack.padded_heights or stack.heights]
         if shapes not in (stack.shapes, given):
             raise ValueError(
@@ -80,6 +90,8 @@ def fitted_data(
     sigma: Any = None,
     robust: bool | None = None,
     by: By = None,
+    layer: str | None = None,
+    mask_var: Any = None,
     full_rank: bool = False,
 ) -> Iterator[FittedData]:
     """The same, weighted as in the fit. ``robust=None`` follows the fit.
@@ -87,7 +99,9 @@ def fitted_data(
     With ``full_rank``, ragged slices with fewer rows than the rank get the rest as missing.
     """
     was_robust = options_of(model).get("robust")
-    with opened_for(model, data, mask, sigma, by, weighted=True) as stack:
+    with opened_for(
+        model, data, mask, sigma, by, layer=layer, mask_var=mask_var, weighted=True
+    ) as stack:
         least_rows = 0
         if stack.layout.ragged:
             least_rows = family_of(model).shared(model)[0].shape[1] if full_rank else 1

@@ -85,6 +85,8 @@ def residuals(
     sigma: Any = None,
     robust: bool | None = None,
     by: By = None,
+    layer: str | None = None,
+    mask_var: Any = None,
 ) -> Residuals:
     """The error of each slice, row and column, and the slices that do not belong.
 
@@ -95,7 +97,7 @@ def residuals(
     data
         In any form that the model's solver takes.
     model : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
-    mask, sigma, by : optional
+    mask, sigma, by, layer, mask_var : optional
         As they were given to the solver. If the fit had a mask or ``sigma``, a call without warns.
     robust : bool, optional
         Whether outliers get little weight. The default follows the fit.
@@ -110,7 +112,9 @@ def residuals(
     >>> tlp.residuals(tensor, model).outliers
     array([7])
     """
-    with fitted_data(model, data, mask=mask, sigma=sigma, robust=robust, by=by) as fitted:
+    with fitted_data(
+        model, data, mask=mask, sigma=sigma, robust=robust, by=by, layer=layer, mask_var=mask_var
+    ) as fitted:
         slices = fitted.slices
         stack = slices.stack
         lefts, right = family_of(model).sides(model, slices)

@@ -18,7 +18,7 @@ from .._fitting.options import MEMORY_LIMIT
 from .._formats.tensors import Model
 from .._input.arrays import in_memory
 from .._input.reading import By, opened
-from .._input.stack import Stack
+from .._input.stack import Stack, cropped
 from .._linalg import abs2, diagonal
 from .._solvers.paratuck2 import paratuck2
 from .._warnings import ConvergenceWarning, recorded_warnings, warn
@@ -116,6 +116,8 @@ def compare_ranks(
     resample: str = "auto",
     mask: Any = None,
     by: By = None,
+    layer: str | None = None,
+    mask_var: Any = None,
     random_state: Seed = 0,
     **options: Any,
 ) -> RankComparison:
@@ -137,6 +139,8 @@ def compare_ranks(
         1 for observed and 0 for missing entries.
     by : column name or array, optional
         Split one table's rows into slices by this key; see :doc:`input`.
+    layer, mask_var : optional
+        The layer and the variables of an AnnData to read, as in scanpy.
     random_state : int, RandomState, Generator or None
     **options
         Passed to the solver. ``ridge``, ``smoothness`` and ``constraints`` may be lists of
@@ -162,24 +166,25 @@ def compare_ranks(
         raise TypeError("solver must be this package's function paratuck2, dedicom or parafac2.")
     rng = generator(random_state)
     options = {"random_state": int(rng.integers(2**31))} | getattr(solver, "keywords", {}) | options
-    mask = options.pop("mask", mask)
-    sigma = options.pop("sigma", None)
-    by = options.pop("by", by)
+    given = {"mask": mask, "sigma": None, "by": by, "layer": layer, "mask_var": mask_var}
+    reading = {name: options.pop(name, value) for name, value in given.items()}
     ranks, settings = _candidates(ranks, options)
     sizes = [math.prod(rank_pair(rank)) for rank in ranks]
     R, S = map(max, zip(*map(rank_pair, ranks), strict=True))
     layout = layout_of(getattr(base, "__name__", ""))
-    with opened(tensor, layout, mask, sigma, by=by) as stack, recorded_warnings():
+    with opened(tensor, layout, **reading) as stack, recorded_warnings():
         effort = BRIEFER if stack.entries * max(sizes) ** 0.5 > LARGE else BRIEF
         # The stack holds the mask already. The solver only records that there was one.
-        options = effort | options | {"return_errors": False, "mask": mask}
+        options = effort | options | {"return_errors": False, "mask": reading["mask"]}
         calls = [options | own | {"rank": rank} for rank, own in zip(ranks, settings, strict=True)]
         data, axis = _condensed(stack, (R, S), resample, calls)
         solvers = [partial(base, **data.adapted(call)) for call in calls]
         fits, problems = zip(*(_checked_fit(solve, data.stack) for solve in solvers), strict=True)
 
         halves = draw_halves(stack, axis, count, rng)
-        limits = {name: options[name] for name in ("tol", "memory_limit") if name in options}
+        limits: dict[str, Any] = {
+            name: options[name] for name in ("tol", "memory_limit") if name in options
+        }
         refits = [[refit(fit, data, half, rng, limits) for half in halves] for fit in fits]
         if stack.storage and layout.ragged and not data.stack.whole:
             pairs = zip(solvers, fits, strict=True)
@@ -215,7 +220,7 @@ def compare_ranks(
 
 def _candidates(ranks: Any, options: dict[str, Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """The rank and the settings of every combination."""
-    lists = {name: options[name] for name in STRENGTHS if np.ndim(options.get(name)) == 1}
+    lists = {name: options[name] for name in STRENGTHS if np.ndim(options.get(name, 0)) == 1}
     if not isinstance(ranks, Iterable):
         ranks = [ranks] if lists else []
     combinations = list(itertools.product(ranks, *lists.values()))
@@ -266,8 +271,9 @@ def _restored(
     """A fit of the compressed data as a model of the data itself, with its labels and error."""
     if data.bases is None:
         return fit
-    factors = list(data.expanded(fit._named()).values())
-    init = (None, factors) if stack.layout.ragged else factors
+    init: Any = list(data.expanded(fit._named()).values())
+    if stack.layout.ragged:  # only slices shorter than the rank need their projections
+        init = None, init, cropped(fit.projections, heights=tuple(stack.heights))
     model = solver(stack, **call | {"init": init, "n_iter_max": 0, "n_starts": 1})
     error, options = model.report.relative_error, model.report.options
     errors = (*fit.report.errors[:-1], error)

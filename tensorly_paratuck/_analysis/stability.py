@@ -105,6 +105,8 @@ def stability(
     mask: Any = None,
     sigma: Any = None,
     by: By = None,
+    layer: str | None = None,
+    mask_var: Any = None,
     random_state: Seed = 0,
     verbose: bool = False,
     **options: Any,
@@ -126,7 +128,7 @@ def stability(
         Whether a refit sees half of the slices or, for PARAFAC2 only, half of the rows of every
         slice. ``"auto"`` takes the rows if a typical slice has ten times as many rows as there
         are slices or components, and no term acts on the profiles.
-    mask, sigma, by : optional
+    mask, sigma, by, layer, mask_var : optional
         As they were given to the solver. If the fit had a mask or ``sigma``, a call without warns.
     random_state : int, RandomState, Generator or None
     verbose : bool
@@ -149,7 +151,9 @@ def stability(
 
     count = integer(n_resamples, "n_resamples", least=2)
     rng = generator(random_state)
-    with opened_for(model, data, mask, sigma, by, weighted=True) as stack:
+    with opened_for(
+        model, data, mask, sigma, by, layer=layer, mask_var=mask_var, weighted=True
+    ) as stack:
         own = refit_options(model, np.arange(stack.shape[0])) | options
         axis = resampled_axis(resample, stack, max(rank_pair(model.rank)), own)
         small = _condensed(stack, axis, own)

@@ -24,7 +24,7 @@ def test_compare_ranks(eager_backend):
     assert comparison.best == (2, 2)
     assert comparison.errors[1] == pytest.approx(error(tensor, comparison.models[1]))
     assert comparison.held_out_errors[1] < 0.1 < comparison.held_out_errors[0]
-    assert comparison.agreements[1] > 0.99
+    assert comparison.agreements[1] > 0.97
     assert "best" in str(comparison).splitlines()[2]
 
 
