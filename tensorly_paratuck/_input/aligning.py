@@ -1,4 +1,4 @@
-"""The third stop: the one order in which the data, its mask and its ``sigma`` are fitted.
+"""The third stage of reading: the data, its mask and its ``sigma`` are put in one common order.
 
 That is the order of the model's labels if there is a model, and otherwise of the first slice's.
 """
@@ -18,93 +18,75 @@ from .labels import (
     orders_of,
     same,
 )
-from .slices import LabelledSlices, Order
+from .slices import MATRIX_AXES, LabelledSlices
 
 
-def common_order(data: LabelledSlices, model: Labels | None) -> tuple[Order, Labels]:
-    """How to arrange the data, and the labels that it then has."""
-    wanted = Labels() if model is None else model
-    slice_order = order_of(data.keys, wanted.slices, "the slices of the data")
-    data = data.labels_in(slice_order)
-    if data.layout.ragged:
-        row_orders, rows = _own_rows(data, wanted.rows)
+def aligned(
+    parts: dict[str, LabelledSlices], wanted: Labels
+) -> tuple[dict[str, LabelledSlices], Labels]:
+    """Reorder ``parts["data"]`` and the other parts together, and return them with their labels."""
+    order = order_of(parts["data"].keys, wanted.slices, "the slices of the data")
+    parts = {name: part.with_slices_in(order) for name, part in parts.items()}
+    data = parts["data"]
+
+    if data.layout.ragged:  # the rows need not agree between slices, only with the model's
+        matching = wanted.rows and len(wanted.rows) == len(data)
+        row_targets = wanted["rows"] if matching else [None] * len(data)
+        rows = None
     else:
-        row_orders, rows = _shared_axis(data, "rows", [wanted.rows])
+        row_targets, rows = _shared_axis(data.labels("rows"), [wanted.rows])
     preferred = [rows if data.layout.square else None, wanted.columns]
-    column_orders, columns = _shared_axis(data, "columns", preferred)
-    order = Order(slice_order, row_orders, column_orders)
-    labels = Labels({"slices": data.keys, "rows": rows, "columns": columns}, data.names)
+    column_targets, columns = _shared_axis(data.labels("columns"), preferred)
+
+    orders = {}
+    for axis, targets in zip(MATRIX_AXES, (row_targets, column_targets), strict=True):
+        orders[axis] = orders_of(data.labels(axis), targets, data.describer(axis, "the data"))
+        parts = {name: part.with_axis_in(axis, orders[axis]) for name, part in parts.items()}
     if data.layout.square:
-        _check_moved_together(data, order)
-    if model is not None:
-        for axis in sorted(data.layout.shared(labels).keys() - model.keys()):
-            warn_of_shuffled_positions(labels[axis], axis)
-    return order, labels
-
-
-def _own_rows(data: LabelledSlices, wanted: AxisLabels) -> tuple[list[Permutation], AxisLabels]:
-    """PARAFAC2's rows need not agree between slices, but only with the model's."""
-    if not any(rows := data.labels("rows")):
-        return [None] * len(rows), None
-    if wanted is None or len(wanted) != len(rows):
-        wanted = [None] * len(rows)
-    orders = orders_of(rows, wanted, data.placer("rows", "the data"))
-    rows = [
-        target if order else own for own, target, order in zip(rows, wanted, orders, strict=True)
-    ]
-    return orders, rows
+        _check_moved_together(data, orders)
+    if data.layout.ragged and any(data.labels("rows")):
+        rows = parts["data"].labels("rows")
+    return parts, Labels({"slices": data.keys, "rows": rows, "columns": columns}, data.names)
 
 
 def _shared_axis(
-    data: LabelledSlices, axis: str, preferred: list[AxisLabels]
-) -> tuple[list[Permutation], AxisLabels]:
-    """Each slice's order along an axis that all share, and its labels if all agree on them."""
-    if not any(found := data.labels(axis)):
-        return [None] * len(found), None
+    found: list[AxisLabels], preferred: list[AxisLabels]
+) -> tuple[list[AxisLabels], AxisLabels]:
+    """The labels to align each slice with, and the axis's final labels if all slices agree."""
     firsts = _first_with_same_labels(found)
     distinct = {id(first): first for first in firsts if first is not None}
-    main = next(filter(is_meaningful, distinct.values()), next(iter(distinct.values())))
+    main = next(filter(is_meaningful, distinct.values()), next(iter(distinct.values()), None))
     candidates = [labels for labels in (*preferred, main) if labels is not None]
     finals = {
         key: next((labels for labels in candidates if same(first, labels)), first)
         for key, first in distinct.items()
     }
-    targets: list[AxisLabels] = []
-    for own, first in zip(found, firsts, strict=True):
-        target = finals.get(id(first))
-        if target is own:  # it stays as it is, but gets a warning if it matches the rest in part
-            target = next(filter(is_meaningful, candidates), None)
-        targets.append(target)
-    orders = orders_of(found, targets, data.placer(axis, "the data"))
+    # A slice that is its own target stays as it is, but is compared so that a partial match warns.
+    reference = next(filter(is_meaningful, candidates), None)
+    targets = [finals.get(id(first)) for first in firsts]
+    targets = [reference if to is own else to for own, to in zip(found, targets, strict=True)]
     meaningful = {id(labels) for labels in finals.values() if is_meaningful(labels)}
-    return orders, finals[id(main)] if len(meaningful) <= 1 else None
+    return targets, finals.get(id(main)) if len(meaningful) <= 1 else None
 
 
 def _first_with_same_labels(found: list[AxisLabels]) -> list[AxisLabels]:
-    """For each slice, the labels of the first one that has the same set of them."""
+    """For each slice, the labels of the first slice that has the same set of labels."""
     by_set: dict[frozenset[Hashable], Sequence[Any]] = {}
     firsts: list[AxisLabels] = []
-    for k, own in enumerate(found):
-        previous = found[k - 1] if k else None
-        if own is None:
-            firsts.append(None)
-        elif previous is not None and plainly_equal(own, previous):
+    for previous, own in zip([None, *found], found, strict=False):
+        if own and previous and plainly_equal(own, previous):  # a shortcut for the usual case
             firsts.append(firsts[-1])
         else:
-            firsts.append(by_set.setdefault(frozenset(map(comparable, own)), own))
+            firsts.append(own and by_set.setdefault(frozenset(map(comparable, own)), own))
     return firsts
 
 
-def _check_moved_together(data: LabelledSlices, order: Order) -> None:
-    """DEDICOM's rows are its columns, so an axis without labels may have moved with the other."""
-    for moved, orders, other, other_orders in (
-        ("columns", order.columns, "rows", order.rows),
-        ("rows", order.rows, "columns", order.columns),
-    ):
-        own, labels = data.labels(moved), data.labels(other)
-        for k in range(len(data)):
-            unlabelled = not other_orders[k] and not is_meaningful(labels[k])
-            if orders[k] and unlabelled and not are_positions(own[k]):
+def _check_moved_together(data: LabelledSlices, orders: dict[str, list[Permutation]]) -> None:
+    """Warn if only one axis of a DEDICOM slice was reordered because the other has no labels."""
+    for moved, other in (MATRIX_AXES[::-1], MATRIX_AXES):
+        for k, (own, labels) in enumerate(zip(data.labels(moved), data.labels(other), strict=True)):
+            unlabelled = not orders[other][k] and not is_meaningful(labels)
+            if orders[moved][k] and unlabelled and not are_positions(own):
                 return warn(
                     f"The {moved} of {data.place(k)} were aligned by their labels, but its {other} "
                     f"have none and stay as they are. If they are in the order of the {moved}, "

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays import is_anndata, unwrapped
-from .labels import Labelled, index_labels, order_of, picked
+from .labels import Labelled, order_of, picked
 
 
 class Selection(NamedTuple):
@@ -14,23 +14,20 @@ class Selection(NamedTuple):
     layer: str | None = None
     mask_var: Any = None
 
-    def check(self, value: Any, what: str) -> None:
-        """Refuse a selection from anything other than an AnnData."""
-        if any(option is not None for option in self) and not is_anndata(value):
+    def read(self, value: Any, what: str) -> Labelled:
+        """The selected values with their labels."""
+        if not (self.layer is self.mask_var is None or is_anndata(value)):
             raise TypeError(
                 f"{what} has type {type(value).__name__}, but layer and mask_var select from an "
                 "AnnData. Leave them out."
             )
-
-    def read(self, value: Any, what: str) -> Labelled:
-        """The selected values with their labels."""
-        self.check(value, what)
         table = Labelled.around(unwrapped(self.source(value), what), value)
         if self.mask_var is None:
             return table
         kept = self.columns(value)
-        table = table.with_labels(1, picked(table.labels[1], kept))
-        return table._replace(array=table.array[:, kept])
+        return table.with_labels(1, picked(table.labels[1], kept))._replace(
+            array=table.array[:, kept]
+        )
 
     def source(self, adata: Any) -> Any:
         """The selected layer, or else the AnnData itself."""
@@ -48,9 +45,13 @@ class Selection(NamedTuple):
                 f"mask_var must hold True or False for each of the {adata.n_vars} variables, and "
                 f"select at least one. It has shape {flags.shape} and dtype {flags.dtype}."
             )
-        labels = index_labels(mask.index) if hasattr(mask, "iloc") else None
-        order = order_of(labels, adata.var_names.tolist(), "mask_var")
+        order = order_of(
+            Labelled.around(flags, mask).labels[0], adata.var_names.tolist(), "mask_var"
+        )
         return np.flatnonzero(picked(flags, order)).tolist()
+
+
+EVERYTHING = Selection()
 
 
 def _entry(entries: Any, name: str, option: str, place: str) -> Any:

@@ -1,9 +1,10 @@
-"""Single arrays as people hold them, and what precision to read them in."""
+"""Single arrays in the many forms that users pass, and the precision to read them in."""
 
 import math
 import numbers
 import sys
 from collections.abc import Mapping, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,20 @@ from .._backend import Array
 from .lazy import LazyDataArray
 
 
-def is_a(value: Any, module: str, name: str) -> bool:
-    """``isinstance`` for a class of an optional library, without importing it."""
-    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
+def is_a(value: Any, module: str, *names: str) -> bool:
+    """``isinstance`` for classes of an optional library, without importing that library."""
+    library = sys.modules.get(module)
+    return library is not None and isinstance(value, attrgetter(*names)(library))
 
 
 def is_anndata(value: Any) -> bool:
     """Whether this is an AnnData or its ``raw`` attribute."""
-    return is_a(value, "anndata", "AnnData") or is_a(value, "anndata", "Raw")
+    return is_a(value, "anndata", "AnnData", "Raw")
+
+
+def is_frame(value: Any) -> bool:
+    """Whether this is a DataFrame of pandas or polars."""
+    return is_a(value, "pandas", "DataFrame") or is_a(value, "polars", "DataFrame")
 
 
 def is_sparse(array: Any) -> bool:
@@ -31,7 +38,7 @@ def is_sparse(array: Any) -> bool:
 
 
 def storage(array: Any) -> str | None:
-    """What to call an array that must be read in pieces, or ``None`` for an ordinary one."""
+    """How an array that must be read in pieces is stored, or ``None`` for an ordinary array."""
     if isinstance(array, np.memmap) and array.filename is not None:  # a copy has no file
         return "memory-mapped"
     if is_sparse(array):
@@ -42,18 +49,16 @@ def storage(array: Any) -> str | None:
 
 
 def stored_entries(array: Any) -> int:
-    """How many entries an array keeps: all of them, unless it is sparse."""
+    """The number of stored entries, which is all of them unless the array is sparse."""
     if xp.is_sparse(array):
         return array._nnz()
     return array.nnz if scipy.sparse.issparse(array) else math.prod(array.shape)
 
 
 def unwrapped(value: Any, what: str) -> Any:
-    """The numeric array inside a table, a labelled array or nested lists. Nothing lazy is read."""
+    """The numeric array in a table, a labelled array or nested lists. Lazy data stays unread."""
     if (type(value) is np.ndarray or scipy.sparse.issparse(value)) and value.dtype.kind in "biufc":
         return value
-    if isinstance(value, float):
-        return np.asarray(value)
     if isinstance(value, Mapping):  # such as a decomposition
         raise TypeError(f"{what} must be an array, not {type(value).__name__}.")
     if xp.is_sparse(value) and (value.ndim != 2 or value.dense_dim()):
@@ -62,9 +67,8 @@ def unwrapped(value: Any, what: str) -> Any:
             "sparse matrix for each slice, or use to_dense()."
         )
     value = _inside(value, what)
-    if not isinstance(value.dtype, np.dtype) or value.dtype.kind in "biufc":
-        return value
-    if xp.backend_of(value) == "jax":  # bfloat16 is no kind of number that NumPy knows
+    foreign = not isinstance(value.dtype, np.dtype) or xp.backend_of(value) == "jax"  # as bfloat16
+    if foreign or value.dtype.kind in "biufc":
         return value
     if value.dtype.kind == "O" and value.ndim and (found := _numbers(value)) is not None:
         return found
@@ -74,7 +78,7 @@ def unwrapped(value: Any, what: str) -> Any:
 
 def _inside(value: Any, what: str) -> Any:
     if is_anndata(value):
-        if (X := value.X) is None:  # a view makes X anew each time that it is asked
+        if (X := value.X) is None:  # a view recomputes X on every access
             raise ValueError(f"{what} is an AnnData without X. Name one of its layers in layer=.")
         return _inside(X, what)
     if type(value).__module__.startswith("anndata") and hasattr(value, "to_memory"):
@@ -84,16 +88,16 @@ def _inside(value: Any, what: str) -> Any:
         return LazyDataArray(value) if lazy else _inside(value.data, what)
     if is_a(value, "pandas", "Series") or is_a(value, "polars", "Series"):
         return _table(value.to_frame(), what)[:, 0]
-    if is_a(value, "pandas", "DataFrame") or is_a(value, "polars", "DataFrame"):
+    if is_frame(value):
         return _table(value, what)
     if is_a(value, "sparse", "SparseArray"):
         flat = value.ndim == 2 and value.fill_value == 0
         return value.asformat("coo").to_scipy_sparse() if flat else value.todense()
-    if isinstance(value, np.ndarray):
-        special = isinstance(value, np.ma.MaskedArray) or storage(value)
-        return value if special else np.asarray(value)
-    if scipy.sparse.issparse(value) or _is_array(value):
-        return value
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return np.where(value.mask, np.nan, value.data)
+    is_array = all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__"))
+    if (is_array or is_sparse(value)) and (storage(value) or not isinstance(value, np.ndarray)):
+        return value  # any other subclass of NumPy's array becomes a plain one below
     try:
         return np.asarray(value)
     except ValueError as error:
@@ -137,10 +141,6 @@ def _numbers(objects: np.ndarray) -> np.ndarray | None:
     return np.array(items, complex if complex_ else float).reshape(objects.shape)
 
 
-def _is_array(value: Any) -> bool:
-    return all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__"))
-
-
 def in_memory(value: Any, what: str) -> Array:
     """A small argument, such as a factor or a mask, as an array of some backend."""
     array = unwrapped(value, what)
@@ -165,9 +165,7 @@ def taken(array: Any, order: Sequence[int] | np.ndarray, axis: int) -> Any:
 
 def transposed(array: Any, axes: Sequence[int]) -> Any:
     """The array with its axes in another order, as a view."""
-    if isinstance(array, LazyDataArray):
-        return array.transpose(axes)
-    if len(axes) == 2:
+    if len(axes) == 2 and hasattr(array, "T"):
         return array.T
     return array.permute(*axes) if xp.backend_of(array) == "pytorch" else array.transpose(*axes)
 
@@ -229,6 +227,7 @@ def hidden(place: str) -> ValueError:
 
 
 def first_zero(counts: Array) -> int | None:
+    """The index of the first count that is zero, if there is one."""
     empty = counts == 0
     return int((1 * empty).argmax()) if bool(empty.any()) else None
 
@@ -239,7 +238,7 @@ def power_of_two(size: float) -> float:
 
 
 def largest(arrays: list[Array]) -> list[float]:
-    """The greatest magnitude in each."""
+    """The largest magnitude in each array."""
     return xp.scalars(_largest(arrays)) if arrays else []
 
 
@@ -249,4 +248,5 @@ def _largest(arrays: list[Array]) -> Array:
 
 
 def peak(array: Array) -> float:
+    """A power of two near the largest magnitude in the array."""
     return power_of_two(*largest([array]))

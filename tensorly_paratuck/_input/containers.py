@@ -1,9 +1,9 @@
-"""The first stop: any container becomes slices with labels, still in the order given."""
+"""The first stage of reading: any container becomes labelled slices, in the order given."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -11,30 +11,32 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._tensorly import FactorizedTensor
-from .annotated import Selection
+from .annotated import EVERYTHING, Selection
 from .arrays import is_a
 from .groups import read_groups
-from .labels import AxisLabels, Labelled, are_positions, index_labels, index_name, is_meaningful
+from .labels import AxisLabels, Labelled, are_positions, index_labels, index_name
 from .slices import MATRIX_AXES, LabelledSlices
 from .stack import Layout, numbered
 from .tables import By, is_table, split_table
 
-EVERYTHING = Selection()
+# Takes one array in any form, and what to call it in a message.
+Reader: TypeAlias = Callable[[Any, str], Labelled]
+
+ONE_MATRIX = " Pass a single matrix as a list of one, [X]. To split a table into slices, pass by=."
 
 
 class Listed(list[Any]):
-    """Slices, with their labels and the name of those, where the container had any."""
+    """A list of slices, with their labels and the name of those labels if the container had any."""
 
     def __init__(self, slices: Iterable[Any], keys: AxisLabels = None, name: Any = None) -> None:
         super().__init__(slices)
         self.keys = keys
         self.name = name
 
-    def tables(self, what: str, selection: Selection = EVERYTHING) -> list[Labelled]:
+    def tables(self, what: str, read: Reader) -> list[Labelled]:
         """Each item as an array with its labels."""
-        keys = self.keys if is_meaningful(self.keys) else None
         return [
-            selection.read(item, f"Slice {numbered(k, keys)} of {what.lower()}")
+            read(item, f"Slice {numbered(k, self.keys)} of {what.lower()}")
             for k, item in enumerate(self)
         ]
 
@@ -46,116 +48,97 @@ def labelled_slices(
     by: By = None,
     selection: Selection = EVERYTHING,
 ) -> LabelledSlices:
-    """The data, with xarray's dimensions in the roles that ``names``, a model's, gives them."""
+    """Read the data. ``names`` has a model's axis names, which identify xarray's dimensions."""
     if isinstance(data, LabelledSlices):
         return data
-    if by is not None:
-        return _from_table(data, layout, by, selection)
-    data = listed_or_whole(data, layout, "The data")
-    if isinstance(data, Listed):
-        slices = _from_list(data, layout, names, selection)
+    if by is None:
+        data = collected(data)
+        slices = read_slices(data, "The data", selection.read, layout, names, layout.axes)
     else:
-        selection.check(data, "The data")
-        slices = _from_array(data, layout, names)
-    if math.isnan(sum(sum(table.array.shape) for table in slices.tables)):
-        raise ValueError("The data has unknown chunk sizes. Call compute_chunk_sizes() first.")
-    if isinstance(data, list) and not _holds_arrays(data):
-        return replace(slices, backend=tl.get_backend())
+        slices = _from_table(data, layout, by, selection)
     arrays = [table.array for table in slices.tables]
-    return replace(slices, backend=xp.common_backend(arrays, "slices"))
+    if math.isnan(sum(sum(array.shape) for array in arrays)):
+        raise ValueError("The data has unknown chunk sizes. Call compute_chunk_sizes() first.")
+    plain = isinstance(data, list) and not _holds_arrays(data)
+    backend = tl.get_backend() if plain else xp.common_backend(arrays, "slices")
+    return replace(slices, backend=backend)
+
+
+def read_slices(
+    value: Any,
+    what: str,
+    read: Reader,
+    layout: Layout,
+    names: Mapping[str, Any],
+    usual: Sequence[str],
+) -> LabelledSlices:
+    """Read the data or a mask, as ``collected`` returns it: a list of matrices, or one array.
+
+    Axes that ``names`` does not identify are taken to be in the ``usual`` order.
+    """
+    if _is_sparse_cube(value):
+        value = _sparse_slices(value, layout.axis)
+    if isinstance(value, list) and not value:
+        raise ValueError(f"{what} is empty: it has no slices.")
+    if type(value) is list and layout.ragged:
+        value = Listed(value)
+    problem = f"{what} must be a three-way array or a list of matrices, but"
+    if isinstance(value, Listed):
+        tables = value.tables(what, read)
+        for k, table in enumerate(tables):
+            if len(shape := tuple(table.array.shape)) != 2:
+                raise ValueError(f"{problem} item {numbered(k, value.keys)} has shape {shape}.")
+        return from_list(tables, value, layout, names, usual)
+    if is_table(value):  # checked before it is read, or a column of keys would be refused as text
+        advice = ONE_MATRIX if what == "The data" else ""
+        raise ValueError(f"{problem} has shape {tuple(value.shape)}.{advice}")
+    cube = read(value, what)
+    if len(cube.labels) != 3:
+        raise ValueError(f"{problem} has shape {tuple(cube.array.shape)}.")
+    return from_array(cube, cube.roles(names, usual), layout)
+
+
+def from_list(
+    tables: list[Labelled],
+    source: Listed,
+    layout: Layout,
+    names: Mapping[str, Any],
+    usual: Sequence[str],
+) -> LabelledSlices:
+    """One slice from each table, transposed where its named dimensions call for that."""
+    usual = [axis for axis in usual if axis != "slices"]
+    first = next((table for table in tables if table.dims), tables[0])
+    names = {**names, **dict(zip(first.roles(names, usual), first.names, strict=True))}
+    roles = [table.roles(names, usual) for table in tables]
+    return LabelledSlices(
+        [table.turned(own, MATRIX_AXES) for table, own in zip(tables, roles, strict=True)],
+        layout,
+        keys=source.keys,
+        key_name=source.name,
+        given_axes=(*roles[0], "slices") if layout.axis else ("slices", *roles[0]),
+        flipped=frozenset(k for k, own in enumerate(roles) if own != roles[0]),
+    )
+
+
+def from_array(array: Labelled, roles: tuple[str, ...], layout: Layout) -> LabelledSlices:
+    """The slices of one array, whose axes have these roles."""
+    cube = array.turned(roles, layout.axes)
+    keys, name = cube.labels[layout.axis], cube.names[layout.axis]
+    return LabelledSlices([cube], layout, layout.axis, keys, name, given_axes=roles)
 
 
 def _from_table(table: Any, layout: Layout, by: By, selection: Selection) -> LabelledSlices:
     tables, grouping = split_table(table, by, selection)
-    if not layout.ragged and are_positions(grouping.row_labels):  # no two slices share any
+    if not layout.ragged and are_positions(grouping.row_labels):  # no two slices share a label
         tables = [table.with_labels(0, None) for table in tables]
     return LabelledSlices(
         tables,
         layout,
         keys=grouping.keys,
-        names=_names(tables[:1], grouping.name),
-        backend=xp.backend_of(tables[0].array) or "numpy",
+        key_name=grouping.name,
         given_axes=layout.axes,
         grouping=grouping,
     )
-
-
-def _from_list(
-    items: Listed, layout: Layout, names: Mapping[str, Any], selection: Selection
-) -> LabelledSlices:
-    tables = checked_matrices(items, "The data", selection)
-    given_axes, flipped = layout.axes, frozenset[int]()
-    if first := next((table for table in tables if table.dims), None):
-        own_names = dict(zip(first.roles(names, MATRIX_AXES), first.names, strict=True))
-        roles = [table.roles(own_names, MATRIX_AXES) for table in tables]
-        tables = [table.turned(own, MATRIX_AXES) for table, own in zip(tables, roles, strict=True)]
-        given_axes = (*roles[0], "slices") if layout.axis else ("slices", *roles[0])
-        flipped = frozenset(k for k, own in enumerate(roles) if own != roles[0])
-    return LabelledSlices(
-        tables,
-        layout,
-        keys=items.keys,
-        names=_names(tables, items.name),
-        given_axes=given_axes,
-        flipped=flipped,
-    )
-
-
-def _from_array(array: Any, layout: Layout, names: Mapping[str, Any]) -> LabelledSlices:
-    cube = checked_cube(array, "The data")
-    roles = cube.roles(names, layout.axes)
-    own_names = {role: name for role, name in zip(roles, cube.names, strict=True) if cube.dims}
-    cube = cube.turned(roles, layout.axes)
-    keys = cube.labels[layout.axis]
-    return LabelledSlices([cube], layout, layout.axis, keys, own_names, given_axes=roles)
-
-
-def _names(tables: list[Labelled], key_name: Any) -> dict[str, Any]:
-    """For each axis, the first name that any slice gives it."""
-    names = {"slices": key_name}
-    for at, axis in enumerate(MATRIX_AXES):
-        names[axis] = next((t.names[at] for t in tables if t.names[at] is not None), None)
-    return {axis: name for axis, name in names.items() if name is not None}
-
-
-def checked_matrices(items: Listed, what: str, selection: Selection = EVERYTHING) -> list[Labelled]:
-    tables = items.tables(what, selection)
-    for k, table in enumerate(tables):
-        if len(table.labels) != 2:
-            raise ValueError(
-                f"{what} must be three-way or a list of matrices, but item "
-                f"{numbered(k, items.keys)} of the list has shape {tuple(table.array.shape)}."
-            )
-    return tables
-
-
-def checked_cube(array: Any, what: str) -> Labelled:
-    if is_table(array):  # before its values are read, or a column of keys would be refused as text
-        advice = (
-            " Pass a single matrix as a list of one, [X]. To split a table into slices, pass by=."
-        )
-        raise _not_three_way(what, array.shape, advice if what == "The data" else "")
-    cube = Labelled.of(array, what)
-    if len(cube.labels) != 3:
-        raise _not_three_way(what, cube.array.shape)
-    return cube
-
-
-def _not_three_way(what: str, shape: Iterable[int], advice: str = "") -> ValueError:
-    return ValueError(
-        f"{what} must be a three-way array or a list of matrices, but has shape {tuple(shape)}."
-        + advice
-    )
-
-
-def listed_or_whole(data: Any, layout: Layout, what: str) -> Any:
-    """A ``Listed`` of the slices, or else what should be one three-way array."""
-    data = collected(data, what)
-    if _is_sparse_cube(data):
-        data = _sparse_slices(data, layout.axis)
-    if isinstance(data, list) and not data:
-        raise ValueError(f"{what} is empty: it has no slices.")
-    return Listed(data) if type(data) is list and layout.ragged else data
 
 
 def collected(data: Any, what: str = "The data") -> Any:

@@ -1,8 +1,7 @@
-"""Missing entries: those under a mask, in a masked array, and NaN."""
+"""Missing entries, which are those that a mask hides and those that are NaN."""
 
 from dataclasses import replace
 
-import numpy as np
 import tensorly as tl
 
 from .. import _backend as xp
@@ -11,7 +10,7 @@ from .stack import Stack, cropped, matrices
 
 
 def checked_mask(mask: Stack) -> Stack:
-    """The user's mask as booleans."""
+    """Check the user's mask and convert it to booleans."""
     parts, valid = _as_booleans(mask.parts)
     if not bool(valid):
         raise ValueError("The mask must hold only 1 for observed and 0 for missing entries.")
@@ -20,7 +19,7 @@ def checked_mask(mask: Stack) -> Stack:
 
 @xp.stage
 def _as_booleans(parts: list[Array]) -> tuple[list[Array], Array]:
-    """A mask that was computed from missing values may have them itself."""
+    """NaN counts as missing, since a mask computed from missing values may contain it."""
     valid = True
     for part in parts:
         valid = ((part == 0) | (part == 1) | (part != part)).all() & valid
@@ -29,12 +28,6 @@ def _as_booleans(parts: list[Array]) -> tuple[list[Array], Array]:
 
 def with_gaps(stack: Stack, mask: Stack | None) -> Stack:
     """The stack with one mask for all that is missing, and without PARAFAC2's NaN padding."""
-    masked = [part for part in stack.parts if isinstance(part, np.ma.MaskedArray)]
-    if any(map(np.ma.is_masked, masked)):
-        visible = [~np.ma.getmaskarray(part) for part in stack.needing_memory("mask").parts]
-        mask = _both(replace(stack, parts=visible), mask)
-    if masked:
-        stack = replace(stack, parts=[np.ma.getdata(part) for part in stack.parts])
     if not stack.storage and _has_nan(stack):
         numbers = replace(stack, parts=_not_nan(stack.parts))
         mask = _both(numbers, mask)
@@ -52,7 +45,7 @@ def _has_nan(stack: Stack) -> bool:
 
 @xp.stage
 def _sums_to_nan(parts: list[Array]) -> Array:
-    """Far quicker than a look at each entry, which is all that a false alarm costs."""
+    """A sum is much faster than testing each entry, and a false positive does no harm."""
     total = sum(part.sum() for part in parts)
     return total != total
 
@@ -81,7 +74,7 @@ def _and(first: list[Array], second: list[Array], like: Array) -> list[Array]:
 
 
 def _unpadded(stack: Stack, mask: Stack, numbers: Stack) -> tuple[Stack, Stack]:
-    """Cut off each slice's trailing rows of NaN. One stays if it has no other, to be refused."""
+    """Cut off each slice's trailing rows of NaN. A slice of only NaN keeps one, and fails later."""
     heights = tuple(
         max(1, round(rows)) for rows in xp.scalars(_heights(matrices(numbers), stack.like))
     )
@@ -97,6 +90,6 @@ def _unpadded(stack: Stack, mask: Stack, numbers: Stack) -> tuple[Stack, Stack]:
 
 @xp.stage
 def _heights(numbers: list[Array], like: Array) -> Array:
-    """For each slice, how many rows there are up to the last one that has a number."""
+    """For each slice, the number of rows up to the last one that is not all NaN."""
     rows = (xp.asarray(part.any(1), like).real for part in numbers)
     return tl.stack([((0 * own + 1).cumsum(0) * own).max() for own in rows])

@@ -1,15 +1,15 @@
-"""A ``groupby`` of pandas, polars or xarray, whose groups still hold the key that made them.
+"""A ``groupby`` of pandas, polars or xarray, whose groups still contain their key.
 
-No library says which columns those are, so they are recognised by their values.
+The libraries do not say which columns hold the key, so those are recognised by their values.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 from .._formats.equality import equal, is_missing
-from .arrays import column_of, is_a
+from .arrays import column_of, is_a, is_frame
 from .labels import positions_of
-from .tables import is_frame, warn_of_key, without_columns
+from .tables import warn_of_key, without_columns, without_levels
 
 
 def read_groups(groups: Any) -> tuple[list[Any], list[Any], Any]:
@@ -29,7 +29,7 @@ def read_groups(groups: Any) -> tuple[list[Any], list[Any], Any]:
 
 
 def _key_names(groups: Any, table: Any) -> list[Any]:
-    """What the library calls each part of the key when it aggregates."""
+    """The name that the library gives each part of the key when it aggregates."""
     if is_a(table, "polars", "DataFrame"):
         return groups.agg([]).columns
     sizes = groups.size()
@@ -51,19 +51,16 @@ def _without_keys(tables: list[Any], keys: list[Any], names: list[Any]) -> list[
         copies = [at for at, values in constant_columns.items() if equal(values, part)]
         levels = [at for at, values in constant_levels.items() if equal(values, part)]
         key_levels += levels
+        named_level = levels and name is not None and name in first.index.names
         if named and (named[0] in copies or not _is_numeric(column_of(first, named[0]))):
             key_columns += named  # the key itself, or the times that it bins
-        elif levels and name in first.index.names and name is not None:
-            continue
-        elif copies and len(tables) > 1:  # one key may equal a column by chance
+        elif copies and len(tables) > 1 and not named_level:  # one key may match by chance
             key_columns += copies
         elif not levels:
             # polars computes every key from columns. In pandas a key may come from elsewhere.
             varying = [own for own in constant_columns.values() if not equal(own[1:], own[:-1])]
             unsure = unsure or polars or bool(named) or len(varying) > len(key_columns)
-    tables = [without_columns(table, key_columns) for table in tables]
-    if key_levels and len(set(key_levels)) < first.index.nlevels:
-        tables = [table.droplevel(sorted(set(key_levels))) for table in tables]
+    tables = [without_levels(without_columns(own, key_columns), key_levels) for own in tables]
     if unsure:
         warn_of_key(tables[0])
     return tables
@@ -77,15 +74,10 @@ def _constants(
     tables: list[Any], count: int, get: Callable[[Any, int], Any]
 ) -> dict[int, list[Any]]:
     """The columns, or levels, that are constant within every group, and their value in each."""
-    found: dict[int, list[Any]] = {at: [] for at in range(count)}
-    for table in tables:
-        for at in list(found):
-            values = get(table, at)
-            if len(values.unique()) == 1:
-                found[at].append(next(iter(values)))
-            else:
-                del found[at]
-    return found
+    constant = [
+        at for at in range(count) if all(len(get(table, at).unique()) == 1 for table in tables)
+    ]
+    return {at: [next(iter(get(table, at))) for table in tables] for at in constant}
 
 
 def _is_numeric(column: Any) -> bool:
@@ -93,7 +85,7 @@ def _is_numeric(column: Any) -> bool:
 
 
 def _squeezed(arrays: list[Any], keys: list[Any]) -> tuple[list[Any], list[Any], Any]:
-    """xarray's groups keep the dimension that they were cut along, with length one."""
+    """Drop the dimension of length one that xarray's groups were cut along."""
     single = [dim for dim in arrays[0].dims if all(array.sizes[dim] == 1 for array in arrays)]
     for dim in single:
         if equal([array[dim].to_numpy()[0] for array in arrays], keys):

@@ -1,6 +1,5 @@
-"""Views of arrays on disk. Each has a shape and a dtype, and reads the part that is indexed."""
+"""Views of arrays on disk, which read only the part that is indexed."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ class LazyDataArray:
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return self[...]
 
-    def transpose(self, axes: Sequence[int]) -> "LazyDataArray":
+    def transpose(self, *axes: int) -> "LazyDataArray":
         return LazyDataArray(self.source.transpose(*(self.source.dims[axis] for axis in axes)))
 
     def take(self, index: Any, axis: int) -> "LazyDataArray":
@@ -30,7 +29,7 @@ class LazyDataArray:
 
 
 class LazyRows:
-    """Some rows of a matrix on disk, in rising order."""
+    """Some rows of a matrix on disk, in increasing order."""
 
     def __init__(self, source: Any, rows: np.ndarray) -> None:
         self.source = source
@@ -46,6 +45,6 @@ class LazyRows:
 
 
 def as_run(rows: np.ndarray) -> slice | np.ndarray:
-    """Rising indices as a slice if they have no gaps, since that is quick and copies nothing."""
+    """Increasing indices as a slice if they are consecutive, since slicing makes no copy."""
     first, last = int(rows[0]), int(rows[-1])
     return slice(first, last + 1) if last - first + 1 == len(rows) else rows

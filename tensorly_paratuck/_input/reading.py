@@ -1,18 +1,16 @@
-"""From what the user passes to a checked and aligned ``Stack``, in three stops.
+"""Reading the user's data into a checked and aligned ``Stack``, in three stages.
 
-1. ``containers.py``: any container becomes slices with labels. A DataFrame in a list or a mapping
-   is one slice: its values become a matrix, with NaN for what is missing, and its index and columns
-   become that matrix's labels. A column that is not numeric is refused. With ``by``, one DataFrame
-   is all the data: the key column is taken out, and the rows of each key become a slice
-   (``tables.py``). A ``groupby`` gives the same (``groups.py``).
-2. ``attaching.py``: a mask and ``sigma`` are laid over those slices: by their labels if they have
-   any, and otherwise by position, in the order in which the data was given.
-3. ``aligning.py``: one order is found, that of the model's labels or else of the first slice's, and
-   the three are put in it together. The same labels in another order are aligned, and any others
-   are read by position, with a warning if that may be wrong (``labels.py``).
+1. ``containers.py`` turns any container into labelled slices. A DataFrame in a list or a mapping
+   is one slice, and its index and columns are that slice's labels. With ``by``, one table holds
+   all the data, and the rows with each key form a slice (``tables.py``). A ``groupby`` gives the
+   same result (``groups.py``).
+2. ``attaching.py`` matches a mask and ``sigma`` to those slices: by their labels if they have any,
+   and otherwise by position, in the order in which the data was given.
+3. ``aligning.py`` reorders all three together, to follow the model's labels or else the first
+   slice's. ``labels.py`` has the rule for comparing two sets of labels.
 
-NaN then joins the mask (``gaps.py``). The fit sees arrays alone, and the result gets the labels.
-Nothing is written to the user's data, and what is sparse or on disk stays so.
+Finally, NaN entries are added to the mask (``gaps.py``). The fit sees only arrays, and the labels
+go to the result. The user's data is never modified, and sparse or on-disk data stays that way.
 """
 
 from collections.abc import Iterator
@@ -22,7 +20,7 @@ from typing import Any
 
 from .. import _backend as xp
 from .._formats.labels import Labels
-from .aligning import common_order
+from .aligning import aligned, warn_of_shuffled_positions
 from .annotated import Selection
 from .attaching import attached_mask, attached_sigma
 from .containers import labelled_slices
@@ -47,8 +45,8 @@ def opened(
     layer: str | None = None,
     mask_var: Any = None,
 ) -> Iterator[Stack]:
-    """The data with its backend active, aligned with the ``wanted`` labels of a model."""
-    if isinstance(data, Stack):  # read already, by a function that passes it on, mask and all
+    """Read the data, align it with the ``wanted`` labels of a model, and activate its backend."""
+    if isinstance(data, Stack):  # a caller has read it already, along with its mask and sigma
         with xp.using(data.backend):
             yield data
         return
@@ -58,16 +56,21 @@ def opened(
         slices = slices.concrete()
         _check_shapes(slices)
 
-        masks = None if mask is None else attached_mask(mask, slices, known)
-        sigmas = None if sigma is None else attached_sigma(sigma, slices, known)
+        parts = {"data": slices}
+        if mask is not None:
+            parts["mask"] = attached_mask(mask, slices, known)
+        if sigma is not None:
+            parts["sigma"] = attached_sigma(sigma, slices, known)
 
-        order, labels = common_order(slices, wanted)
-        stack = replace(slices.arranged(order).stack, labels=labels)
-        if sigmas is not None:
-            stack = with_sigma(stack, sigmas.arranged(order).stack.parts)
-        observed = None if masks is None else checked_mask(masks.arranged(order).stack)
+        parts, labels = aligned(parts, known)
+        if wanted is not None:
+            for axis in sorted(layout.shared(labels).keys() - wanted.keys()):
+                warn_of_shuffled_positions(labels[axis], axis)
 
-        yield with_gaps(stack, observed)
+        stack = replace(parts["data"].stack, labels=labels)
+        if sigma is not None:
+            stack = with_sigma(stack, parts["sigma"].stack.parts)
+        yield with_gaps(stack, None if mask is None else checked_mask(parts["mask"].stack))
 
 
 @contextmanager
@@ -82,14 +85,12 @@ def opened_as_new(
     layer: str | None = None,
     mask_var: Any = None,
 ) -> Iterator[Stack]:
-    """Further slices for a model with these labels. Without ``by``, a lone matrix is one slice.
+    """Read new slices for a model with these labels. Without ``by``, one matrix is one slice.
 
-    Along the axes that they share with the model, they get its order and its labels.
+    Along the axes that they share with the model, they take its order and its labels.
     """
     if by is None and is_table(data):
-        data = [data]
-        mask = None if mask is None else [mask]
-        sigma = None if sigma is None else [sigma]
+        data, mask, sigma = (None if own is None else [own] for own in (data, mask, sigma))
     shared = layout.shared(labels)
     with opened(data, layout, mask, sigma, shared, by=by, layer=layer, mask_var=mask_var) as stack:
         yield replace(

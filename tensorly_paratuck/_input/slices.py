@@ -1,9 +1,11 @@
-"""Slices with their labels: the one form of the data, a mask and ``sigma`` while they are read."""
+"""Labelled slices: the common form of the data, a mask and ``sigma`` while they are being read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Self
+
+import numpy as np
 
 from .. import _backend as xp
 from .._formats.labels import AXES
@@ -16,57 +18,59 @@ from .tables import Grouping
 MATRIX_AXES = AXES[:2]
 
 
-class Order(NamedTuple):
-    """An order of the slices, and then for each slice one of its rows and one of its columns."""
-
-    slices: Permutation
-    rows: list[Permutation]
-    columns: list[Permutation]
-
-
 @dataclass(frozen=True)
 class LabelledSlices:
-    """K matrices, each with labels of its own."""
+    """K matrices, each with its own labels."""
 
-    tables: list[Labelled]  # the matrices, or one three-way array whose axes are the layout's
+    tables: list[Labelled]  # the matrices, or one three-way array with the layout's axes
     layout: Layout
     axis: int | None = None  # the three-way array's axis of slices
     keys: AxisLabels = None  # the labels of the slices
-    names: dict[str, Any] = field(default_factory=dict)  # of the axes that have one
+    key_name: Any = None
     backend: str = "numpy"
-    # How the data was given, which is how a mask or sigma without labels is read:
-    given_axes: tuple[str, ...] = AXES  # the order of the axes, by the first slice if it is a list
+    # The rest records how the data was given, since a mask or sigma without labels follows that.
+    given_axes: tuple[str, ...] = AXES  # the order of the axes; in a list, that of the first slice
     flipped: frozenset[int] = frozenset()  # the slices that were transposed relative to the first
     grouping: Grouping | None = None  # how ``by`` split the table
 
     def __len__(self) -> int:
-        return len(self.tables) if self.axis is None else self.tables[0].array.shape[self.axis]
+        return len(self.stack.shapes)
 
     @cached_property
     def stack(self) -> Stack:
-        """The arrays alone."""
+        """The arrays without their labels."""
         parts = [table.array for table in self.tables]
         return Stack(parts, self.axis, self.backend, result_dtype(parts), layout=self.layout)
 
+    @cached_property
+    def names(self) -> dict[str, Any]:
+        """For each axis that has a name, the first name that any slice gives it."""
+        found = [("slices", self.key_name)]
+        for axis in MATRIX_AXES:
+            at = self._position(axis)
+            found += [(axis, table.names[at]) for table in reversed(self.tables)]
+        return {axis: name for axis, name in found if name is not None}
+
+    def _position(self, axis: str) -> int:
+        """Which axis of the tables holds the rows or the columns."""
+        return MATRIX_AXES.index(axis) + (self.axis == 0)
+
     def labels(self, axis: str) -> list[AxisLabels]:
-        """Each slice's labels of its rows or of its columns."""
-        if self.axis is None:
-            at = MATRIX_AXES.index(axis)
-            return [table.labels[at] for table in self.tables]
-        return [self.tables[0].labels[self.layout.axes.index(axis)]] * len(self)
+        """The labels of each slice's rows or columns."""
+        at = self._position(axis)
+        return [table.labels[at] for table in self.tables] * (len(self) // len(self.tables))
 
     def place(self, k: int) -> str:
-        """A slice, for a message."""
+        """The name of a slice in a message."""
         return f"slice {numbered(k, self.keys)}"
 
-    def placer(self, axis: str, what: str) -> Callable[[int], str]:
-        """What to call the rows or the columns of each slice in a message."""
-        if self.axis is not None:
-            return lambda k: f"the {axis} of {what}"
-        return lambda k: f"the {axis} of {what} in {self.place(k)}"
+    def describer(self, axis: str, what: str) -> Callable[[int], str]:
+        """A function that names the rows or columns of slice k in a message."""
+        name = f"the {axis} of {what}"
+        return lambda k: f"{name} in {self.place(k)}" if self.axis is None else name
 
-    def as_matrices(self) -> "LabelledSlices":
-        """The same, with a three-way array split into views of its slices."""
+    def as_matrices(self) -> Self:
+        """The same slices, with a three-way array split into views."""
         if self.axis is None:
             return self
         cube = self.tables[0]
@@ -74,49 +78,34 @@ class LabelledSlices:
             arrays = [cube.array.take(k, self.axis) for k in range(len(self))]
         else:
             arrays = along(cube.array, self.axis)
-        kept = slice(0, 2) if self.axis else slice(1, 3)
+        kept = slice(self._position("rows"), self._position("columns") + 1)
         tables = [Labelled(X, cube.labels[kept], cube.names[kept], cube.dims) for X in arrays]
         return replace(self, tables=tables, axis=None)
 
-    def concrete(self) -> "LabelledSlices":
-        """The same, outside any gradient and on one device."""
-        if self.backend == "numpy":
-            return self
+    def concrete(self) -> Self:
+        """The same slices, detached from any gradient and on one device."""
         return replace(self, tables=[_concrete(table) for table in self.tables])
 
-    def arranged(self, order: Order) -> "LabelledSlices":
-        slices = self.with_slices_in(order.slices)
-        return slices.with_axis_in("rows", order.rows).with_axis_in("columns", order.columns)
-
-    def with_slices_in(self, order: Permutation) -> "LabelledSlices":
-        if order is None:
-            return self
+    def with_slices_in(self, order: Permutation) -> Self:
+        """The slices in another order."""
         if self.axis is None:
             tables = picked(self.tables, order)
         else:
             tables = [self.tables[0].reordered(self.axis, order)]
         return replace(self, tables=tables, keys=picked(self.keys, order))
 
-    def labels_in(self, order: Permutation) -> "LabelledSlices":
-        """``with_slices_in`` for reading the labels alone, so a three-way array is not copied."""
-        if self.axis is None:
-            return self.with_slices_in(order)
-        return replace(self, keys=picked(self.keys, order))
-
-    def with_axis_in(self, axis: str, orders: list[Permutation]) -> "LabelledSlices":
-        """With each slice's rows, or columns, in its own order."""
+    def with_axis_in(self, axis: str, orders: list[Permutation]) -> Self:
+        """The slices with their rows or columns reordered, each slice by its own permutation."""
         if not any(orders):
             return self
-        if self.axis is not None and all(order == orders[0] for order in orders):
-            cube = self.tables[0].reordered(self.layout.axes.index(axis), orders[0])
-            return replace(self, tables=[cube])
-        at = MATRIX_AXES.index(axis)
-        pairs = zip(self.as_matrices().tables, orders, strict=True)
-        tables = [table.reordered(at, order) for table, order in pairs]
-        return replace(self, tables=tables, axis=None)
+        # A three-way array stays whole if one permutation serves for all its slices.
+        slices = self if all(order == orders[0] for order in orders) else self.as_matrices()
+        at = slices._position(axis)
+        pairs = zip(slices.tables, orders, strict=False)
+        return replace(slices, tables=[table.reordered(at, order) for table, order in pairs])
 
 
 def _concrete(table: Labelled) -> Labelled:
-    if xp.is_sparse(table.array) and not table.array.requires_grad:
-        return table
-    return table._replace(array=xp.concrete(table.array))
+    array = table.array
+    unchanged = isinstance(array, np.ndarray) or (xp.is_sparse(array) and not array.requires_grad)
+    return table if unchanged else table._replace(array=xp.concrete(array))

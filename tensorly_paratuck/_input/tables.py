@@ -1,8 +1,8 @@
-"""One long table, whose rows ``by`` splits into slices."""
+"""Splitting the rows of one long table into slices, as ``by`` asks."""
 
 import copy
 import sys
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,11 +13,10 @@ from .. import _backend as xp
 from .._formats.equality import is_missing, plainly_equal
 from .._warnings import warn
 from .annotated import Selection
-from .arrays import column_of, is_a, is_anndata, storage, taken
+from .arrays import column_of, is_a, is_frame, storage, taken
 from .labels import (
     AxisLabels,
     Labelled,
-    anndata_labels,
     index_labels,
     marked,
     order_of,
@@ -29,28 +28,24 @@ from .lazy import LazyRows, as_run
 # The name of a column or index level, a list of such names, or a key for each row.
 By: TypeAlias = Hashable | Sequence[Hashable] | ArrayLike | None
 
+MISSING_KEY = "by has missing keys. Drop those rows, or give them a key of their own."
+
 
 class Grouping(NamedTuple):
     """Which rows of a table make up each slice."""
 
     keys: list[Any]  # K labels, sorted or in the order of their categories
-    name: Any  # of the keys
-    rows: list[np.ndarray]  # for each key, the rising positions of its rows
+    name: Any  # the name of the keys
+    rows: list[np.ndarray]  # for each key, the increasing positions of its rows
     row_labels: AxisLabels  # of the whole table
     shape: tuple[int, int]  # of the whole table
-    key_columns: dict[int, Any]  # the columns that hold the keys: each one's name by its position
+    left_out: dict[int, Any]  # the names of the columns that are not fitted, by position
 
 
 def is_table(value: Any) -> bool:
-    """Whether this is one matrix, as opposed to a cell array of them."""
-    if len(getattr(value, "shape", ())) != 2:
-        return False
+    """Whether this is a single matrix, as opposed to a cell array of matrices."""
     cells = isinstance(value, np.ndarray) and value.dtype == object and value.size
-    return not (cells and np.ndim(value.flat[0]))
-
-
-def is_frame(value: Any) -> bool:
-    return is_a(value, "pandas", "DataFrame") or is_a(value, "polars", "DataFrame")
+    return len(getattr(value, "shape", ())) == 2 and not (cells and np.ndim(value.flat[0]))
 
 
 def without_columns(table: Any, positions: Collection[int]) -> Any:
@@ -63,15 +58,18 @@ def without_columns(table: Any, positions: Collection[int]) -> Any:
     return table.select(picked(table.columns, kept))
 
 
+def without_levels(table: Any, positions: Collection[int]) -> Any:
+    """A table without some levels of its pandas index, unless that would leave none."""
+    dropped = sorted(set(positions))
+    return table.droplevel(dropped) if dropped and len(dropped) < table.index.nlevels else table
+
+
 def warn_of_key(table: Any) -> None:
-    """Say which columns were fitted, since one of them may be what the key was computed from."""
-    shown = list(map(repr, table.columns))
-    if len(shown) > 40:
-        shown = [*shown[:20], "…", *shown[-20:]]
+    """Warn that the key may have been computed from one of the columns that were fitted."""
     warn(
         "The key that splits the table is not one of its columns, but may be computed from one. "
-        f"These columns were fitted as data: {', '.join(shown)}. To be sure, pass a table with "
-        "only the data and a column of keys, and name that column in by=.",
+        f"These columns were fitted as data: {_listing(table.columns)}. To be sure, pass "
+        "a table with only the data and a column of keys, and name that column in by=.",
         UserWarning,
     )
 
@@ -80,24 +78,23 @@ def split_table(table: Any, by: By, selection: Selection) -> tuple[list[Labelled
     """The slices of a table, without the columns and index levels that hold the keys."""
     grouping = grouping_of(table, by)
     if is_a(table, "pandas", "DataFrame"):
-        levels = [name for name in _names(table, by) if name in table.index.names]
-        if 0 < len(levels) < table.index.nlevels:
-            table = table.droplevel(levels)
-    whole = selection.read(without_columns(table, grouping.key_columns), "The data")
+        table = without_levels(table, positions_of(_names(table, by), table.index.names))
+    whole = selection.read(without_columns(table, grouping.left_out), "The data")
     namesakes = [] if grouping.name is None else positions_of([grouping.name], _columns(table))
-    if namesakes and not grouping.key_columns:  # as with by=table["run"] // 2
+    if namesakes and not grouping.left_out:  # as with by=table["run"] // 2
         warn_of_key(table)
+    if selection.mask_var is not None:
+        left_out = set(range(table.n_vars)).difference(selection.columns(table))
+        grouping = grouping._replace(left_out={at: table.var_names[at] for at in left_out})
     return split_rows(whole, grouping.rows), grouping
 
 
 def split_rows(table: Labelled, rows: list[np.ndarray]) -> list[Labelled]:
     """A slice for each set of rows."""
     row_labels, column_labels = table.labels
-    slices = []
-    for matrix, own in zip(_matrices(table.array, rows), rows, strict=True):
-        labels = marked(picked(row_labels, own.tolist()), table.names[0])
-        slices.append(Labelled(matrix, (labels, column_labels), table.names))
-    return slices
+    labels = [marked(picked(row_labels, own.tolist()), table.names[0]) for own in rows]
+    pairs = zip(_matrices(table.array, rows), labels, strict=True)
+    return [Labelled(matrix, (own, column_labels), table.names) for matrix, own in pairs]
 
 
 def grouping_of(table: Any, by: By) -> Grouping:
@@ -108,10 +105,10 @@ def grouping_of(table: Any, by: By) -> Grouping:
         )
     if not table.shape[0]:
         raise ValueError("The data is empty: the table has no rows.")
-    row_labels = _row_labels(table)
+    row_labels = Labelled.around(table, table).labels[0]
     if names := _names(table, by):
-        columns = [_named_column(table, name) for name in names]
-        codes, keys = _factorised(columns)
+        columns = [_named_column(_key_table(table), name) for name in names]
+        codes, keys = _combined_codes(columns)
         name = names[0] if len(names) == 1 else tuple(names)
         key_columns = positions_of(names, _columns(table))
     else:
@@ -124,58 +121,58 @@ def grouping_of(table: Any, by: By) -> Grouping:
     return Grouping(keys, name, rows, row_labels, tuple(table.shape), named)
 
 
-def _row_labels(table: Any) -> AxisLabels:
-    if is_anndata(table):
-        return anndata_labels(table.obs_names)
-    if is_a(table, "xarray", "DataArray"):
-        return index_labels(table.indexes.get(table.dims[0]))
-    return index_labels(table.index) if is_a(table, "pandas", "DataFrame") else None
-
-
 def _columns(table: Any) -> list[Any]:
     return list(table.columns) if is_frame(table) else []
 
 
-def _known_names(table: Any) -> list[Any]:
-    """All that ``by`` can name."""
-    if is_a(table, "anndata", "AnnData"):
-        return list(table.obs.columns)
+def _key_table(table: Any) -> Any:
+    """Where ``by`` looks up names: in AnnData's ``obs``, xarray's coordinates or the table."""
     if is_a(table, "xarray", "DataArray"):
-        return [name for name, own in table.coords.items() if own.dims == table.dims[:1]]
-    if is_a(table, "pandas", "DataFrame"):
-        return [*table.columns, *(name for name in table.index.names if name is not None)]
-    return _columns(table)
+        coordinates = {
+            name: own for name, own in table.coords.items() if own.dims == table.dims[:1]
+        }
+        return sys.modules["pandas"].DataFrame(coordinates)
+    return table.obs if is_a(table, "anndata", "AnnData") else table
+
+
+def _known_names(table: Any) -> list[Any]:
+    """The names of a table's columns and index levels."""
+    levels = getattr(getattr(table, "index", None), "names", [])
+    return _columns(table) + [name for name in levels if name is not None]
 
 
 def _names(table: Any, by: Any) -> list[Any]:
-    """The names in ``by``, or none if it holds the keys themselves."""
-    if isinstance(by, list | tuple):
-        known = _known_names(table)
-        if isinstance(by, tuple) and positions_of([by], known):
-            return [by]
-        if len(by) > len(known):
-            return []
-        could_be_keys = len(by) == table.shape[0]
-        return [] if could_be_keys and len(positions_of(by, known)) < len(by) else list(by)
-    return [] if getattr(by, "shape", ()) or isinstance(by, range) else [by]
+    """The names in ``by``, or an empty list if it holds the keys themselves."""
+    if not isinstance(by, list | tuple):
+        return [] if getattr(by, "shape", ()) or isinstance(by, range) else [by]
+    known = _known_names(_key_table(table))
+    if isinstance(by, tuple) and positions_of([by], known):
+        return [by]
+    could_be_keys = len(by) == table.shape[0]
+    are_keys = len(by) > len(known) or (could_be_keys and len(positions_of(by, known)) < len(by))
+    return [] if are_keys else list(by)
 
 
 def _named_column(table: Any, name: Any) -> Any:
+    """The column or index level with this name."""
     known = _known_names(table)
     if is_a(name, "polars", "Expr") or not isinstance(name, Hashable):
         raise TypeError(f"by must name a column or hold a key for each row, but is {name!r}.")
     if not positions_of([name], known):
-        some = ", ".join(map(repr, known[:10])) + (", …" if len(known) > 10 else "")
-        choice = f"Name one of {some}, or pass" if known else "Pass"
-        raise ValueError(f"by names {name!r}, which the table lacks. {choice} a key for each row.")
-    if is_a(table, "anndata", "AnnData"):
-        return table.obs[name]
-    if is_a(table, "xarray", "DataArray"):
-        return table[name].to_numpy()
+        raise ValueError(
+            f"by names {name!r}, which the table lacks. Pass a key for each row, or name one of "
+            f"{_listing(known) or 'the columns of a DataFrame'}."
+        )
     positions = positions_of([name], _columns(table))
     if len(positions) > 1:
         raise ValueError(f"by names {name!r}, but several columns have that name. Rename them.")
     return column_of(table, positions[0]) if positions else table.index.get_level_values(name)
+
+
+def _listing(names: Iterable[Any]) -> str:
+    """Names for a message. A long list loses its middle."""
+    shown = list(map(repr, names))
+    return ", ".join(shown if len(shown) <= 40 else [*shown[:20], "…", *shown[-20:]])
 
 
 def _key_per_row(by: Any, count: int, row_labels: AxisLabels) -> Any:
@@ -185,8 +182,7 @@ def _key_per_row(by: Any, count: int, row_labels: AxisLabels) -> Any:
     if is_a(by, "xarray", "DataArray"):
         by = by.to_series()
     if is_a(by, "pandas", "Series"):
-        order = order_of(index_labels(by.index), row_labels, "by")
-        return by if order is None else by.iloc[order]
+        return by.iloc[order_of(index_labels(by.index), row_labels, "by") or slice(None)]
     return xp.to_numpy(by) if xp.backend_of(by) else by
 
 
@@ -206,8 +202,8 @@ def _copies_of_key(table: Any, name: Any, codes: np.ndarray, keys: list[Any]) ->
     return named or (found if len(keys) > 1 else [])  # one key may equal a column by chance
 
 
-def _factorised(columns: list[Any]) -> tuple[np.ndarray, list[Any]]:
-    """The number of each row's slice, and the slices' keys: tuples if there are several columns."""
+def _combined_codes(columns: list[Any]) -> tuple[np.ndarray, list[Any]]:
+    """The index of each row's slice, and the keys. Several columns give tuples as keys."""
     found = [_sorted_codes(column) for column in columns]
     if len(found) == 1:
         return found[0]
@@ -217,7 +213,7 @@ def _factorised(columns: list[Any]) -> tuple[np.ndarray, list[Any]]:
 
 
 def _sorted_codes(column: Any) -> tuple[np.ndarray, list[Any]]:
-    """Categories keep their own order, and those that no row has are left out."""
+    """The same for one column. Categories keep their own order, and unused ones are left out."""
     if is_a(column, "polars", "Series"):
         codes = column.rank("dense").fill_null(0).to_numpy().astype(int) - 1
         keys = column.unique().sort().to_list()
@@ -225,21 +221,17 @@ def _sorted_codes(column: Any) -> tuple[np.ndarray, list[Any]]:
         codes, distinct = sys.modules["pandas"].Series(column).factorize(sort=True)
         keys = distinct.tolist()
     elif any(map(is_missing, column)):
-        raise _missing_key()
+        raise ValueError(MISSING_KEY)
     else:
         distinct, codes = np.unique(column, axis=0, return_inverse=True)
         keys = list(distinct) if distinct.dtype.kind in "mM" else distinct.tolist()
     if codes.min() < 0 or any(map(is_missing, keys)):
-        raise _missing_key()
+        raise ValueError(MISSING_KEY)
     return codes, keys
 
 
-def _missing_key() -> ValueError:
-    return ValueError("by has missing keys. Drop those rows, or give them a key of their own.")
-
-
 def _matrices(matrix: Any, rows: list[np.ndarray]) -> list[Any]:
-    """These sets of rows. Rows that lie together share the matrix's memory, or stay on its disk."""
+    """A matrix for each set of rows. Consecutive rows and data on disk are not copied."""
     if scipy.sparse.issparse(matrix):
         return _sparse_matrices(matrix.tocsr(), rows)
     if xp.is_sparse(matrix):

@@ -33,6 +33,13 @@ def test_a_layer_and_some_variables_are_read(form):
         assert stack.storage == (None if form is np.array else "sparse")
 
 
+def test_a_mask_may_cover_all_the_variables_or_only_the_selected_ones():
+    seen = np.vstack(SLICES) > 0.2
+    for mask in (seen, seen[:, KEPT], pd.DataFrame(seen, columns=COLUMNS).iloc[:, ::-1]):
+        stack = read(cells(), by="run", mask_var="variable", mask=mask)
+        assert_slices(stack.mask, [X > 0.2 for X in SELECTED])
+
+
 def test_a_selection_applies_to_each_anndata_of_a_list_and_to_a_single_new_one():
     samples = [cells()[k == RUN] for k in range(len(SLICES))]
     options = {"layer": "counts", "mask_var": "variable"}
