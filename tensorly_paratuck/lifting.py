@@ -5,22 +5,25 @@ steps, and replace some by quicker or steadier ones: see "The lifting, step by s
 
 Slices are on the last axis and are vectorised row by row, as TensorLy unfolds. Transposes are
 plain, also for complex data. Each function takes a NumPy, PyTorch or JAX array, computes in its
-precision, and returns arrays of its backend, whichever one is active.
+precision, and returns arrays of its backend, whichever one is active. Leading axes beyond those
+in the shapes below are batch axes, and every result has them too. On PyTorch and JAX the functions
+have first and second derivatives, on exact data as well.
 """
 
 import math
 
 import tensorly as tl
-from tensorly.tenalg import khatri_rao, multi_mode_dot
+from tensorly.tenalg import khatri_rao
 
 from . import _backend as xp
 from ._algebraic import checks, symmetric
 from ._algebraic.checks import MEMORY_LIMIT, on_its_backend
-from ._algebraic.diagonalisation import congruence_factor
+from ._algebraic.diagonalisation import congruence_factor, refined
+from ._algebraic.spectral import leading_vectors, left_kernel
 from ._algebraic.splitting import split_core
 from ._arguments import integer, rank_pair
 from ._backend import Array
-from ._linalg import adjoint, inverse, left_singular
+from ._linalg import adjoint, energy, flatten, inverse
 
 __all__ = [
     "algorithm_1",
@@ -66,12 +69,13 @@ def algorithm_1(tensor: Array, rank: int | tuple[int, int]) -> tuple[Array, ...]
     """
     R, S = checks.lifting_ranks(rank)
     core, (U, V) = compress(tensor, (R, S))  # line 2
-    kernel = symmetric_kernel(lift(core), math.comb(R, 2) * math.comb(S, 2))  # line 3
+    phi = lift(core / _size(core))  # scaled, so that the squares stay in range
+    kernel = symmetric_kernel(phi, math.comb(R, 2) * math.comb(S, 2))  # line 3
     P_A, P_B = rearrange(kernel, (R, S))  # line 4
     Q_A, Q_B = symmetric_kernel(P_A, R), symmetric_kernel(P_B, S)  # line 5
-    A_c, B_c = cpd(Q_A), cpd(Q_B)  # line 6
+    A_c, B_c = cpd(Q_A, order=2), cpd(Q_B, order=2)  # line 6
     A, B = U @ A_c, V @ B_c  # line 7
-    C = multi_mode_dot(core, [inverse(A_c), inverse(B_c)])  # line 8
+    C = _mode_products(core, inverse(A_c), inverse(B_c))  # line 8
     F, G, H = split(C)  # line 9
     return A, B, F, G, H
 
@@ -95,11 +99,12 @@ def algorithm_2(tensor: Array, rank: int) -> tuple[Array, ...]:
     """
     R = integer(rank, "rank", least=2)
     core, U = compress_symmetric(tensor, R)  # line 2
-    kernel = doubly_symmetric_kernel(lift(core), R**2 * (R**2 - 1) // 12)  # line 3
+    phi = lift(core / _size(core))
+    kernel = doubly_symmetric_kernel(phi, R**2 * (R**2 - 1) // 12)  # line 3
     P_sym = rearrange_symmetric(kernel)  # line 4
     Q_sym = symmetric_kernel(P_sym, R, order=3)  # line 5
-    A_c = cpd(Q_sym)  # line 6
-    C = multi_mode_dot(core, [inverse(A_c)] * 2)  # line 7
+    A_c = cpd(Q_sym, order=3)  # line 6
+    C = _mode_products(core, inverse(A_c), inverse(A_c))  # line 7
     F, G = split_symmetric(C)  # line 8
     return U @ A_c, F, G
 
@@ -120,11 +125,11 @@ def compress(tensor: Array, rank: int | tuple[int, int]) -> tuple[Array, tuple[A
     (U, V) : arrays (I, R) and (J, S)
         With orthonormal columns. Slice k of the tensor is near ``U @ core[:, :, k] @ V.T``.
     """
-    tensor = checks.finite(checks.array(tensor, "tensor", "I×J×K"), "tensor")
+    checks.shape(tensor, "tensor", "I×J×K")
     R, S = rank_pair(rank)
-    U = _leading_vectors(tl.unfold(tensor, 0), R)
-    V = _leading_vectors(tl.unfold(tensor, 1), S)
-    return multi_mode_dot(tensor, [adjoint(U), adjoint(V)]), (U, V)
+    U = _leading_vectors(flatten(tensor), R)
+    V = _leading_vectors(_side_by_side(tensor), S)
+    return _mode_products(tensor, adjoint(U), adjoint(V)), (U, V)
 
 
 @on_its_backend
@@ -143,19 +148,39 @@ def compress_symmetric(tensor: Array, rank: int) -> tuple[Array, Array]:
     U : array (I, R)
         With orthonormal columns. Slice k of the tensor is near ``U @ core[:, :, k] @ U.T``.
     """
-    tensor = checks.finite(checks.array(tensor, "tensor", "I×I×K"), "tensor")
-    unfoldings = tl.concatenate([tl.unfold(tensor, 0), tl.unfold(tensor, 1)], axis=1)
+    checks.shape(tensor, "tensor", "I×I×K")
+    unfoldings = tl.concatenate([flatten(tensor), _side_by_side(tensor)], axis=-1)
     U = _leading_vectors(unfoldings, integer(rank, "rank"))
-    return multi_mode_dot(tensor, [adjoint(U)] * 2), U
+    return _mode_products(tensor, adjoint(U), adjoint(U)), U
 
 
 def _leading_vectors(unfolding: Array, rank: int) -> Array:
-    if rank > min(unfolding.shape):
+    if rank > min(unfolding.shape[-2:]):
         raise ValueError(
-            f"The rank {rank} is more than an unfolding of shape {tuple(unfolding.shape)} can "
+            f"The rank {rank} is more than an unfolding of shape {tuple(unfolding.shape[-2:])} can "
             "have. Lower the rank, and check that the slices are on the last axis."
         )
-    return xp.svd(unfolding)[0][:, :rank]
+    return leading_vectors(checks.finite(unfolding, "tensor"), rank)
+
+
+def _side_by_side(matrices: Array) -> Array:
+    """Matrices (..., M, m, n) as one of (..., m, M n): ``tl.unfold`` along mode 1, in batches."""
+    return flatten(matrices.swapaxes(-3, -2))
+
+
+def _mode_products(tensor: Array, left: Array, right: Array) -> Array:
+    """Each slice T as ``left @ T @ right.T``: TensorLy's ``multi_mode_dot``, in batches."""
+    partial = (left @ flatten(tensor)).reshape((*left.shape[:-1], *tensor.shape[-2:]))
+    return right[..., None, :, :] @ partial
+
+
+def _size(core: Array) -> Array:
+    """Each core's root mean square (..., 1, 1, 1), with no square to overflow; 1 if it is zero."""
+    entries = flatten(core, 3)
+    peak = xp.largest(abs(xp.detached(entries)))
+    zero = peak == 0
+    mean = energy(entries / (peak + zero), 1)[..., None] / entries.shape[-1]
+    return ((peak + zero) * tl.sqrt(mean + zero))[..., None, None]
 
 
 @on_its_backend
@@ -166,18 +191,19 @@ def lift(core: Array, *, memory_limit: float = MEMORY_LIMIT) -> Array:
     ----------
     core : array (R, S, K)
     memory_limit : float, default 2e9
-        The bytes above which Φ is refused.
+        The bytes above which Φ, of the whole batch, is refused.
 
     Returns
     -------
     array ((RS)², K)
         Column k is t ⊗ t, where t is slice k read row by row.
     """
-    core = checks.array(core, "core", "R×S×K")
-    R, S, K = core.shape
-    checks.memory("Φ", ((R * S) ** 2, K), core, memory_limit)
-    vectors = tl.reshape(core, (R * S, K))
-    return khatri_rao([vectors, vectors])
+    R, S, K = checks.shape(core, "core", "R×S×K")
+    batch = core.shape[:-3]
+    checks.memory("Φ", (*batch, (R * S) ** 2, K), core, memory_limit)
+    vectors = _side_by_side(checks.squarable(tl.reshape(core, (-1, R * S, K))))
+    squares = tl.reshape(khatri_rao([vectors, vectors]), ((R * S) ** 2, *batch, K))
+    return tl.moveaxis(squares, 0, -2)
 
 
 @on_its_backend
@@ -201,13 +227,13 @@ def symmetric_kernel(
     Returns
     -------
     array (dimension, n, n), or (dimension, n, n, n) at order 3
-        Orthonormal symmetric tensors.
+        Orthonormal symmetric tensors. This basis depends only on the kernel that it spans.
     """
     size, rows = _distinct_rows(matrix, order)
     dimension = checks.kernel_dimension(dimension, rows)
-    checks.memory("The basis of singular vectors", (len(rows), len(rows)), rows, memory_limit)
-    basis, _ = left_singular(rows)
-    return symmetric.unpack(adjoint(basis[:, -dimension:]), size, order)
+    square = (*rows.shape[:-1], rows.shape[-2])
+    checks.memory("The basis of singular vectors", square, rows, memory_limit)
+    return symmetric.unpack(left_kernel(rows, dimension), size, order)
 
 
 @on_its_backend
@@ -231,10 +257,9 @@ def doubly_symmetric_kernel(
     -------
     array (dimension, R², R²)
     """
-    matrix = checks.array(matrix, "matrix", "R⁴×K")
-    R = checks.root(len(matrix), 4, "The matrix's number of rows")
-    columns = symmetric.pack_pairs(tl.reshape(matrix.mT, (-1, R * R, R * R)), R)
-    packed = tl.reshape(columns, (len(columns), -1)).mT
+    R = checks.root(checks.shape(matrix, "matrix", "R⁴×K")[0], 4, "The matrix's number of rows")
+    columns = tl.reshape(matrix.mT, (*matrix.mT.shape[:-1], R * R, R * R))
+    packed = flatten(symmetric.pack_pairs(columns, R)).mT
     return symmetric.unpack_pairs(symmetric_kernel(packed, dimension, memory_limit=memory_limit), R)
 
 
@@ -261,11 +286,9 @@ def singular_values(matrix: Array, order: int = 2) -> Array:
 
 def _distinct_rows(matrix: Array, order: int) -> tuple[int, Array]:
     """n, and the matrix with each column made symmetric and its repeated rows merged."""
-    if integer(order, "order") not in (2, 3):
-        raise ValueError(f"order must be 2 or 3, not {order}.")
-    matrix = checks.array(matrix, "matrix", "rows×columns")
-    size = checks.root(len(matrix), order, "The matrix's number of rows")
-    columns = tl.reshape(matrix.mT, (-1, *[size] * order))
+    length, _ = checks.shape(matrix, "matrix", "rows×columns")
+    size = checks.root(length, checks.order(order), "The matrix's number of rows")
+    columns = tl.reshape(matrix.mT, (*matrix.mT.shape[:-1], *[size] * order))
     rows = symmetric.pack(symmetric.symmetrised(columns, order), order).mT
     return size, checks.finite(rows, "matrix")
 
@@ -290,18 +313,18 @@ def rearrange(kernel: Array, rank: int | tuple[int, int]) -> tuple[Array, Array]
     P_B : array (S², M R²)
         Their transposes side by side. The b_s ⊗ b_s span its symmetric left kernel.
     """
-    kernel = checks.array(kernel, "kernel", "M×RS×RS")
+    _, size, _ = checks.shape(kernel, "kernel", "M×RS×RS")
     R, S = rank_pair(rank)
-    if kernel.shape[1] != R * S:
+    if size != R * S:
         raise ValueError(
             f"At rank {(R, S)} the kernel must be M×{R * S}×{R * S}, but its shape is "
             f"{tuple(kernel.shape)}. Pass the rank that the core was compressed to."
         )
-    P = tl.transpose(tl.reshape(kernel, (-1, R, S, R, S)), (0, 1, 3, 2, 4))
-    P = P + P.swapaxes(1, 2)
-    P = P + P.swapaxes(3, 4)
-    P = tl.reshape(P / 4, (-1, R * R, S * S))
-    return tl.unfold(P, 1), tl.unfold(P, 2)
+    P = tl.reshape(kernel, (*kernel.shape[:-2], R, S, R, S)).swapaxes(-3, -2)
+    P = P + P.swapaxes(-4, -3)
+    P = P + P.swapaxes(-2, -1)
+    P = tl.reshape(P / 4, (*kernel.shape[:-2], R * R, S * S))
+    return _side_by_side(P), _side_by_side(P.mT)
 
 
 @on_its_backend
@@ -317,31 +340,42 @@ def rearrange_symmetric(kernel: Array) -> Array:
     array (R³, N R)
         The a_r ⊗ a_r ⊗ a_r span its symmetric left kernel at order 3.
     """
-    kernel = checks.array(kernel, "kernel", "N×R²×R²")
-    R = checks.root(kernel.shape[1], 2, "The size of the kernel's matrices")
-    P = symmetric.symmetrised(tl.reshape(kernel, (-1, R, R, R, R)), 4)
-    return tl.unfold(tl.reshape(P, (-1, R**3, R)), 1)
+    R = checks.root(
+        checks.shape(kernel, "kernel", "N×R²×R²")[1], 2, "The size of the kernel's matrices"
+    )
+    P = symmetric.symmetrised(tl.reshape(kernel, (*kernel.shape[:-2], R, R, R, R)), 4)
+    return _side_by_side(tl.reshape(P, (*kernel.shape[:-2], R**3, R)))
 
 
 @on_its_backend
-def cpd(kernel: Array) -> Array:
+def cpd(kernel: Array, order: int | None = None) -> Array:
     """The factor whose columns' symmetric powers span a kernel. Line 6 of both algorithms.
 
     The CP decomposition is found by an eigendecomposition, as Sections 5.3 and 6.3 propose.
+    That uses two combinations of the kernel's tensors, so a least-squares step over all follows.
 
     Parameters
     ----------
     kernel : array (n, n, n) or (n, n, n, n)
         A basis along the first axis, from :func:`symmetric_kernel`.
+    order : {2, 3}, optional
+        That of the kernel's tensors. A batch needs it, since n kernels of order 2 have the shape
+        of one kernel of order 3.
 
     Returns
     -------
     array (n, n)
         With unit columns, in no set order. It is real if the kernel is.
     """
-    kernel = checks.finite(checks.array(kernel, "kernel", "n×n×n", "n×n×n×n"), "kernel")
-    n = len(kernel)
-    return congruence_factor(tl.reshape(kernel, (-1, n, n)))
+    if order is None and (kernel.ndim not in (3, 4) or len(set(kernel.shape)) > 1):
+        raise ValueError(
+            f"The kernel must be n×n×n or n×n×n×n, but its shape is {tuple(kernel.shape)}. For a "
+            "batch, pass the order that symmetric_kernel was given, such as order=2."
+        )
+    axes = kernel.ndim if order is None else checks.order(order) + 1
+    n = checks.shape(kernel, "kernel", "×".join("n" * axes))[0]
+    matrices = tl.reshape(checks.finite(kernel, "kernel"), (*kernel.shape[:-axes], -1, n, n))
+    return refined(congruence_factor(matrices), matrices)
 
 
 @on_its_backend
@@ -357,8 +391,8 @@ def split(core: Array) -> tuple[Array, Array, Array]:
     F, G, H : arrays (R, S), (R, K) and (S, K)
         Column k of G and of H belongs to slice k.
     """
-    core = checks.finite(checks.array(core, "core", "R×S×K"), "core")
-    return _split(core, tied=False)
+    checks.shape(core, "core", "R×S×K")
+    return _split(checks.finite(core, "core"), tied=False)
 
 
 @on_its_backend
@@ -373,15 +407,14 @@ def split_symmetric(core: Array) -> tuple[Array, Array]:
     -------
     F, G : arrays (R, R) and (R, K)
     """
-    core = checks.finite(checks.array(core, "core", "R×R×K"), "core")
-    F, G, _ = _split(core, tied=True)
+    checks.shape(core, "core", "R×R×K")
+    F, G, _ = _split(checks.finite(core, "core"), tied=True)
     return F, G
 
 
 @xp.stage
 def _split(core: Array, *, tied: bool) -> tuple[Array, Array, Array]:
     # The guards against dividing by zero assume entries of about one.
-    largest = tl.max(tl.abs(core))
-    scale = tl.where(largest > 0, largest, 1)
-    F, G, H = split_core(tl.moveaxis(core / scale, 2, 0), rough=False, tied=tied)
-    return F * scale, G.mT, H.mT
+    scale = _size(core)
+    F, G, H = split_core(tl.moveaxis(core / scale, -1, -3), rough=False, tied=tied)
+    return F * scale[..., 0], G.mT, H.mT

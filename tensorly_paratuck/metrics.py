@@ -15,7 +15,7 @@ from ._arguments import flag
 from ._backend import Array
 from ._families import family_of
 from ._formats.labels import labels_of
-from ._formats.tensors import Model
+from ._formats.tensors import Model, as_model
 from ._input.arrays import converted, in_memory, result_dtype, taken, working_dtype
 from ._input.labels import Labelled, order_of
 from ._input.reading import By, opened
@@ -66,11 +66,13 @@ def relative_error(tensor: Any, model: Model | Array, mask: Any = None, *, by: B
     tensor
         The data, in any form that the model's solver takes.
     model : ParaTuck2Tensor, DedicomTensor, Parafac2Tensor or array
+        Or a tuple of factors, as the algorithms of ``lifting`` return.
     mask : optional
         1 for observed and 0 for missing entries. If the fit had one, a call without warns.
     by : column name or array, optional
         Split one table's rows into slices by this key; see :doc:`input`.
     """
+    model = as_model(model)
     if xp.backend_of(model):
         with opened(tensor, LAST, mask, by=by) as stack:
             return _dense_error(stack, model)
@@ -111,7 +113,7 @@ def core_consistency(
     return found
 
 
-def factor_match_score(first: Model, second: Model, *, profiles: bool = True) -> float:
+def factor_match_score(first: Model | Any, second: Model | Any, *, profiles: bool = True) -> float:
     """How alike two decompositions are, from 0 to 1 for the same factors.
 
     A model is a sum of rank-one terms: one per entry of F, or per PARAFAC2 component. With the
@@ -120,11 +122,13 @@ def factor_match_score(first: Model, second: Model, *, profiles: bool = True) ->
     Parameters
     ----------
     first, second : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
+        Or tuples of factors, as the algorithms of ``lifting`` return.
     profiles : bool
         Whether PARAFAC2's rows are the same in both. If not, as after resampling them, a term is
         its column of C and its root mean square in each slice. Fits whose row counts differ are
         always compared so.
     """
+    first, second = as_model(first), as_model(second)
     family = family_of(first)
     if family is not family_of(second) or _shared_shape(first) != _shared_shape(second):
         raise ValueError(

@@ -4,13 +4,14 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
 from .. import _backend as xp
 from .._arguments import integer, non_negative_number, rank_pair
 from .._backend import Array
+from .._linalg import flatten
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -20,46 +21,45 @@ _FACTORISABLE = ("float32", "float64", "complex64", "complex128")
 
 
 def on_its_backend(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a function with the backend of its first argument active."""
+    """Check a function's first argument, and run it on that backend, or on the host for MPS."""
     name = next(iter(inspect.signature(function).parameters))
 
     @functools.wraps(function)
-    def run(*args: P.args, **kwargs: P.kwargs) -> T:
-        first = args[0] if args else kwargs.get(name)
+    def run(*args: Any, **kwargs: Any) -> T:
+        first: Array = args[0] if args else kwargs.pop(name, None)
         with xp.using(xp.backend_of(first) or "numpy"):
-            return function(*args, **kwargs)
+            found = cast(Any, function)(_floating(first, name), *args[1:], **kwargs)
+        return found if xp.has_double(first) else xp.map_arrays(lambda M: M.to(first.device), found)
 
     return run
 
 
-def array(value: Array, name: str, *shapes: str) -> Array:
-    """A dense floating-point array of one of the shapes, such as "I×I×K"."""
+def _floating(value: Array, name: str) -> Array:
+    """A dense array in single or double precision, on a device that can factorise it."""
     if xp.backend_of(value) is None or xp.is_sparse(value) or np.ma.isMaskedArray(value):
         raise TypeError(
             f"The {name} must be a dense NumPy, PyTorch or JAX array without a mask, not a "
             f"{type(value).__name__}. Convert it, or use the solvers, which take other input."
         )
-    if isinstance(value, np.matrix):
-        value = np.asarray(value)
-    actual = tuple(value.shape)
-    if 0 in actual or not any(_matches(actual, shape) for shape in shapes):
-        raise ValueError(
-            f"The {name} must be {' or '.join(shapes)} and not empty, but its shape is {actual}."
-        )
     dtype = xp.dtype_name(value)
-    if dtype in _FACTORISABLE:
-        return value
     if dtype.startswith(("int", "uint", "long", "bool")) and dtype != "longdouble":
-        return xp.cast(value, "float64" if xp.wants_double(value) else "float32")
-    raise TypeError(f"The {name} has dtype {dtype}. Convert it to single or double precision.")
+        value = xp.cast(value, "float64" if xp.wants_double(value) else "float32")
+    elif dtype not in _FACTORISABLE:
+        raise TypeError(f"The {name} has dtype {dtype}. Convert it to single or double precision.")
+    return np.asarray(value) if isinstance(value, np.matrix) else xp.off_mps(value)
 
 
-@functools.lru_cache(maxsize=256)
-def _matches(shape: tuple[int, ...], pattern: str) -> bool:
-    """Whether there is an axis for each letter, and equal letters have equal lengths."""
+def shape(value: Array, name: str, pattern: str) -> tuple[int, ...]:
+    """The lengths of the last axes, which must match a pattern such as "I×I×K"."""
     letters = pattern.split("×")
-    lengths = dict(zip(letters, shape, strict=False))
-    return shape == tuple(lengths.get(letter) for letter in letters)
+    last = tuple(value.shape[-len(letters) :])
+    lengths = dict(zip(letters, last, strict=False))
+    if 0 in value.shape or last != tuple(map(lengths.get, letters)):
+        raise ValueError(
+            f"The {name} must be {pattern} after any batch axes, and not empty, but its shape is "
+            f"{tuple(value.shape)}."
+        )
+    return last
 
 
 def finite(value: Array, name: str) -> Array:
@@ -67,12 +67,33 @@ def finite(value: Array, name: str) -> Array:
 
     The error is a ``ValueError`` of the kind that makes a search drop the start and go on.
     """
-    is_finite = xp.isfinite(value).all()
-    if not xp.is_traced(is_finite) and not is_finite:
+    if _fails(xp.isfinite(value)):
         raise np.linalg.LinAlgError(
             f"The {name} holds NaN or infinite values. The lifting needs complete data, whose "
             "squares do not overflow; the solvers take a mask."
         )
+    return value
+
+
+def squarable(matrices: Array) -> Array:
+    """The matrices, unless one is so small that its squares would lose digits."""
+    peaks = xp.largest(abs(flatten(matrices)))
+    if _fails(((peaks * xp.epsilon(matrices)) ** 2 != 0) | (peaks == 0)):
+        raise np.linalg.LinAlgError(
+            f"The squares of the core underflow {xp.dtype_name(matrices)}. Scale it up, as "
+            "algorithm_1 and algorithm_2 do."
+        )
+    return matrices
+
+
+def _fails(condition: Array) -> bool:
+    """Under ``jax.jit`` there are no values to check."""
+    return not xp.is_traced(condition) and not condition.all()
+
+
+def order(value: int) -> int:
+    if integer(value, "order") not in (2, 3):
+        raise ValueError(f"order must be 2 or 3, not {value}.")
     return value
 
 
@@ -96,7 +117,7 @@ def lifting_ranks(rank: int | tuple[int, int]) -> tuple[int, int]:
 def kernel_dimension(dimension: int, matrix: Array) -> int:
     """A dimension that the left kernel of a matrix without repeated rows can have."""
     dimension = integer(dimension, "dimension")
-    rows, columns = matrix.shape
+    rows, columns = matrix.shape[-2:]
     if dimension > rows:
         raise ValueError(
             f"dimension is {dimension}, but the symmetric tensors of this size span only {rows}."
@@ -110,12 +131,13 @@ def kernel_dimension(dimension: int, matrix: Array) -> int:
     return dimension
 
 
-def memory(what: str, shape: tuple[int, int], like: Array, limit: float) -> None:
+def memory(what: str, size: tuple[int, ...], like: Array, limit: float) -> None:
     """Refuse a matrix that would take more bytes than the limit."""
-    needed = math.prod(shape) * like.itemsize
+    needed = math.prod(size) * like.itemsize
     if needed > non_negative_number(limit, "memory_limit"):
         raise ValueError(
-            f"{what} is too large to form: {shape[0]}×{shape[1]} entries take {needed / 1e9:.3g} "
-            f"GB of memory, more than memory_limit={limit:.3g} bytes. Compress to a lower rank, "
-            "raise memory_limit, or use the solvers, which never hold all of Φ."
+            f"{what} is too large to form: {'×'.join(map(str, size))} entries take "
+            f"{needed / 1e9:.3g} GB of memory, more than memory_limit={limit:.3g} bytes. Use a "
+            "lower rank or a smaller batch, raise memory_limit, or use the solvers, which never "
+            "hold all of Φ."
         )

@@ -4,8 +4,9 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import TINY, abs2, diagonal, finite_or, flatten, inverse, strongest, unit
+from .._linalg import TINY, abs2, adjoint, diagonal, finite_or, flatten, inverse, outer, strongest, unit
 from .._probes import generic
+from .spectral import eigenpairs, sensitivity
 
 PENCILS = 8  # under noise, a single pencil often has two eigenvalues too close to tell apart
 JACOBI_SWEEPS = 12  # enough for a start
@@ -13,39 +14,64 @@ JACOBI_SWEEPS = 12  # enough for a start
 
 @xp.stage
 def congruence_factor(matrices: Array) -> Array:
-    """A such that each of the matrices (m, R, R) is near A diag(w) Aᵀ."""
+    """A such that each of the matrices (..., m, R, R) is near A diag(w) Aᵀ."""
     first, second = _mixtures(matrices, 2)
-    candidates = _eigenvectors(xp.solve(second, first).mT)
-    inverses = unit(inverse(candidates))[:, None]
-    return _most_diagonal(candidates, inverses @ matrices @ inverses.mT)
+    values, candidates = _eigenvectors(xp.solve(second, first).mT)
+    inverses = unit(inverse(candidates))[..., None, :, :]
+    return _most_diagonal(values, candidates, inverses @ matrices[..., None, :, :, :] @ inverses.mT)
+
+
+@xp.stage
+def refined(A: Array, matrices: Array) -> Array:
+    """A after one Gauss-Newton step that makes all the A⁻¹ M A⁻ᵀ more nearly diagonal.
+
+    For A (I + E), entry (r, s) of each such matrix should be E_rs d_s + E_sr d_r, where d is its
+    diagonal. That is a least-squares problem in two unknowns for each pair of columns.
+    """
+    W = inverse(A)[..., None, :, :]
+    D = W @ matrices @ W.mT
+    d = diagonal(D)
+    gram = adjoint(d) @ d
+    right = (D * d.conj()[..., None, :]).sum(-3)
+    lengths = diagonal(gram)
+    determinants = outer(lengths, lengths) - abs2(gram) + xp.eye(A.shape[-1], A)
+    E = (lengths[..., None] * right - (gram * right).mT) / determinants
+    return unit(A + A @ finite_or(E, 0.0), -2)
 
 
 def common_eigenvectors(matrices: Array) -> Array:
     """A such that each of the matrices (m, R, R) is near A diag(w) A⁻¹."""
-    candidates = _eigenvectors(_mixtures(matrices, 1)[0])
-    return _most_diagonal(candidates, inverse(candidates)[:, None] @ matrices @ candidates[:, None])
+    values, candidates = _eigenvectors(_mixtures(matrices, 1)[0])
+    transformed = inverse(candidates)[:, None] @ matrices @ candidates[:, None]
+    return _most_diagonal(values, candidates, transformed)
 
 
-def _mixtures(matrices: Array, count: int) -> Array:
-    """Generic combinations of the matrices, as (count, PENCILS, R, R)."""
-    mixed = generic((count, PENCILS, len(matrices)), matrices) @ flatten(matrices)
-    return mixed.reshape((count, PENCILS, *matrices.shape[1:]))
+def _mixtures(matrices: Array, count: int) -> list[Array]:
+    """So many sets (..., PENCILS, R, R) of generic combinations of the matrices."""
+    *batch, m, R, _ = matrices.shape
+    draws = generic((count, PENCILS, m), matrices)
+    return [(weights @ flatten(matrices)).reshape((*batch, PENCILS, R, R)) for weights in draws]
 
 
-def _eigenvectors(matrices: Array) -> Array:
-    values, vectors = xp.eig(finite_or(matrices, 0.0))
-    if xp.is_complex(matrices) or not xp.is_complex(vectors):
-        return vectors
-    # The real and imaginary parts of a conjugate pair span the same plane as the pair.
-    return unit(tl.where(values.imag[..., None, :] < 0, vectors.imag, vectors.real), -2)
+def _eigenvectors(matrices: Array) -> tuple[Array, Array]:
+    values, vectors = eigenpairs(finite_or(matrices, 0.0))
+    if xp.is_complex(vectors) and not xp.is_complex(matrices):
+        # The real and imaginary parts of a conjugate pair span the same plane as the pair.
+        vectors = unit(tl.where(values.imag[..., None, :] < 0, vectors.imag, vectors.real), -2)
+    return values, vectors
 
 
-def _most_diagonal(candidates: Array, transformed: Array) -> Array:
-    """Of the candidates (p, R, R), the one whose matrices (p, m, R, R) are most diagonal."""
-    power = abs2(transformed).sum(1)
+def _most_diagonal(values: Array, candidates: Array, transformed: Array) -> Array:
+    """Of the candidates (..., p, R, R), the one whose matrices (..., p, m, R, R) are most diagonal.
+
+    On exact data all of them are, and rounding must not choose. The separation of their pencils'
+    eigenvalues (..., p, R) then decides.
+    """
+    power = abs2(transformed).sum(-3)
     off = flatten(power * (1 - xp.eye(power.shape[-1], power))).sum(-1)
-    choice = strongest(-finite_or(off / (diagonal(power).sum(-1) + TINY), 1 / TINY))
-    return (choice[:, None, None] * candidates).sum(0)
+    error = off / (diagonal(power).sum(-1) + TINY) + xp.epsilon(off) ** 0.5 * sensitivity(values)
+    choice = strongest(-finite_or(error, 1 / TINY))
+    return (choice[..., None, None] * candidates).sum(-3)
 
 
 def orthogonal_factor(matrices: Array) -> Array:

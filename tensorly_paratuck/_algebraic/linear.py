@@ -5,19 +5,16 @@ import tensorly as tl
 from .. import _backend as xp
 from .. import lifting
 from .._backend import Array
-from .._linalg import adjoint, flatten, inverse, left_singular, unit
+from .._linalg import flatten, inverse, unit
 from . import symmetric
 from .algorithms import dedicom_factor
 from .conditioning import Whitened, span, whiten_modes
 from .diagonalisation import common_eigenvectors
+from .spectral import left_kernel
 
 
 def _spans(core: Array) -> tuple[Array, Array]:
     return span(core, symmetric.dimension(core.shape[1]))[:2]
-
-
-def _left_kernel(conditions: Array, size: int) -> Array:
-    return adjoint(left_singular(conditions)[0][:, -size:])
 
 
 def asymmetry(core: Array) -> tuple[Array, Array]:
@@ -31,7 +28,7 @@ def directed_factor(white: Whitened) -> Array:
     """A of directed DEDICOM: the symmetric matrices in the span are spanned by the a_r a_rᵀ."""
     R = white.core.shape[1]
     inside, skew = asymmetry(white.core)
-    members = (_left_kernel(skew, R) @ flatten(inside)).reshape((R, R, R))
+    members = (left_kernel(skew, R) @ flatten(inside)).reshape((R, R, R))
     return white.left @ lifting.cpd(members + members.mT)
 
 
@@ -48,7 +45,7 @@ def leakage(core: Array) -> Array:
 def shared_weight_factors(white: Whitened) -> tuple[Array, Array]:
     """A and B for shared weights: the eigenvectors of the pairs (X, Y) that keep the span."""
     R = white.core.shape[1]
-    pairs = _left_kernel(leakage(white.core), R + 1).reshape((R + 1, 2, R, R))
+    pairs = left_kernel(leakage(white.core), R + 1).reshape((R + 1, 2, R, R))
     A, B = common_eigenvectors(pairs[:, 0]), common_eigenvectors(pairs[:, 1])
     return white.left @ A, white.right @ B
 
@@ -62,6 +59,6 @@ def symmetrisable_factors(white: Whitened, *, noisy: bool) -> tuple[Array, Array
     core = white.core
     R = core.shape[1]
     products = core @ xp.eye(R * R, core).reshape((R * R, 1, R, R))
-    W = _left_kernel(flatten(products - products.mT, 3), 1).reshape((R, R))
+    W = left_kernel(flatten(products - products.mT, 3), 1).reshape((R, R))
     A = dedicom_factor(whiten_modes(core @ W, tied=True), noisy=noisy)
     return white.left @ A, white.right @ unit(inverse(W).mT @ A, -2)

@@ -1,6 +1,6 @@
 """Splitting cores C_k = diag(g_k) F diag(h_k), batched as (..., K, R, S).
 
-``lifting.split`` is ``split_core`` for one core in TensorLy's layout.
+``lifting.split`` is ``split_core`` in TensorLy's layout.
 """
 
 import tensorly as tl

@@ -1,4 +1,4 @@
-"""A thin layer over ``tensorly.backend``, imported as ``xp``. Nothing else names torch or jax.
+"""A thin layer over ``tensorly.backend``, imported as ``xp``. It holds what differs by backend.
 
 Each function calls TensorLy's operation if there is one that serves, and else says why not.
 """
@@ -15,11 +15,22 @@ from .arrays import (
     prototype,
     zeros,
 )
-from .compilation import concrete, is_traced, register_pytree, repeat, stage, without_autograd
+from .compilation import (
+    concrete,
+    detached,
+    is_traced,
+    may_be_differentiated,
+    register_pytree,
+    repeat,
+    stage,
+    without_autograd,
+)
 from .devices import (
     has_batched_svd,
     has_double,
     is_free_to_read,
+    map_arrays,
+    off_mps,
     on_host,
     scalars,
     to_numpy,
@@ -59,6 +70,7 @@ __all__ = [
     "concrete",
     "contiguous",
     "dense_matrix",
+    "detached",
     "dot",
     "dtype_name",
     "eig",
@@ -74,7 +86,10 @@ __all__ = [
     "isfinite",
     "kron",
     "largest",
+    "map_arrays",
+    "may_be_differentiated",
     "numerical_errors",
+    "off_mps",
     "on_host",
     "orthonormal",
     "promoted",

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .devices import placement
+from .devices import has_double, off_mps, placement
 from .dispatch import LIBRARIES, Array, backend_of, library_of, operation
 
 _CACHED_EYE = 100  # rows up to which making an identity matrix takes longer than using it
@@ -15,7 +15,8 @@ _CACHED_EYE = 100  # rows up to which making an identity matrix takes longer tha
 def asarray(values: Any, like: Array, dtype: str | None = None) -> Array:
     """Put host values on the backend and device of ``like``, by default in its dtype.
 
-    ``tl.tensor`` will not do: on PyTorch it passes through single precision.
+    Apple's MPS cannot hold double precision, so that goes to the host instead. ``tl.tensor`` will
+    not do: on PyTorch it passes through single precision.
     """
     if isinstance(like, np.ndarray):
         return np.asarray(values, like.dtype if dtype is None else dtype)
@@ -24,14 +25,17 @@ def asarray(values: Any, like: Array, dtype: str | None = None) -> Array:
     if library.__name__ == "torch":
         if not isinstance(values, library.Tensor):
             values = np.array(values, order="C")  # PyTorch wants writable, unreversed memory
-        return library.as_tensor(values, dtype=target, device=like.device).detach()
+        device = like.device
+        if target in (library.float64, library.complex128):
+            values, device = off_mps(values), device if has_double(like) else "cpu"
+        return library.as_tensor(values, dtype=target, device=device).detach()
     return library.asarray(values, dtype=target)
 
 
-def prototype(backend: str, dtype: str) -> Array:
-    """An empty array that stands for a backend's default device, to pass as ``like``."""
+def prototype(backend: str, dtype: str, device: Any = None) -> Array:
+    """An empty array to pass as ``like``, by default on the backend's default device."""
     library = importlib.import_module(LIBRARIES[backend])
-    return library.zeros(0, dtype=getattr(library, dtype))
+    return library.zeros(0, dtype=getattr(library, dtype), device=device)
 
 
 def zeros(shape: tuple[int, ...], like: Array) -> Array:

@@ -16,7 +16,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _IN_STAGE = ContextVar("in_stage", default=False)  # a stage within a stage is compiled with it
-_PYTREES: set[type] = set()
+_PYTREES: set[tuple[str, type]] = set()
 
 
 def stage(function: Callable[P, T]) -> Callable[P, T]:
@@ -63,8 +63,8 @@ def _compiler_options() -> dict[str, Any]:
 
 def _traced() -> TypeError:
     return TypeError(
-        "The solvers cannot run inside jax.jit or jax.vmap, because their steps depend on the "
-        "data's values. Fit outside, and pass the result in."
+        "The solvers cannot run inside jax.jit, jax.vmap or jax.grad, because their steps depend "
+        "on the data's values. Fit outside and pass the result in, or use the lifting module."
     )
 
 
@@ -82,16 +82,31 @@ def is_traced(array: Array) -> bool:
     return backend_of(array) == "jax" and isinstance(array, sys.modules["jax"].core.Tracer)
 
 
-def concrete(array: Array) -> Array:
-    """The array as plain data: outside any gradient, and on one device."""
+def may_be_differentiated(array: Array) -> bool:
+    """Whether a derivative may be asked for. Nothing differentiates a stage of a solver."""
+    if backend_of(array) == "pytorch":
+        dual = sys.modules["torch"].autograd.forward_ad.unpack_dual(array)
+        return array.requires_grad or dual.tangent is not None
+    return is_traced(array) and not _IN_STAGE.get()
+
+
+def detached(array: Array) -> Array:
+    """The same values, as a constant for any derivative."""
     if backend_of(array) == "pytorch":
         return array.detach()
+    return sys.modules["jax"].lax.stop_gradient(array) if is_traced(array) else array
+
+
+def concrete(array: Array) -> Array:
+    """The array as plain data on one device.
+
+    PyTorch refuses to differentiate what was detached. JAX would give zeros, so it is refused.
+    """
     if backend_of(array) != "jax":
-        return array
-    jax = sys.modules["jax"]
-    array = jax.lax.stop_gradient(array) if is_traced(array) else array
+        return detached(array)
     if is_traced(array):
         raise _traced()
+    jax = sys.modules["jax"]
     if hasattr(array.sharding, "mesh"):
         array = jax.device_put(array, jax.NamedSharding(array.sharding.mesh, jax.P()))
         return array.addressable_data(0)
@@ -104,9 +119,17 @@ def without_autograd() -> AbstractContextManager[Any]:
 
 
 def register_pytree(kind: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
-    """Let a class pass through JAX's transformations, if the program has imported JAX."""
-    if hasattr(sys.modules.get("jax"), "tree_util") and kind not in _PYTREES:
-        with LOCK:
-            if kind not in _PYTREES:
-                sys.modules["jax"].tree_util.register_pytree_node(kind, flatten, unflatten)
-                _PYTREES.add(kind)
+    """Let a class pass through the transformations of JAX and PyTorch, if they are imported.
+
+    ``unflatten`` takes the arrays and then the structure, which JAX passes in the other order.
+    """
+    rebuilders = {
+        "jax.tree_util": lambda structure, arrays: unflatten(arrays, structure),
+        "torch.utils._pytree": unflatten,
+    }
+    with LOCK:
+        for module, rebuild in rebuilders.items():
+            register = getattr(sys.modules.get(module), "register_pytree_node", None)
+            if register and (module, kind) not in _PYTREES:
+                register(kind, flatten, rebuild)
+                _PYTREES.add((module, kind))

@@ -1,13 +1,13 @@
-"""What differs on a GPU. The arithmetic is the same; these five things are not.
+"""What differs on a GPU. The arithmetic is the same; these four things are not.
 
 1. An array lives on one device. Each new one is made beside an old one, by ``placement``.
-2. Reading a value makes the host wait. A fit reads only single numbers, by ``scalars``, and
+2. Reading a value makes the host wait. A fit reads few, by ``scalars`` and ``on_host``, and
    takes a shortcut that depends on values only where ``is_free_to_read``. For the same reason,
    ``solve`` and ``cholesky`` use PyTorch's variants that do not check for failure.
 3. CUDA batches the SVD only up to ``BATCHED_SVD`` rows and columns, and never batches QR.
    Without ``has_batched_svd``, ``_linalg.polar`` finds projections from Gram matrices instead.
-4. A device may lack a factorisation, as Apple's MPS lacks ``eigh``. See ``with_host_fallback``.
-5. A device may lack double precision, as MPS does. The fit then runs in single precision.
+4. Apple's MPS lacks double precision, and some of its factorisations are wrong. ``asarray`` makes
+   arrays of double precision on the host instead, so a fit of data on MPS runs there.
 """
 
 from collections.abc import Callable
@@ -66,23 +66,21 @@ def on_host(array: Array) -> np.ndarray:
     return to_numpy(array)
 
 
-def with_host_fallback(routine: Callable[..., Any], *arrays: Array, **options: Any) -> Any:
-    """Run a factorisation, on the host if PyTorch has no kernel for it on the device."""
-    try:
-        return routine(*arrays, **options)
-    except NotImplementedError:
-        if backend_of(arrays[0]) != "pytorch":
-            raise
-    parts = routine(*(array.cpu() for array in arrays), **options)
-    device = arrays[0].device
-    return (
-        tuple(part.to(device) for part in parts) if isinstance(parts, tuple) else parts.to(device)
-    )
-
-
 def has_double(array: Array) -> bool:
     """Whether the array's device computes in double precision."""
     return backend_of(array) != "pytorch" or array.device.type != "mps"
+
+
+def off_mps(array: Array) -> Array:
+    """The array, or a copy on the host if it is on Apple's MPS device. Gradients still flow."""
+    return array if has_double(array) else array.cpu()
+
+
+def map_arrays(function: Callable[[Array], Array], arrays: Any) -> Any:
+    """Apply a function to each array in nested lists and tuples, and leave the rest as it is."""
+    if isinstance(arrays, list | tuple):
+        return type(arrays)(map_arrays(function, part) for part in arrays)
+    return function(arrays) if backend_of(arrays) else arrays
 
 
 def wants_double(like: Array) -> bool:

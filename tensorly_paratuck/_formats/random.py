@@ -5,6 +5,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 import tensorly as tl
+import tensorly.random
 
 from .. import _backend as xp
 from .._arguments import Seed, generator, integer, rank_pair
@@ -55,8 +56,8 @@ def random_paratuck2(
     shared_weights : bool
         Make H equal to G.
     **context
-        ``dtype`` and ``device``, as for ``tensorly.tensor``. The default is double precision.
-        A complex dtype gives complex A, B, G and H.
+        ``dtype``, ``device`` and ``requires_grad``, as for ``tensorly.tensor``. The default is
+        double precision. A complex dtype gives complex A, B, G and H.
     """
     I, J, K = _shape(shape)
     R, S = rank_pair(rank)
@@ -67,7 +68,7 @@ def random_paratuck2(
     A, B, G, H = (_normal(rng, size, like) for size in [(I, R), (J, S), (R, K), (S, K)])
     F = xp.asarray(rng.uniform(0.5, 1.5, (R, S)), like)
     model = ParaTuck2Tensor((A, B, F, G, tl.copy(G) if shared_weights else H))
-    return model.to_tensor() if full else model
+    return _finished(model, full, like)
 
 
 @overload
@@ -113,7 +114,16 @@ def random_dedicom(
     G = _normal(rng, (R, K), like)
     F = rng.uniform(0.5, 1.5, (R, R))
     model = DedicomTensor((A, xp.asarray((F + F.T) / 2 if symmetric else F, like), G))
-    return model.to_tensor() if full else model
+    return _finished(model, full, like)
+
+
+def _finished(model: ParaTuck2Tensor | DedicomTensor, full: bool, like: Array) -> Any:
+    """The model or its tensor. Whatever is returned is a leaf of PyTorch's autograd graph."""
+    result = model.to_tensor() if full else model
+    if getattr(like, "requires_grad", False):
+        for array in [result] if full else model:
+            array.requires_grad_()
+    return result
 
 
 def _shape(shape: Sequence[int]) -> list[int]:
@@ -134,3 +144,7 @@ def _normal(rng: np.random.Generator, shape: tuple[int, int], like: Array) -> Ar
     if xp.is_complex(like):
         return xp.asarray((values + 1j * rng.standard_normal(shape)) / 2**0.5, like)
     return xp.asarray(values, like)
+
+
+for _function in (random_paratuck2, random_dedicom):
+    vars(tensorly.random).setdefault(_function.__name__, _function)

@@ -1,8 +1,7 @@
 """The decompositions as objects."""
 
 import operator
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar
 
 import tensorly as tl
@@ -20,7 +19,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 T = TypeVar("T")
-STATIC = ("report", "labels", "shape", "rank")  # the attributes that hold no arrays
+SIZES = ("shape", "rank")
+Structure: TypeAlias = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]  # names, and sizes
 
 
 class _Result:
@@ -46,26 +46,38 @@ class _Result:
             frames[name] = frame(values.T if columns else values, self.labels, rows or columns)
         return frames
 
-    def _flattened(self) -> tuple[tuple[Any, ...], "_Extras"]:
-        """The arrays, and the rest, for JAX's pytrees."""
-        fields = vars(self)
-        names = tuple(sorted(name for name in fields if name not in STATIC))
-        static = {name: fields[name] for name in STATIC if name in fields}
-        return tuple(fields[name] for name in names), _Extras(names, static)
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """A copy with ``torch.Tensor.to`` applied to each array, and the same report and labels."""
+        if any(xp.backend_of(factor) != "pytorch" for factor in self._named().values()):
+            raise TypeError(
+                "to() needs PyTorch factors. Fit a PyTorch tensor, or save the model and read it "
+                'with load(path, "pytorch").'
+            )
+        return self._mapped(lambda array: array.to(*args, **kwargs))
 
-    @classmethod
-    def _unflattened(cls, extras: "_Extras", arrays: Iterable[Array]) -> Self:
-        model = object.__new__(cls)  # unchecked, since JAX also passes things that are no arrays
-        vars(model).update(zip(extras.names, arrays, strict=True), **extras.static)
+    def _mapped(self, function: Callable[[Array], Array]) -> Self:
+        """A copy with each array moved or converted, and the same report and labels."""
+        arrays, structure = self._flattened()
+        model = self._unflattened(xp.map_arrays(function, arrays), structure)
+        model.report, model.labels = self.report, self.labels
         return model
 
+    def _flattened(self) -> tuple[list[Any], Structure]:
+        """For pytrees. A report would not describe transformed factors, so it stays behind.
 
-@dataclass(frozen=True)
-class _Extras:
-    """What JAX carries beside a result's arrays: their names, and the other attributes."""
+        So do the labels, or models of one shape would differ in structure.
+        """
+        fields = {name: value for name, value in vars(self).items() if value is not None}
+        sizes = tuple((name, fields[name]) for name in SIZES if name in fields)
+        names = tuple(sorted(fields.keys() - {"report", "labels", *SIZES}))
+        return [fields[name] for name in names], (names, sizes)
 
-    names: tuple[str, ...]
-    static: dict[str, Any] = field(hash=False)
+    @classmethod
+    def _unflattened(cls, arrays: Iterable[Array], structure: Structure) -> Self:
+        names, sizes = structure
+        model = object.__new__(cls)  # unchecked, since JAX also passes things that are no arrays
+        vars(model).update(zip(names, arrays, strict=True), **dict(sizes))
+        return model
 
 
 class _WeightedSlices(_Result, FactorizedTensor):
@@ -326,6 +338,14 @@ def check_model(model: T) -> T:
             f"but got {type(model).__name__}."
         )
     return model
+
+
+def as_model(model: Any) -> Any:
+    """A tuple ``(A, B, F, G, H)`` or ``(A, F, G)`` as its decomposition; anything else as it is."""
+    # TensorLy's PARAFAC2 tuple has three parts too, but they are not all arrays.
+    if not isinstance(model, tuple) or not all(map(xp.backend_of, model)):
+        return model
+    return DedicomTensor(model) if len(model) == 3 else ParaTuck2Tensor(model)
 
 
 def paratuck2_to_tensor(factors: Iterable[Array]) -> Array:
