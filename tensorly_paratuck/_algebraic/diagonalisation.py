@@ -4,7 +4,18 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import TINY, abs2, adjoint, diagonal, finite_or, flatten, inverse, outer, strongest, unit
+from .._linalg import (
+    TINY,
+    abs2,
+    adjoint,
+    diagonal,
+    finite_or,
+    flatten,
+    inverse,
+    outer,
+    strongest,
+    unit,
+)
 from .._probes import generic
 from .spectral import eigenpairs, sensitivity
 

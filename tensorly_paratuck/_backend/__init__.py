@@ -51,7 +51,7 @@ from .factorisations import (
     triangular_factor,
 )
 from .products import dot, kron, times_right
-from .sparse import CompressedRows, compressed_rows, dense_matrix, sparse_matrix
+from .sparse import CompressedRows, compressed_rows, uploaded
 
 __all__ = [
     "BACKENDS",
@@ -69,7 +69,6 @@ __all__ = [
     "compressed_rows",
     "concrete",
     "contiguous",
-    "dense_matrix",
     "detached",
     "dot",
     "dtype_name",
@@ -99,12 +98,12 @@ __all__ = [
     "scalars",
     "singular_values",
     "solve",
-    "sparse_matrix",
     "stage",
     "svd",
     "times_right",
     "to_numpy",
     "triangular_factor",
+    "uploaded",
     "using",
     "using_backend_for",
     "wants_double",

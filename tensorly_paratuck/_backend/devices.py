@@ -30,9 +30,11 @@ def placement(like: Array) -> dict[str, Any]:
 
 
 def scalars(array: Array) -> Any:
-    """A few numbers as nested lists. Nothing but single numbers leaves a GPU."""
+    """Numbers as nested lists. A few leave a GPU one by one, and more in a single copy."""
     if backend_of(array) != "pytorch":
         return array.tolist()
+    if array.numel() > FEW:
+        return to_numpy(array).tolist()
     return [scalars(part) for part in array] if array.ndim else array.item()
 
 

@@ -24,9 +24,13 @@ def roots(cross: Array, basis: Array | None, rows: int, rounding: float) -> Arra
         lower = xp.cholesky(regularised(cross))
         if (diagonal(lower) ** 2 > FULL_RANK * diagonal(cross)).all():
             return xp.contiguous(lower.mT)
-    values, vectors = xp.eigh(cross if basis is None else basis.mT @ cross)
+    return root_maps(cross if basis is None else basis.mT @ cross, rows, rounding) @ cross.mT
+
+
+def root_maps(grams: Array, rows: int, rounding: float) -> Array:
+    """The matrices (K, rows, w) by which :func:`roots` multiplies, from Gram matrices (K, w, w)."""
+    values, vectors = xp.eigh(grams)
     values = tl.flip(values, axis=-1)[:, :rows]
     vectors = tl.flip(vectors, axis=-1)[..., :rows]
     kept = values > 10 * rounding * values.sum(-1, keepdims=True)
-    scaled = vectors * (kept / (abs(values) + TINY) ** 0.5)[:, None]
-    return scaled.mT @ cross.mT
+    return (vectors * (kept / (abs(values) + TINY) ** 0.5)[:, None]).mT

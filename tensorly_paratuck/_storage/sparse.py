@@ -9,7 +9,7 @@ import numpy as np
 import tensorly as tl
 
 from .. import _backend as xp
-from .._backend import Array, CompressedRows
+from .._backend import Array
 from .._input.arrays import (
     all_zero,
     converted,
@@ -22,11 +22,11 @@ from .._input.stack import SMALL_SPARSE, Stack
 from .._linalg import energy
 from . import batches as products
 from .batches import Batch, Dense, Summary, by_batch, height_groups, missing_rows
-from .sketches import check_norm, roots
-from .sparse_batch import Sparse, stacked
+from .sketches import check_norm, root_maps
+from .sparse_batch import Sparse
 
 BATCH_ROWS, BATCH_ENTRIES = 2**15, 2**17  # up to which small slices are copied into one batch
-SKETCH_SAVING = 4  # how many times less work than the data a sketch must be, to repay its passes
+SKETCH_SAVING = 4  # how many times less work than the data a sketch must be, to be worth its passes
 SINGLE_RANGE = 1e15  # of the data's norm either way, within which its square fits single precision
 
 
@@ -48,10 +48,9 @@ class SparseSlices:
 
     @classmethod
     def load(cls, stack: Stack, least_rows: int, on_pass: Callable[[], None]) -> "SparseSlices":
-        matrices = [xp.compressed_rows(part) for part in stack.parts]
         groups = height_groups(stack.heights, least_rows)
-        runs = [run for group in groups for run in _runs(group, matrices)]
-        batches = [_batch(stack, matrices, run, least_rows) for run in runs]
+        runs = [run for group in groups for run in _runs(stack, group)]
+        batches = [_batch(stack, run, least_rows) for run in runs]
         means = _means(stack, batches)
         batches = [batch._replace(means=means) for batch in batches]
         energies = tl.concatenate([batch.energies() for batch in batches])
@@ -102,8 +101,10 @@ class SparseSlices:
     def shortened(self, width: int) -> tuple[Batch, ...] | None:
         J = self.stack.shape[2]
         sketch_work = sum(min(rows, width) * J for rows in self.stack.heights)
-        dear = self.stack.entries > SMALL_SPARSE and SKETCH_SAVING * sketch_work < self.stack.work
-        return None if dear and sketch_work < self.stack.room else self.batches
+        expensive = (
+            self.stack.entries > SMALL_SPARSE and SKETCH_SAVING * sketch_work < self.stack.work
+        )
+        return None if expensive and sketch_work < self.stack.room else self.batches
 
     def sketch(self, basis: Array) -> tuple[Batch, ...]:
         """The slices with more rows than the basis has columns become one dense batch."""
@@ -116,9 +117,10 @@ class SparseSlices:
         values = xp.zeros((sum(batch.shape[0] for batch in tall), width, J), basis)
         crosses = (cross for batch in tall for cross in batch.cross_products(rounded))
         for k, cross in enumerate(crosses):
-            values[k] = roots(cross[None], xp.asarray(rounded, basis), width, xp.epsilon(rounded))[
-                0
-            ]
+            values[k] = cross.mT
+        maps = root_maps(values @ xp.asarray(rounded, basis), width, xp.epsilon(rounded))
+        for k, own in enumerate(maps):
+            values[k] = own @ values[k]  # in place, to hold the sketches only once
         self.on_pass()
         first = next(at for at, batch in enumerate(self.batches) if batch is tall[0])
         return (*self.batches[:first], Dense(values), *self.batches[first + len(tall) :])
@@ -146,24 +148,24 @@ def numbers(stack: Stack) -> float:
     return 1.5 * copied + 4 * max(min(copied, BATCH_ENTRIES), *sizes) + 4 * sum(stack.heights)
 
 
-def _runs(group: list[int], matrices: list[CompressedRows]) -> list[list[int]]:
+def _runs(stack: Stack, group: list[int]) -> list[list[int]]:
     """Split a group so that large slices stand alone, and need no copy."""
     runs: list[list[int]] = []
     rows = entries = math.inf
     for k in group:
-        rows += matrices[k].height
-        entries += len(matrices[k].values)
+        height, size = stack.heights[k], stored_entries(stack.parts[k])
+        rows, entries = rows + height, entries + size
         if rows > BATCH_ROWS or entries > BATCH_ENTRIES:
             runs.append([])
-            rows, entries = matrices[k].height, len(matrices[k].values)
+            rows, entries = height, size
         runs[-1].append(k)
     return runs
 
 
-def _batch(stack: Stack, matrices: list[CompressedRows], run: list[int], least_rows: int) -> Sparse:
+def _batch(stack: Stack, run: list[int], least_rows: int) -> Sparse:
     heights = [stack.heights[k] for k in run]
     rows = max(least_rows, *heights)
-    matrix = stacked([matrices[k] for k in run], rows, stack.like)
+    matrix = xp.compressed_rows([stack.parts[k] for k in run], rows)
     if (entry := first_zero(xp.isfinite(matrix.values))) is not None:
         row = int((matrix.pointers <= entry).sum()) - 1
         column = int(matrix.columns[entry])

@@ -4,7 +4,7 @@ The entries are never scaled or centred themselves, so they can stay in the user
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import tensorly as tl
@@ -66,9 +66,7 @@ class Sparse(NamedTuple):
 
     def dense(self) -> Array:
         """The slices (K, I, J) themselves, for a batch that is known to be small."""
-        values = xp.dense_matrix(
-            self.matrix._replace(values=xp.asarray(self.matrix.values, self.like))
-        )
+        values = self.matrix._replace(values=xp.asarray(self.matrix.values, self.like)).dense()
         means = 0.0 if self.means is None else self.means
         return (self.gains[:, None] * self.own)[..., None] * (values.reshape(self.shape) - means)
 
@@ -110,35 +108,19 @@ class Sparse(NamedTuple):
         """What each row's squares are multiplied by, (K, I)."""
         return self.gains[:, None] ** 2 * self.own
 
-    def _stored_squares(self) -> Any:
+    def _stored_squares(self) -> CompressedRows:
         """A sparse matrix of what each stored x adds to a zero's square: (x − m)² − m²."""
         values = xp.asarray(self.matrix.values, self.like)
         if self.means is None:
             squares = abs2(values)
         else:
             squares = values * (values - 2 * self.means[self.matrix.columns])
-        return xp.sparse_matrix(self.matrix._replace(values=squares))
+        return self.matrix._replace(values=squares)
 
-    def _row_energies(self, stored: Any) -> Array:
+    def _row_energies(self, stored: CompressedRows) -> Array:
         ones = xp.zeros((self.matrix.width, 1), self.gains) + 1
         of_zeros = 0.0 if self.means is None else (self.means**2).sum()
         return self._power * abs((stored @ ones).reshape(self.own.shape) + of_zeros)
-
-
-def stacked(matrices: Sequence[CompressedRows], rows: int, like: Array) -> CompressedRows:
-    """The matrices under one another, each padded to so many rows. A lone one is not copied."""
-    if len(matrices) == 1 and matrices[0].height == rows:
-        return matrices[0]
-    none = xp.asarray([0] * rows, like, "int64")
-    counts = [none[:1]]
-    for matrix in matrices:
-        counts += [matrix.pointers[1:] - matrix.pointers[:-1], none[matrix.height :]]
-    return CompressedRows(
-        pointers=tl.concatenate(counts).cumsum(0),
-        columns=tl.concatenate([matrix.columns for matrix in matrices]),
-        values=tl.concatenate([matrix.values for matrix in matrices]),
-        width=matrices[0].width,
-    )
 
 
 def _operands(
@@ -157,4 +139,4 @@ def _operands(
     for first in range(0, matrix.height, step):
         run = matrix.between(first, first + step)
         run = run._replace(values=xp.asarray(run.values, other))
-        yield slice(first, first + step), xp.dense_matrix(run) if dense else xp.sparse_matrix(run)
+        yield slice(first, first + step), run.dense() if dense else run

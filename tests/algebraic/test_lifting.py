@@ -81,10 +81,91 @@ def test_compression_is_orthonormal_and_exact():
     np.testing.assert_allclose(multi_mode_dot(core, [U, V]), tensor, atol=1e-10)
 
 
-@pytest.mark.parametrize("scale", [1e-60, 1, 1e60])
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
 def test_the_scale_of_the_data_does_not_matter(scale):
     found = lifting.algorithm_1(scale * CORE, (3, 2))
     np.testing.assert_allclose(build(*found) / scale, CORE, atol=1e-9)
+    assert tlp.metrics.relative_error(scale * CORE, found) < 1e-10
+    truth = cases.square("symmetric", slices=20)
+    found = lifting.algorithm_2(scale * build(*truth), 3)
+    assert tlp.metrics.factor_match_score(found, (truth[0], scale * truth[2], truth[3])) > 1 - 1e-9
+
+
+def flat(result):
+    return [M for part in result for M in flat(part)] if isinstance(result, tuple) else [result]
+
+
+def steps(seed, family="paper", decibels=400):
+    """Each public function with its first argument, as the two algorithms reach it."""
+    tensor = cases.noisy(build(*factors(seed, family=family)), decibels)
+    square = cases.noisy(build(*cases.square("symmetric", seed, family, slices=20)), decibels)
+    core, square_core = (
+        lifting.compress(tensor, (3, 2))[0],
+        lifting.compress_symmetric(square, 3)[0],
+    )
+    kernel = lifting.symmetric_kernel(lifting.lift(core), 3)
+    square_kernel = lifting.doubly_symmetric_kernel(lifting.lift(square_core), 6)
+    F, G, H = cases.square("paratuck2", seed, family)[2:]
+    return {
+        "algorithm_1": (tensor, (3, 2)),
+        "algorithm_2": (square, 3),
+        "compress": (tensor, (3, 2)),
+        "compress_symmetric": (square, 3),
+        "lift": (core,),
+        "symmetric_kernel": (lifting.lift(core), 3),
+        "doubly_symmetric_kernel": (lifting.lift(square_core), 6),
+        "singular_values": (lifting.lift(core[..., :10]),),
+        "rearrange": (kernel, (3, 2)),
+        "rearrange_symmetric": (square_kernel,),
+        "cpd": (lifting.symmetric_kernel(lifting.rearrange(kernel, (3, 2))[0], 3), 2),
+        "split": (build(np.eye(3), np.eye(3), F, G, H),),
+        "split_symmetric": (build(np.eye(3), np.eye(3), F + F.T, G, G),),
+    }
+
+
+@pytest.mark.parametrize("family", ["paper", "complex"])
+def test_a_batch_gives_what_its_members_give(eager_backend, family):
+    members = [steps(seed, family) for seed in range(6)]
+    for name in lifting.__all__:
+        function, (first, *rest) = getattr(lifting, name), members[0][name]
+        arrays = [member[name][0] * 10.0**n for n, member in enumerate(members)]
+        found = function(eager_backend(np.reshape(arrays, (2, 3, *first.shape))), *rest)
+        for n, array in enumerate(arrays):
+            for ours, own in zip(
+                flat(found), flat(function(eager_backend(array), *rest)), strict=True
+            ):
+                size = float(abs(own).max())
+                np.testing.assert_allclose(ours[divmod(n, 3)], own, atol=1e-7 * size, err_msg=name)
+
+
+@pytest.mark.parametrize(("family", "decibels"), [("paper", 400), ("complex", 400), ("paper", 30)])
+def test_two_derivatives_match_finite_differences(family, decibels):
+    torch = pytest.importorskip("torch")
+    for name, (first, *rest) in steps(0, family, decibels).items():
+        torch.manual_seed(0)
+        start = torch.tensor(np.array([first, 2 * first]))
+        direction = torch.randn_like(start) * start.std()
+
+        def slopes(step, name=name, line=(start, direction), rest=rest):
+            t = torch.tensor(step, dtype=torch.float64, requires_grad=True)
+            results = flat(getattr(lifting, name)(line[0] + t * line[1], *rest))
+            value = sum(((M + 1 + 1j).abs() ** 3).mean().log() for M in results)
+            (slope,) = torch.autograd.grad(value, t, create_graph=True)
+            return np.array([value.item(), slope.item(), torch.autograd.grad(slope, t)[0].item()])
+
+        differences = (slopes(1e-8) - slopes(-1e-8))[:2] / 2e-8
+        np.testing.assert_allclose(slopes(0.0)[1:], differences, 1e-3, 1e-4, err_msg=name)
+
+
+def test_equal_singular_values_leave_the_gradient_of_the_rebuilt_tensor_right():
+    torch = pytest.importorskip("torch")
+    whitened = np.linalg.svd(CORE.reshape(3, -1), full_matrices=False)[2].reshape(CORE.shape)
+    direction = np.einsum("ir,rjk->ijk", np.arange(9.0).reshape(3, 3), whitened)  # moves A alone
+    tensor = torch.tensor(whitened, requires_grad=True)
+    (tlp.paratuck2_to_tensor(lifting.algorithm_1(tensor, (3, 2))) ** 3).sum().backward()
+    assert np.vdot(tensor.grad.numpy(), direction) == pytest.approx(
+        np.vdot(3 * whitened**2, direction)
+    )
 
 
 @pytest.mark.parametrize(("given", "returned"), [("int32", "float64"), ("float32", "float32")])
@@ -105,6 +186,9 @@ def test_dtypes(eager_backend, given, returned):
         (lambda: lifting.compress_symmetric(CORE, 2), "must be I×I×K"),
         (lambda: lifting.algorithm_1(CORE, (3, 1)), "no 2×2 minor"),
         (lambda: lifting.algorithm_1(CORE[..., :17], (3, 2)), "at least 18 columns"),
+        (lambda: lifting.lift(np.array([CORE, 1e-25 * CORE], "float32")), "underflow float32"),
+        (lambda: lifting.lift(np.array([CORE] * 9), memory_limit=1e4), "9×36×24 entries"),
+        (lambda: lifting.cpd(np.ones((5, 3, 3, 3))), "For a batch, pass the order"),
         (lambda: lifting.lift(CORE[..., :0]), "not empty"),
         (lambda: lifting.lift(np.broadcast_to(1.0, (40, 40, 10**6))), "Φ is too large"),
         (lambda: lifting.lift(CORE, memory_limit=1000), "memory_limit"),

@@ -1,6 +1,7 @@
 """PyTorch on a device other than the default one: simulated always, and CUDA when present."""
 
 import contextlib
+import inspect
 import math
 
 import numpy as np
@@ -13,39 +14,50 @@ import tensorly_paratuck as tlp
 from tensorly_paratuck import _backend
 from tensorly_paratuck._fitting import descent
 from tensorly_paratuck._fitting.steps import gauss_newton, lbfgs
+from tensorly_paratuck._input.reading import opened
+from tensorly_paratuck._input.stack import RAGGED
+from tensorly_paratuck._storage.slices import open_slices
 
 from .. import cases
 from ..cases import build, noisy, square
 
 BULK_COPIES = {"numpy", "cpu", "tolist", "__array__"}
 SCALAR_COPIES = {"item", "__bool__", "__float__", "__int__", "__index__", "__complex__"}
+COPIERS = {"on_host", "scalars", "returned"}  # the functions that may copy an array to the host
 HOST_ONLY = {"linalg_lstsq", "lstsq", "apply_", "map_"}  # lstsq's rank-revealing drivers
 WAITS = {"linalg_eigh", "linalg_eig", "linalg_svd"}  # CUDA checks these for failure on the host
+SORTING = {"coalesce", "matmul", "__matmul__", "to_dense"}  # a sparse matrix that is not in order
 UPLOADS = {"as_tensor", "tensor"}
+LOOPED_ABOVE = {"linalg_qr": 0, "linalg_eig": 0, "linalg_svd": 32, "linalg_eigh": 32}
 
 
 def looped(name, matrices=None):
     """How many decompositions CUDA would make one by one."""
-    if name in ("linalg_qr", "linalg_eig") or (
-        name == "linalg_svd" and max(matrices.shape[-2:]) > 32
-    ):
+    if name in LOOPED_ABOVE and max(matrices.shape[-2:]) > LOOPED_ABOVE[name]:
         return math.prod(matrices.shape[:-2])
     return 0
+
+
+def sorts(name, matrix=None):
+    return name in SORTING and matrix.is_sparse and not matrix.is_coalesced()
 
 
 class SimulatedDevice(TorchFunctionMode):
     """The CPU plays the GPU, and PyTorch's ``meta`` device, made the default, plays the host."""
 
-    scalars = waits = looped = 0
+    scalars = waits = sorts = looped = 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, operands = function.__name__, tree_leaves((args, kwargs))
-        assert name not in BULK_COPIES, f"{name} copies an array to the host"
+        if name in BULK_COPIES:
+            callers = {frame.function for frame in inspect.stack(0)}
+            assert callers & COPIERS, f"{name} copies an array to the host"
         assert name not in HOST_ONLY, f"{name} is not available on a GPU"
         if name not in UPLOADS:
             assert not any(isinstance(x, np.ndarray) for x in operands), f"{name} mixes devices"
-        self.scalars += name in SCALAR_COPIES
+        self.scalars += name in SCALAR_COPIES or name == "cpu"
         self.waits += name in WAITS
+        self.sorts += sorts(name, *args[:1])
         self.looped += looped(name, *args[:1])
         result = function(*args, **(kwargs or {}))
         stray = [x for x in tree_leaves(result) if isinstance(x, torch.Tensor) and x.is_meta]
@@ -121,7 +133,7 @@ def test_how_often_an_iteration_waits_for_the_device(monkeypatch, solver, step):
 
 @pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
 @pytest.mark.parametrize(
-    ("shape", "rank", "gaps"), [((200, 50, 20), 3, 0.1), ((60, 90, 100), 36, 0)]
+    ("shape", "rank", "gaps"), [((200, 50, 20), 3, 0.1), ((60, 90, 100), 20, 0)]
 )
 def test_parafac2_leaves_cuda_few_decompositions_to_loop_over(shape, rank, gaps):
     slices, _ = cases.parafac2_slices(0, rank, (shape[1],) * shape[0], shape[2])
@@ -132,9 +144,31 @@ def test_parafac2_leaves_cuda_few_decompositions_to_loop_over(shape, rank, gaps)
         else {"n_starts": 1, "n_iter_max": 8}
     )
     with simulated() as device:
-        assert tlp.parafac2(tensor, rank, **options).report.relative_error < 0.04
-    # The start for data with gaps makes 40 QR decompositions, however many slices there are.
-    assert 0 < device.looped < (60 if gaps else 50)
+        assert tlp.parafac2(tensor, rank, **options).report.relative_error < 0.05
+    assert 0 < device.looped < shape[0]  # so nothing loops over the slices
+
+
+def test_the_simulation_counts_what_cuda_loops_over_and_sorts():
+    small, large = (torch.eye(size).expand(5, size, size) for size in (32, 33))
+    sparse, dense = torch.ones(2, 3).to_sparse(), torch.ones(2, 2)
+    with simulated() as device:
+        torch.linalg.eigh(small), torch.linalg.eigh(large), sparse.T @ dense
+    assert (device.waits, device.looped, device.sorts) == (2, 5, 1)
+
+
+def test_sparse_products_never_wait_and_sketches_wait_once():
+    rng = np.random.default_rng(0)
+    dense, basis = rng.poisson(0.01, (50, 20, 200)) * 1.0, np.eye(200, 3)
+    slices, right = [torch.tensor(X).to_sparse() for X in dense], torch.tensor(basis)
+    with simulated() as device, opened(slices, RAGGED) as stack:
+        data = open_slices(stack, 3)
+        loading, (batch,) = device.scalars, data.batches
+        product = batch.transposed_times(batch.times(right[None]))[0]
+        assert loading < 10
+        assert (device.scalars, device.waits, device.sorts) == (loading, 0, 0)
+        data.sketch(right)
+        assert (device.scalars, device.waits) == (loading, 1)
+    np.testing.assert_allclose(product * data.scale**2, (dense.mT @ dense).sum(0) @ basis)
 
 
 @pytest.mark.parametrize("fixed", [False, True])

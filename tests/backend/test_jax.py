@@ -56,26 +56,27 @@ def test_integers_give_single_precision_when_64_bit_mode_is_off():
     assert cases.error(TENSOR, model) < 1e-5
 
 
-def test_a_solver_detaches_its_input_and_refuses_jit():
+def test_a_solver_refuses_grad_and_jit():
     tensor = Backend("jax")(TENSOR)
 
     def overlap(data):
         return (tlp.paratuck2(data, 2, **ALGEBRAIC).to_tensor() * data).sum()
 
-    np.testing.assert_allclose(jax.grad(overlap)(tensor), TENSOR, atol=1e-8)
-    for function in (overlap, lambda data: overlap(tensor) + data.sum()):
+    def by_a_known_factor(data):
+        return tlp.paratuck2(tensor, 2, fixed={"A": data[..., 0]}).F.sum()
+
+    closure = jax.jit(lambda data: overlap(tensor) + data.sum())
+    for function in (jax.grad(overlap), jax.grad(by_a_known_factor), jax.jit(overlap), closure):
         with pytest.raises(TypeError, match=r"cannot run inside jax\.jit"):
-            jax.jit(function)(tensor)
+            function(tensor)
 
 
-def test_results_are_pytrees(tmp_path):
+def test_results_pass_through_jit_and_grad(tmp_path):
     slices, _ = cases.parafac2_slices(heights=(4,) * 16)
     for fitted in (tlp.paratuck2(TENSOR, 2), tlp.parafac2(dict(enumerate(slices)), 3)):
         Backend("jax")
         tlp.save(fitted, tmp_path / "model")
         model = tlp.load(tmp_path / "model", "jax")
-        same = jax.jit(lambda model: model)(model)
-        assert (type(same), same.report, same.labels) == (type(model), model.report, model.labels)
         gradient = jax.jit(jax.grad(lambda model: (model.to_tensor() ** 2).sum() / 2))(model)
         A, slope = (cases.named(each)["A"] for each in (model, gradient))
         assert np.vdot(A, slope) == pytest.approx(float(model.norm()) ** 2)
@@ -97,6 +98,13 @@ def test_ragged_slices_compile_per_group_of_heights():
     assert counts[1] < 48  # the number of heights
 
 
-def test_the_lifting_can_be_compiled_whole():
-    found = jax.jit(lambda data: lifting.algorithm_1(data, 2))(Backend("jax")(TENSOR))
-    assert cases.error(TENSOR, tlp.ParaTuck2Tensor(found)) < 1e-10
+def test_the_lifting_can_be_compiled_and_differentiated_whole():
+    direction = np.random.default_rng(0).normal(size=TENSOR.shape)
+
+    def loss(data):
+        return sum((M**4).sum() for M in lifting.algorithm_1(data, 2))
+
+    value, gradient = jax.jit(jax.value_and_grad(loss))(Backend("jax")(TENSOR))
+    slope = (loss(TENSOR + 1e-6 * direction) - loss(TENSOR - 1e-6 * direction)) / 2e-6
+    assert value == pytest.approx(loss(TENSOR))
+    assert np.vdot(gradient, direction) == pytest.approx(slope, rel=1e-5)

@@ -70,6 +70,43 @@ def test_to_tensor_is_differentiable():
     np.testing.assert_allclose(gradient(F), expected)
 
 
+@pytest.mark.parametrize("library", ["jax.tree_util", "torch.utils._pytree"])
+@pytest.mark.parametrize("name", cases.MODELS)
+def test_fits_of_one_shape_are_pytrees_of_one_structure(name, library):
+    trees, fits = pytest.importorskip(library), []
+    for seed in range(2):
+        solver, tensor, _ = cases.planted(name, seed)
+        fits.append(solver({f"{seed}-{k}": X for k, X in enumerate(cases.as_slices(name, tensor))}))
+    assert trees.tree_structure(fits[0]) == trees.tree_structure(fits[1])
+    doubled = trees.tree_map(lambda M: 2 * M, fits[0])
+    assert (type(doubled), doubled.report, doubled.labels) == (type(fits[0]), None, None)
+    assert (doubled.shape, doubled.rank) == (fits[0].shape, fits[0].rank)
+    np.testing.assert_array_equal(cases.shared(doubled), 2 * cases.shared(fits[0]))
+
+
+def test_to_converts_every_array_and_keeps_the_report():
+    torch = pytest.importorskip("torch")
+    slices = {f"run {k}": torch.tensor(X) for k, X in enumerate(cases.parafac2_slices()[0])}
+    model = tlp.parafac2(slices, 3, center=True, n_starts=1, tol=1e-3)
+    single = model.to(torch.float32)
+    arrays = [single.weights, single.means, *single.factors, *single.profiles]
+    assert Backend("pytorch").owns(arrays, "float32")
+    assert (single.report, single.labels) == (model.report, model.labels)
+    assert model.weights.dtype == torch.float64
+    with pytest.raises(TypeError, match="needs PyTorch factors"):
+        tlp.ParaTuck2Tensor(factors()).to("cpu")
+
+
+@pytest.mark.parametrize("name", ["random_paratuck2", "random_dedicom"])
+def test_random_models_are_in_tensorly_and_can_be_trained(name):
+    pytest.importorskip("torch")
+    with tl.backend_context("pytorch"):
+        model = getattr(tl.random, name)((4, 4, 3), 2, requires_grad=True)
+        tensor = getattr(tl.random, name)((4, 4, 3), 2, full=True, requires_grad=True)
+    (model.to_tensor() * tensor).sum().backward()
+    assert all(array.grad.any() for array in (*model, tensor))
+
+
 def test_factors_are_validated():
     A, B, F, G, H = factors()
     with pytest.raises(ValueError, match="5 factors"):
