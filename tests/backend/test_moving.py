@@ -126,7 +126,8 @@ def test_data_on_mps_is_fitted_and_analysed_on_the_host(name, dtype):
         assert tlp.metrics.relative_error(X, model, observed) == pytest.approx(expected, rel=1e-3)
         assert tlp.metrics.factor_match_score(model, fit_on(None, name, X, init=model)) > 0.9
         assert np.isfinite(tlp.residuals(X, model, mask=observed).slices).all()
-        assert tlp.diagnose(X, fit_on(None, name, X)).unique
+        plain = fit_on(None, name, X)
+        assert str(tlp.diagnose(X, plain)) == str(tlp.diagnose(X.cpu(), plain.to("cpu")))
         assert tlp.standard_errors(X, model, mask=observed)["A"].max() < math.inf
         assert name == "parafac2" or tlp.estimate_rank(X) == (3, 3)
 
