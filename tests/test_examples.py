@@ -1,4 +1,4 @@
-"""The manual's examples run, and find what they say that they find."""
+"""The manual's examples run, and their results support what their text says."""
 
 import runpy
 import warnings
@@ -25,7 +25,10 @@ CLAIMS = {
     "plot_flows": lambda v: v["comparison"].best == 3 and v["score"] > 0.95,
     "plot_receiver": lambda v: v["rates"][-1, 0] == 0 < v["rates"][0, 0] <= 1.05 * v["rates"][0, 1],
     "plot_lifting": lambda v: v["error"] < 1e-10 and v["match"] > 0.999,
-    "plot_network": lambda v: max(v["sines"]) < 1e-8,
+    "plot_network": lambda v: (
+        max(v["sines"]) < 1e-8
+        and v["errors"]["rescaled"] < 0.003 < 0.01 < v["errors"]["as returned"]
+    ),
     "plot_peaks": lambda v: v["match"] > 0.98,
 }
 

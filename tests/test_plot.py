@@ -100,7 +100,7 @@ def test_a_models_own_labels_are_drawn_as_text():
 def test_standard_errors_are_drawn_as_bands():
     errors = {name: 0 * M + 0.5 for name, M in zip("ABFGH", PARTS, strict=True)}
     errors["A"][0, 0] = np.inf
-    axes = panels(tlp.plot.factors(tlp.ParaTuck2Tensor(PARTS), errors=errors))
+    axes = panels(tlp.plot.factors(tlp.ParaTuck2Tensor(PARTS), errors=errors, style="lines"))
     heights = axes["H"].collections[-1].get_paths()[0].vertices[:, 1]
     assert heights.max() == pytest.approx(PARTS[4][-1].max() + 0.98)
     assert axes["A"].collections[0].get_offsets().tolist() == [[0, PARTS[0][0, 0]]]
@@ -112,7 +112,8 @@ def test_profiles_and_residuals():
     runs = {f"run ${k}$": X for k, X in enumerate(slices)}
     model = tlp.parafac2(runs, 3, nn_modes=[0, 2], profiles="non_negative")
     curves = panels(tlp.plot.profiles(model))["component 2"].collections[0].get_segments()
-    np.testing.assert_array_equal(curves[4][:, 1], model.profiles[4][:, 2])
+    amount = model.weights[2] * model.factors[0][4, 2]
+    np.testing.assert_allclose(curves[4][:, 1], amount * model.profiles[4][:, 2])
     ax = panels(tlp.plot.residuals(runs, model))["Slices"]
     assert [text.get_text() for text in ax.texts] == ["run $3$"]
     with pytest.raises(TypeError, match="Only PARAFAC2"):
@@ -162,10 +163,93 @@ def test_of_very_many_columns_the_strongest_are_drawn():
         (None, "heat map", False),
     ],
 )
-def test_lines_are_drawn_only_along_an_ordered_axis(labels, style, lines):
+def test_strips_are_drawn_only_along_an_ordered_axis(labels, style, lines):
     figure = tlp.plot.factors(tlp.ParaTuck2Tensor(PARTS), {"columns": labels}, style=style)
     ax = next(ax for ax in figure.axes if ax.get_title() == "B")
     assert (bool(ax.lines), bool(ax.images)) == (lines, not lines)
+
+
+WAVES = np.sin(np.outer(np.linspace(0, 3, 30), [1, 2]))
+SHUFFLED = np.random.default_rng(0).permutation(WAVES)
+
+
+@pytest.mark.parametrize(
+    ("B", "labels", "joined"),
+    [
+        (WAVES, None, True),
+        (SHUFFLED, None, False),
+        (SHUFFLED, range(100, 130), False),
+        (SHUFFLED, np.linspace(400, 700, 30), True),
+    ],
+)
+def test_only_a_sequence_is_joined_by_lines(B, labels, joined):
+    model = tlp.ParaTuck2Tensor((PARTS[0], B, *PARTS[2:]))
+    line = panels(tlp.plot.factors(model, {"columns": labels}))["B"].lines[-1]
+    assert (line.get_linestyle() == "-") == joined
+
+
+def test_a_large_component_does_not_flatten_the_others():
+    model = tlp.ParaTuck2Tensor((*PARTS[:4], PARTS[4] * [[1e6], [1]]))
+    large, small = (
+        np.ptp(
+            line.get_transform().transform(np.c_[[0, 0], [0, abs(line.get_ydata()).max()]])[:, 1]
+        )
+        for line in panels(tlp.plot.factors(model))["H"].lines[1::2]
+    )
+    assert 0.5 < small / large < 2
+    drawn = panels(tlp.plot.factors(model, style="heat map"))["H"].images[0].get_array()
+    np.testing.assert_allclose(abs(drawn).max(axis=1), 1)
+
+
+def test_the_energies_are_drawn_beside_f():
+    F, G = np.array([[1.0, 0], [0, 100]]), np.array([[1.0, 1], [0.1, 0.1]])
+    axes = panels(tlp.plot.factors(tlp.DedicomTensor((np.eye(2), F, G))))
+    assert axes["Share of energy (%)"].images[0].get_array().tolist() == [[50, 0], [0, 50]]
+
+
+def test_an_absent_compound_is_flat():
+    P = np.linalg.qr(WAVES)[0]
+    factors = [np.array([[0.0, 1], [1, 1]]), np.eye(2), np.eye(2)]
+    model = tlp.FittedParafac2Tensor(np.ones(2), factors, [P, P], None)
+    absent, present = panels(tlp.plot.factors(model))["Scaled profiles of 2 slices"].lines[1:3]
+    np.testing.assert_allclose([absent.get_ydata(), present.get_ydata()], [0 * P[:, 0], P[:, 0]])
+    axes = panels(tlp.plot.factors(model, style="heat map"))
+    first = axes["Profiles of the first slice, relative to all slices"].images[0].get_array()
+    np.testing.assert_allclose(abs(first).max(axis=1), [0, 1])
+
+
+def test_stability_separates_the_reliable_components():
+    found = np.array([[0.99, 0.5], [0.98, 0.97], [1.0, 0.7]])
+    figure = tlp.plot.stability(tlp.Stability({"C": found, "A": found[:, ::-1]}))
+    assert [ax.get_title() for ax in figure.axes] == ["C: 1 of 2 reliable", "A: 1 of 2 reliable"]
+    reliable, doubtful = panels(figure)["A"].lines[:2]
+    assert reliable.get_xdata().round().tolist() == [1, 1, 1]
+    assert (reliable.get_ydata().tolist(), doubtful.get_ydata().tolist()) == tuple(found.T.tolist())
+    with pytest.raises(TypeError, match="result of stability"):
+        tlp.plot.stability(found)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "name", "labels"),
+    [((2, 2), "ridge", ["0", "0.1"]), ((1, 2), "rank, ridge", ["(1, 0)", "(2, 0.1)"])],
+)
+def test_a_comparison_of_strengths_is_drawn_along_them(ranks, name, labels):
+    comparison = tlp.RankComparison(
+        2,
+        ranks,
+        *[(0.5, 0.6)] * 3,
+        models=tuple(tlp.random_dedicom((3, 3, 3), rank, random_state=0) for rank in ranks),
+        settings=({"ridge": 0}, {"ridge": 0.1}),
+        stabilities=tuple(tlp.Stability(dict.fromkeys("AG", np.c_[x, 1])) for x in (0, 1)),
+        problems=("degenerate", ""),
+        best_index=1,
+    )
+    axes = panels(tlp.plot.ranks(comparison))
+    ax = axes["Reliable components"]
+    assert (ax.get_xlabel(), ticks(ax)) == (name, labels)
+    assert (list(ax.lines[0].get_ydata()), ax.lines[1].get_xdata()[0]) == ([1, 2], 1)
+    cross = axes["Error"].lines[2]
+    assert (cross.get_label(), list(cross.get_xdata())) == ("degenerate", [0])
 
 
 def test_long_labels_are_shortened_and_stay_distinct():

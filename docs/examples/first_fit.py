@@ -1,4 +1,4 @@
-"""Recover exact factors without iterating, then fit real data."""
+"""Recover exact factors without iterating, and then fit real data."""
 
 import numpy as np
 import tensorly as tl

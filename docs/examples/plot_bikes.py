@@ -1,10 +1,11 @@
 """
-PARAFAC2 on bike trips, beside TensorLy
-=======================================
+PARAFAC2 on bike trips, compared with TensorLy
+==============================================
 
-Three Norwegian cities publish how many bike-share trips end at each station in each hour; the
-tables ship with MatCoupLy, from Oslo, Bergen and Trondheim Bysykkel under the NLOD licence. The
-cities share the hours but not the stations, which is the case that PARAFAC2 is for.
+Three Norwegian cities publish how many bike-share trips end at each station in each hour. The
+tables come from Oslo, Bergen and Trondheim Bysykkel under the NLOD licence, and ship with
+MatCoupLy. Each city is one slice. The slices have the same columns (hours) but different rows
+(stations), which is the situation that PARAFAC2 models.
 """
 
 import time
@@ -20,7 +21,7 @@ cities, data = ["oslo", "bergen", "trondheim"], get_bike_data()
 tables = [data[city] for city in cities]
 slices = [table.to_numpy(float) for table in tables]
 
-# Both solvers run unconstrained here. The advice to constrain A is taken below.
+# The first comparison is unconstrained. The second fit follows this warning and constrains A.
 warnings.filterwarnings("ignore", ".*nn_modes", tlp.ConvergenceWarning)
 
 figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
@@ -36,14 +37,16 @@ ax.ticklabel_format(useOffset=False)
 legend = ax.legend()
 
 # %%
-# Three slices are few for PARAFAC2, and counts cannot be negative, so constrain A and C before
-# reading them. C holds the patterns over time, and A how strong each is in each city.
+# Three slices determine a PARAFAC2 model only weakly. Since counts cannot be negative, we constrain
+# A and C to be non-negative before interpreting them. The columns of C are patterns over time, and
+# A gives the strength of each pattern in each city.
 
 model = tlp.parafac2(tables, 3, nn_modes=[0, 2], n_starts=8)
 figure = tlp.plot.factors(model, labels={"slices": cities})
 
 # %%
-# Averaged by the hour of the day, two patterns peak at both rush hours and one only after work.
+# When the patterns are averaged by the hour of the day, two of them peak at both rush hours, and
+# the third peaks only after work.
 
 figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
 hours = tables[0].columns

@@ -3,8 +3,9 @@ Gene programmes in single cells
 ===============================
 
 A single-cell study is one table of cells by genes, with a column that says which sample each cell
-is from. The samples share their genes but not their cells, which is what PARAFAC2 models. Here
-three programmes are planted in simulated counts: treatment raises one and lowers another.
+comes from. The samples have the same genes but different cells, so each sample is one PARAFAC2
+slice. This example simulates counts from three gene programmes. Treatment raises the first
+programme, lowers the second and leaves the third unchanged.
 """
 
 import anndata
@@ -38,17 +39,26 @@ adata = anndata.AnnData(
 )
 
 # %%
-# ``by`` splits the cells into samples. The counts stay sparse, and the samples' weights and the
-# genes' loadings are kept non-negative. Real counts would first be normalised for depth.
+# ``by`` splits the cells into samples, and the counts stay sparse. ``nn_modes=[0, 2]`` keeps the
+# samples' weights A and the genes' loadings C non-negative. With real data, first normalise the
+# counts for sequencing depth. ``layer`` and ``mask_var`` then select the normalised layer and the
+# highly variable genes, as they do in scanpy.
 
 model = tlp.parafac2(adata, rank=3, by="sample", nn_modes=[0, 2])
 print(model.report)
 figure = tlp.plot.loadings(model)
 
 # %%
-# Name each component after the markers that hold most of its loadings. A then says how strongly
-# each programme is expressed in each sample. A weight also grows with the square root of the
-# sample's number of cells, so divide by that before comparing samples.
+# We name each component after the markers that have most of its loadings. Because this fit is not
+# centred, A says how strongly each programme is expressed in each sample. A weight also grows with
+# the square root of the number of cells in the sample, so we divide by that before comparing.
+#
+# .. warning::
+#
+#    With ``center=True``, a large weight means strong variation, not high expression. The weight
+#    then measures how far the sample's cells lie from the mean of all cells, in either direction.
+#    A sample in which a programme is switched off can have a large weight too. To compare levels
+#    of expression in a centred fit, average the cells' embedding within each sample.
 
 frames = model.to_frames()
 shares = pd.DataFrame({name: (frames["C"].loc[own] ** 2).sum() for name, own in markers.items()})
@@ -62,8 +72,8 @@ figure, axes = plt.subplots(figsize=(8, 3.5), layout="constrained")
 programmes.plot.bar(ax=axes, ylabel="weight", rot=45)
 
 # %%
-# ``annotate`` puts the cells' embedding in ``obsm``, in the table's own order, where tools for
-# neighbours and clusters look for one.
+# ``annotate`` stores the cells' embedding in ``obsm``, where tools for finding neighbours and
+# clusters expect it. The loadings go to ``varm``, and the weights and the report go to ``uns``.
 
 tlp.annotate(adata, model, by="sample")
 print(adata)

@@ -2,8 +2,9 @@
 Directed DEDICOM on simulated flows
 ===================================
 
-Three groups of six offices send messages over 24 months. Messages go round mostly one way, from
-group 0 to 1 to 2 and back to 0. No office writes to itself, so the diagonal is masked.
+Three groups of six offices exchange messages over 24 months. Most messages between groups travel
+in one direction, from group 0 to 1, from 1 to 2, and from 2 back to 0. No office writes to itself,
+so the diagonal of each slice is masked.
 """
 
 import numpy as np
@@ -19,14 +20,16 @@ counts = rng.poisson(truth.to_tensor())
 mask = np.repeat(1 - np.eye(18)[:, :, None], 24, axis=2)
 
 # %%
-# Entries that are hidden from the fit pick the rank.
+# ``compare_ranks`` hides some entries from each fit, and chooses the rank that predicts them best.
+# It also counts the components that recur when the data is resampled.
 
-comparison = tlp.compare_ranks(counts, [1, 2, 3, 4, 5], tlp.dedicom, mask=mask, non_negative=True)
+comparison = tlp.compare_ranks(counts, [2, 3, 4], tlp.dedicom, mask=mask, non_negative=True)
 print(comparison)
 figure = tlp.plot.ranks(comparison)
 
 # %%
-# A finds the groups, F the direction of the flow, and G each group's activity over time.
+# A identifies the groups, and G gives each group's activity over time. F is asymmetric, and shows
+# the direction of the flow. The panel below F shows each pair of groups' share of the energy.
 
 model = tlp.dedicom(counts, comparison.best, mask=mask, non_negative=True)
 score = tlp.metrics.factor_match_score(truth, model)

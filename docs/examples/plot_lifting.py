@@ -2,8 +2,9 @@
 Algorithm 1, line by line
 =========================
 
-The paper's method on a small exact tensor, with no iteration. The script uses the active backend,
-so it also runs with ``TENSORLY_BACKEND=pytorch`` or ``TENSORLY_BACKEND=jax`` set.
+This example applies the paper's algebraic method, which does not iterate, to a small exact tensor.
+It uses the active backend, so it also runs with ``TENSORLY_BACKEND=pytorch`` or
+``TENSORLY_BACKEND=jax``.
 """
 
 from math import comb
@@ -29,8 +30,9 @@ kernel = lifting.symmetric_kernel(phi, comb(R, 2) * comb(S, 2))
 print("Φ is", tuple(phi.shape), "and its kernel", tuple(kernel.shape))
 
 # %%
-# Lines 4 and 5. Rearranged, the equations have kernels of their own. That of P_A is spanned by the
-# squares of A's columns. The singular values show both kernels.
+# Lines 4 and 5. Rearrange those equations into two matrices, P_A and P_B. The kernel of P_A is
+# spanned by the outer products of each column of A with itself, and likewise for P_B and B. The
+# plots of singular values show the kernels of Φ and P_A.
 
 P_A, P_B = lifting.rearrange(kernel, (R, S))
 Q_A, Q_B = lifting.symmetric_kernel(P_A, R), lifting.symmetric_kernel(P_B, S)
@@ -45,8 +47,8 @@ for ax, (name, matrix, dimension) in zip(axes, matrices, strict=True):
 label = axes[0].set_ylabel("relative singular value")
 
 # %%
-# Lines 6 to 9. A CP decomposition picks the columns out of each kernel. In those bases every slice
-# is ``diag(g) F diag(h)``, which splits entry by entry.
+# Lines 6 to 9. A CP decomposition of each kernel recovers the columns of A and B. In those bases
+# every slice has the form ``diag(g) F diag(h)``, so F, G and H follow from its entries.
 
 A, B = lifting.cpd(Q_A), lifting.cpd(Q_B)
 inverses = [tl.solve(M, tl.eye(len(M), **tl.context(M))) for M in (A, B)]

@@ -1,9 +1,10 @@
 """
-Overlapping peaks, beside MatCoupLy
-===================================
+Overlapping peaks, compared with MatCoupLy
+==========================================
 
-Three compounds elute close together, and their peaks shift from run to run. Non-negative profiles
-can be read as chromatograms.
+In this simulated chromatography experiment, three compounds elute close together, and their peaks
+shift from run to run. PARAFAC2 gives each run its own elution profiles, while the spectra are
+shared. Constraining the profiles to be non-negative lets us read them as chromatograms.
 """
 
 import time
@@ -37,7 +38,8 @@ match = cosines.max(axis=1).min()
 print(f"The worst spectrum has a cosine of {match:.3f} with the truth.")
 
 # %%
-# The whole fit in one picture: the mixed signal of four runs, and what it comes apart into.
+# The next figure shows the mixed signal of four runs, and the profiles, spectra and amounts that
+# the model separates it into.
 
 overview, axes = plt.subplots(1, 4, figsize=(10, 2.4), layout="constrained")
 A, _, C = model.factors

@@ -3,7 +3,9 @@ A semi-blind receiver
 =====================
 
 A relay link sends 50 QPSK symbols on 4 streams, in 16 coded blocks. The receiver knows the codes
-G and H, but neither the channels A and F nor the symbols B.
+G and H, but neither the channels A and F nor the symbols B. This example compares the symbol error
+rate of ``paratuck2`` with that of alternating least squares (ALS), and with that of a receiver that
+knows the channels.
 """
 
 import warnings
@@ -14,7 +16,7 @@ import numpy as np
 import tensorly_paratuck as tlp
 
 rng = np.random.default_rng(0)
-# In the loudest noise the channel is poorly determined, but only the symbols matter here.
+# At the highest noise levels the channel is poorly determined, but only the symbols matter here.
 warnings.simplefilter("ignore", tlp.ConvergenceWarning)
 
 
@@ -27,7 +29,7 @@ def solve(design, data):
 
 
 def detect(Y, A, F, G, H):
-    """The symbols, given the channels."""
+    """Estimate the symbols by least squares, given the channels."""
     return solve(np.einsum("ir,rk,rs,sk->iks", A, G, F, H), Y.swapaxes(1, 2).reshape(-1, 50)).T
 
 
@@ -42,11 +44,11 @@ def als(Y, G, H):
 
 
 def error_rate(B, symbols):
-    """After the best gain for each stream, which pilots would give."""
+    """The symbol error rate after correcting each stream's gain, as pilot symbols would."""
     return np.mean(abs(np.angle(B * np.vecdot(B, symbols, axis=0) / symbols)) > np.pi / 4)
 
 
-levels, frames = [-14, -11, -8, -5, 5], 10
+levels, frames = [-14, -11, -8, -5, 5], 6
 rates = np.zeros((len(levels), 3))
 for row, decibels in enumerate(levels):
     for _ in range(frames):

@@ -22,15 +22,23 @@ print(model.report)
 figure = tlp.plot.factors(model, labels={"rows": antigens, "columns": receptors, "slices": status})
 
 # %%
-# This data has many local minima that fit about as well, so the fit warns unless another start has
-# replicated it. The components on which the two starts agree have a cosine near one.
+# This data has many local minima that fit about equally well, so the solver warns unless a second
+# start reaches the same factors. The plot shows the error at which each start ended.
 
-print(model.report.replicated, np.round(model.report.component_agreement, 2))
+print("Replicated:", model.report.replicated)
 figure = tlp.plot.convergence(model)
 
 # %%
-# The model leaves a fifth of the energy unexplained, so the conditions for uniqueness cannot be
-# confirmed on the data. The diagnosis says what does hold.
+# Two starts that agree have still seen the same data. To find out which components would appear in
+# another study, ``stability`` fits random halves of the samples. Six resamples keep this example
+# quick; use the default of twenty for results that you publish.
+
+stability = tlp.stability(tensor, model, n_resamples=6)
+figure = tlp.plot.stability(stability)
+
+# %%
+# The model leaves a fifth of the sum of squares unexplained, so the conditions for uniqueness
+# cannot be confirmed from the data. The diagnosis lists what can be checked.
 
 diagnosis = tlp.diagnose(tensor, model)
 print(diagnosis)

@@ -1,6 +1,7 @@
-"""When two labels are equal: when pandas finds them so, whichever library they came from."""
+"""Equality of labels. Two labels are equal if pandas finds them equal, whatever their types."""
 
 import datetime
+import operator
 import sys
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -10,16 +11,13 @@ import numpy as np
 
 def equal(labels: Sequence[Any], others: Sequence[Any]) -> bool:
     """Whether two sequences hold equal labels in the same order."""
-    if len(labels) != len(others):
-        return False
-    if plainly_equal(labels, others):
-        return True
-    ours, theirs = codes(labels, others)
-    return ours == theirs
+    return len(labels) == len(others) and (
+        plainly_equal(labels, others) or operator.eq(*codes(labels, others))
+    )
 
 
 def plainly_equal(labels: Sequence[Any], others: Sequence[Any]) -> bool:
-    """A quick test that settles the usual case. ``False`` proves nothing."""
+    """A fast test for the usual case. The labels may be equal even if it returns ``False``."""
     try:
         return labels is others or list(labels) == list(others)
     except (TypeError, ValueError):  # a comparison with pd.NA has no truth value
@@ -38,7 +36,7 @@ def codes(labels: Sequence[Any], others: Sequence[Any]) -> tuple[list[int], list
 
 
 def comparable(label: Any) -> Hashable:
-    """A label in a form that hashes like its equals. All that are missing become ``None``."""
+    """A form of the label in which equal labels hash alike. Missing labels become ``None``."""
     if isinstance(label, str | int):
         return label
     if isinstance(label, tuple | list):

@@ -1,4 +1,4 @@
-"""The labels that a result keeps, and their form in a file."""
+"""The labels that a result keeps, and how they are stored in a file."""
 
 import datetime
 import decimal
@@ -24,7 +24,7 @@ AXES = ("rows", "columns", "slices")
 class Labels(dict[str, list[Any]]):
     """Lists of labels under ``"rows"``, ``"columns"`` and ``"slices"``, where the data had any.
 
-    They are attributes too, and ``None`` where it had none. PARAFAC2's rows are one list, or
+    The lists are also attributes, which are ``None`` if missing. PARAFAC2's rows are one list, or
     ``None``, for each slice. ``names`` has the axes' own names, such as xarray's dimensions.
     """
 
@@ -38,12 +38,13 @@ class Labels(dict[str, list[Any]]):
 
     def __eq__(self, other: object) -> bool:
         """Unlike a plain dict's comparison, this one copes with missing labels."""
-        if not isinstance(other, dict):
-            return NotImplemented
-        return self.keys() == other.keys() and all(equal(self[axis], other[axis]) for axis in self)
+        return (
+            isinstance(other, dict)
+            and self.keys() == other.keys()
+            and all(equal(self[axis], other[axis]) for axis in self)
+        )
 
-    def __ne__(self, other: object) -> bool:
-        return not self == other
+    __ne__ = object.__ne__  # the negation of __eq__, in place of dict's own
 
     @property
     def rows(self) -> list[Any] | None:
@@ -59,7 +60,7 @@ class Labels(dict[str, list[Any]]):
 
 
 def labels_of(model: Any) -> Labels:
-    """A model's labels, which are empty if it has none, as TensorLy's own classes do not."""
+    """A model's labels. They are empty if it has none, as with TensorLy's own classes."""
     labels = getattr(model, "labels", None)
     return Labels() if labels is None else labels
 
@@ -73,35 +74,20 @@ def frame(matrix: np.ndarray, labels: Labels | None, axis: str | None) -> "pd.Da
     own = labels.get(axis) if labels and axis else None
     index = pd.RangeIndex(len(matrix)) if own is None else pd.Index(own)
     name = "component" if axis is None else getattr(labels, "names", {}).get(axis)
-    if index.nlevels == 1:
-        index = index.set_names([name])
-    elif isinstance(name, tuple) and len(name) == index.nlevels:
-        index = index.set_names(name)
+    names = name if index.nlevels > 1 and isinstance(name, tuple) else [name]
+    if len(names) == index.nlevels:
+        index = index.set_names(names)
     return pd.DataFrame(matrix, index, pd.RangeIndex(matrix.shape[1], name="component"), copy=True)
 
 
 def encoded(label: Any) -> Any:
-    """A label, or a list of them, as JSON. What JSON lacks becomes ``{type: content}``.
+    """A label, or a list of them, as JSON. Types that JSON lacks become ``{type: content}``.
 
-    A type that has no tag here becomes its text.
+    A label of an unknown type is stored as text.
     """
-    if label is None or isinstance(label, str):
-        return label
-    if isinstance(label, list):
-        return [encoded(item) for item in label]
-    if isinstance(label, tuple):
-        return {"tuple": encoded(list(label))}
-    if isinstance(label, bool | np.bool):
-        return bool(label)
     if (kind := type(label).__name__) in _ENCODERS:
         return {kind: _ENCODERS[kind](label)}
-    if isinstance(label, numbers.Integral):
-        return int(label)
-    if isinstance(label, numbers.Real):
-        return float(label)
-    if isinstance(label, numbers.Complex):
-        return {"complex": str(complex(label))}
-    return {"bytes": label.hex()} if isinstance(label, bytes) else str(label)
+    return next(encode(label) for base, encode in _BY_BASE_CLASS if isinstance(label, base))
 
 
 def decoded(value: Any) -> Any:
@@ -123,7 +109,7 @@ def decoded(value: Any) -> Any:
 def _zone(time: datetime.datetime) -> str | float | None:
     """The name of a time's zone, or else its offset in seconds.
 
-    A name from ``zoneinfo`` says so, since pandas' dtype differs from that for pytz's zone.
+    A name from ``zoneinfo`` gets a prefix, since pandas gives a pytz zone a different dtype.
     """
     if (offset := time.utcoffset()) is None:
         return None
@@ -173,7 +159,19 @@ def _count_and_unit(time: np.datetime64 | np.timedelta64) -> list[Any]:
     return [int(time.view(np.int64)), f"{step}{unit}" if step > 1 else unit]
 
 
-# By the name of the type, so that pandas need not be imported.
+# The first entry whose class matches is used.
+_BY_BASE_CLASS: list[tuple[Any, Callable[[Any], Any]]] = [
+    (str | None, lambda label: label),
+    (list, lambda items: [encoded(item) for item in items]),
+    (tuple, lambda items: {"tuple": encoded(list(items))}),
+    (bool | np.bool, bool),
+    (numbers.Integral, int),
+    (numbers.Real, float),
+    (numbers.Complex, lambda number: {"complex": str(complex(number))}),
+    (bytes, lambda data: {"bytes": data.hex()}),
+    (object, str),
+]
+# These go by the name of the type, so that pandas need not be imported.
 _ENCODERS: dict[str, Callable[[Any], Any]] = {
     "date": lambda day: day.isoformat(),
     "time": lambda time: time.isoformat(),

@@ -1,4 +1,4 @@
-"""A stack of matrices whose form is checked, with what the user said about its entries."""
+"""A stack of matrices with checked shapes, together with its mask, noise levels and labels."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,8 +14,8 @@ from .arrays import rounding, storage, stored_entries, working_dtype
 from .labels import AxisLabels, is_meaningful
 
 LARGE = 2**24  # entries from which a NumPy array is read in pieces instead of being copied
-SPARSE_WORK = 10  # dense entries that take as long as a sparse one
-SMALL_SPARSE = 2**22  # entries up to which sparse data takes the very steps that dense data would
+SPARSE_WORK = 10  # the cost of a sparse entry, in dense entries
+SMALL_SPARSE = 2**22  # entries up to which sparse data is fitted by the same steps as dense data
 SPARSE_EXACT = 1e-7  # a sparse fit's error is a difference of sums, which loses half the digits
 COARSEST_EXACT = 1e-6  # half precision rounds too much for its rounding to count as exact
 
@@ -29,11 +29,11 @@ class Layout(NamedTuple):
 
     @property
     def axes(self) -> tuple[str, ...]:
-        """What the axes of a three-way array are."""
+        """The roles of the axes of a three-way array."""
         return AXES if self.axis else (AXES[2], *AXES[:2])
 
     def shared(self, labels: Labels) -> Labels:
-        """Those labels that other slices of the same source would have too."""
+        """The labels that new slices from the same source would also have."""
         axes = ["columns"] if self.ragged else ["columns", "rows"]
         return Labels({axis: labels[axis] for axis in axes}, labels.names)
 
@@ -45,7 +45,7 @@ RAGGED = Layout(0, ragged=True)
 
 @dataclass(frozen=True)
 class Stack:
-    """The user's data with its form checked, but none of its values read yet."""
+    """The user's data after its shapes have been checked, but before its values are read."""
 
     parts: list[Any]  # one three-way array, or K matrices
     axis: int | None  # the three-way array's axis of slices
@@ -73,7 +73,7 @@ class Stack:
 
     @cached_property
     def dtype(self) -> str:
-        """Of the result: the stored one, unless the caller's side has no double precision."""
+        """The result's dtype: the stored one, unless the caller has no double precision."""
         narrow = {"float64": "float32", "complex128": "complex64"}
         return self.stored if xp.wants_double(self.like) else narrow.get(self.stored, self.stored)
 
@@ -139,7 +139,7 @@ class Stack:
 
     @property
     def kept_labels(self) -> Labels | None:
-        """For a result: without those that only count the positions."""
+        """The labels for a result, without the defaults that only number the positions."""
         kept = {axis: list(own) for axis, own in self.labels.items() if is_meaningful(own)}
         if (
             self.layout.ragged
@@ -158,7 +158,7 @@ class Stack:
         return f"{axis[:-1]} {numbered(index, labels)}"
 
     def needing_memory(self, option: str) -> "Stack":
-        """The stack for an option that needs every entry at hand."""
+        """The stack for an option that needs all entries in memory."""
         if self.storage:
             raise self.refuse(option)
         return replace(self, whole=True)

@@ -11,12 +11,14 @@ import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._formats.equality import equal, is_missing
-from .._formats.labels import AXES, labels_of
+from .._formats.labels import AXES, Labels, labels_of
 from .._formats.tensors import Model
 from .._input.arrays import is_a
 from .._input.containers import Listed, collected
-from .._input.labels import Labelled, same
+from .._input.labels import Labelled, is_meaningful, same
+from .._input.tables import is_table
 
+LONGEST = 25  # characters in a label, enough for a time with its zone
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -28,15 +30,14 @@ class Axis(NamedTuple):
 
     @property
     def ordered(self) -> bool:
-        """Whether neighbours belong together: no labels, or numbers or times that rise or fall."""
+        """Whether the axis has no labels, or numbers or times in increasing or decreasing order."""
         present = [label for label in self.labels or [] if not is_missing(label)]
-        if not all(map(_is_quantity, present)):
-            return False
+        steps = list(itertools.pairwise(present))
         try:
-            steps = list(itertools.pairwise(present))
-            return all(a <= b for a, b in steps) or all(a >= b for a, b in steps)
-        except (TypeError, ValueError):  # of kinds that cannot be compared
+            monotonic = all(a <= b for a, b in steps) or all(a >= b for a, b in steps)
+        except (TypeError, ValueError):  # the labels are of kinds that cannot be compared
             return False
+        return monotonic and all(map(_is_quantity, present))
 
     def check(self, length: int, what: str) -> None:
         if self.labels is not None and len(self.labels) != length:
@@ -44,38 +45,28 @@ class Axis(NamedTuple):
 
 
 def _is_quantity(label: Any) -> bool:
-    if is_a(label, "pandas", "Period") or is_a(label, "pandas", "Interval"):
-        return True
-    return isinstance(label, (numbers.Real, decimal.Decimal, *_TIMES))
-
-
-class _Given(NamedTuple):
-    labels: Any
-    name: Any
-    from_data: bool
+    plain = isinstance(label, (numbers.Real, decimal.Decimal, *_TIMES))
+    return plain or is_a(label, "pandas", "Period", "Interval")
 
 
 def axes_of(model: Model, source: Any) -> list[Axis]:
     """The rows, the columns and the slices. PARAFAC2's rows are those of its first slice."""
     ragged = isinstance(model, Parafac2Tensor)
-    own = labels_of(model)
-    labels = dict(own)
-    names = dict(own.names)
-    if ragged and own.rows:
-        labels["rows"] = own.rows[0]
-    for axis, given in _given(source, ragged).items():
-        if given.labels is None:
-            continue
-        # The fit has put labelled data in the model's order.
-        if given.from_data and labels.get(axis) and same(labels[axis], list(given.labels)):
-            continue
-        labels[axis] = list(given.labels)
-        names[axis] = given.name
-    return [Axis(str(names.get(axis) or axis[:-1]), labels.get(axis)) for axis in AXES]
+    labels = Labels(labels_of(model), labels_of(model).names)
+    if ragged and labels.rows:
+        labels["rows"] = labels.rows[0]
+    given, from_data = _given(source, ("slices", "rows", "columns") if ragged else AXES)
+    for axis, own in given.items():
+        # If the data has the model's labels, the fit has already put it in the model's order.
+        if not from_data or (is_meaningful(own) and not same(labels[axis] or [], own)):
+            labels[axis], labels.names[axis] = list(own), given.names.get(axis)
+    return [
+        Axis(shortened(str(labels.names.get(axis) or axis[:-1])), labels[axis]) for axis in AXES
+    ]
 
 
 def common_rows(model: Parafac2Tensor, rows: Axis) -> Axis:
-    """The rows of all the slices: by position, unless one list of labels serves for each."""
+    """The axis that all slices' rows are drawn along. It has labels only if they fit them all."""
     if rows.labels is None or len(rows.labels) != max(map(len, model.projections)):
         return Axis(rows.name)
     own = labels_of(model).rows or []
@@ -83,37 +74,29 @@ def common_rows(model: Parafac2Tensor, rows: Axis) -> Axis:
     return Axis(rows.name) if any(matches) and not all(matches) else rows
 
 
-def _given(source: Any, ragged: bool) -> dict[str, _Given]:
-    if source is None:
-        return {}
-    if isinstance(source, Mapping) and source.keys() <= set(AXES):
-        return {axis: _from_sequence(labels) for axis, labels in source.items()}
-    order = ("slices", "rows", "columns") if ragged else AXES
-    data = collected(source)
-    if isinstance(data, Listed) and data and _is_matrix(data[0]):
-        return _from_data(data[0], AXES[:2])
-    if _is_matrix(data):
-        return _from_data(data, AXES[:2])
-    if isinstance(source, list | tuple) and len(source) == 3:
-        return dict(zip(order, map(_from_sequence, source), strict=True))
-    if is_a(data, "xarray", "DataArray") and data.ndim == 3:
-        return _from_data(data, order)
-    raise TypeError(
-        "labels must be a three-way DataArray, a list of DataFrames, one sequence per axis, "
-        f"or a dict with keys among {AXES}."
-    )
+def _given(source: Any, order: tuple[str, ...]) -> tuple[Labels, bool]:
+    """The labels that the user passed, and whether they came as labelled data."""
+    if not (source is None or (isinstance(source, Mapping) and source.keys() <= set(AXES))):
+        data = collected(source)
+        first = data[0] if isinstance(data, Listed) and data else data
+        if is_table(first) or (is_a(data, "xarray", "DataArray") and data.ndim == 3):
+            found, axes = Labelled.of(first, "labels"), AXES if is_table(first) else order
+            names = dict(zip(axes, found.names, strict=False))
+            return Labels(zip(axes, found.labels, strict=False), names), True
+        if not isinstance(source, list | tuple) or len(source) != 3:
+            raise TypeError(
+                "labels must be a three-way DataArray, a list of DataFrames, one sequence per "
+                f"axis, or a dict with keys among {AXES}."
+            )
+        source = dict(zip(order, source, strict=True))
+    labels = {
+        axis: own.to_index() if is_a(own, "xarray", "DataArray") else own
+        for axis, own in (source or {}).items()
+    }
+    return Labels(labels, {axis: getattr(own, "name", None) for axis, own in labels.items()}), False
 
 
-def _is_matrix(value: Any) -> bool:
-    return len(getattr(value, "shape", ())) == 2
-
-
-def _from_data(data: Any, axes: tuple[str, ...]) -> dict[str, _Given]:
-    found = Labelled.of(data, "labels")
-    return {axis: _Given(found.labels[at], found.names[at], True) for at, axis in enumerate(axes)}
-
-
-def _from_sequence(labels: Any) -> _Given:
-    if is_a(labels, "xarray", "DataArray"):
-        labels = labels.to_index()
-    return _Given(labels, getattr(labels, "name", None), False)
+def shortened(text: str) -> str:
+    """The text without its middle, if it is too long for a label."""
+    half = LONGEST // 2
+    return text if len(text) <= LONGEST else f"{text[:half]}…{text[-half:]}"

@@ -9,15 +9,14 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .. import _backend as xp
 from .._arguments import integer
-from .._formats.tensors import DedicomTensor, Model, check_model
+from .._formats.tensors import Model, check_model
 from . import _panels
 from ._axes import Axis, axes_of, common_rows
-from ._layout import grid, two_storeys
+from ._layout import grid, mosaic
 from ._panels import Factor, Style
 from ._ticks import CHARACTER, FONT, LINE, depth, label_axis, texts
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MOST_PROFILES = 30  # PARAFAC2 slices whose profiles are drawn over one another
@@ -30,54 +29,53 @@ def factors(
     errors: Mapping[str, Any] | None = None,
     style: Style = "auto",
 ) -> "Figure":
-    """Draw the shared factors, F, and the weights along the slices.
+    """Draw the shared factors, the interactions, and the weights of the slices.
 
-    For PARAFAC2, BᵀB takes the place of F, and a further panel has the profiles ``P_k B``. Complex
-    factors are drawn by magnitude. Where not all of a shared factor's labels fit, those of each
-    component's strongest entries go first; :func:`loadings` shows more of them.
+    F is drawn together with each interaction's share of the energy, because the size of an entry
+    of F does not tell how much it matters. For PARAFAC2, BᵀB takes the place of F, and another
+    panel shows the profiles ``P_k B``, scaled by the slices' weights. Complex factors are drawn by
+    magnitude. If a shared factor has more labels than fit, those of each component's strongest
+    entries are shown; :func:`loadings` shows more of them.
 
     Parameters
     ----------
     model : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
     labels : optional
-        In place of the model's own: labelled data, such as a ``DataArray`` or a list of
-        ``DataFrame``; or a dict with any of ``"rows"``, ``"columns"`` and ``"slices"``; or one
-        sequence or ``None`` per axis of the data.
+        Labels to use in place of the model's own. They can be labelled data, such as a
+        ``DataArray`` or a list of ``DataFrame``; a dict with any of the keys ``"rows"``,
+        ``"columns"`` and ``"slices"``; or one sequence or ``None`` for each axis of the data.
     errors : dict, optional
-        The result of :func:`~tensorly_paratuck.standard_errors`. Bands or bars show 1.96 of them
-        each way, and in a heat map a dot marks an entry that is within that of zero. A cross marks
-        an entry that is not determined.
+        The result of :func:`~tensorly_paratuck.standard_errors`. Bands or bars extend 1.96
+        standard errors each way. In a heat map, a dot marks an entry whose interval contains zero.
+        A cross marks an entry that the data does not determine.
     style : {"auto", "lines", "heat map"}, default "auto"
-        ``"auto"`` draws lines for up to eight components along an ordered axis: one without
-        labels, or with numbers or times that rise or fall. Anything else gets a heat map or, at
-        such a rank with ``errors``, points with error bars.
+        ``"auto"`` draws up to eight components as strips, each on its own scale, and joins the
+        entries by lines only if they form a sequence. More components, or unordered labels without
+        ``errors``, get a heat map. See :doc:`figures`.
     """
     _check_style(style)
     found = _factors_of(model, labels, errors or {})
     if isinstance(model, Parafac2Tensor):
-        found["P"] = _first_profiles(model, labels)
-        shared, square, per_slice = "C", "B", "AP"
-    elif isinstance(model, DedicomTensor):
-        shared, square, per_slice = "A", "F", "G"
+        B = xp.to_numpy(model.factors[1])
+        found["P"] = _profile_panel(model, labels, style)
+        squares = {"F": Factor("BᵀB", B.T @ B, Axis("component"))}
+        layout, weights, columns = ["CCCF", "AAPP"], "A", "component"
     else:
-        shared, square, per_slice = "AB", "F", "GH"
+        F = found.pop("F")
+        shares = np.round(100 * xp.to_numpy(model.interactions()), 1)
+        squares = {"F": F, "E": Factor("Share of energy (%)", shares, F.axis)}
+        layout = ["AAAF", "BBBE", "GGHH"] if "B" in found else ["AAAF", "GGGE"]
+        weights, columns = "GH", f"component of {'B' if 'B' in found else 'A'}"
 
-    rank = max(found[square].values.shape)
-    width = 13 if rank <= _panels.MOST_LINES else 16
-    row = 2.7 + min(0.06 * rank, 2)
-    upper = sum(row + depth(found[name].axis) for name in shared)
-    lower = row + max(depth(found[name].axis) for name in per_slice)
-    figure, axes = two_storeys(shared, square, per_slice, width, (upper, lower))
-
-    for name in shared:
-        _panels.draw(axes[name], found[name], style, name_strongest=True)
-    columns = {"C": "component", "A": "component of A", "AB": "component of B"}[shared]
-    _panels.interactions(axes[square], found[square], columns)
-    for name in per_slice:
-        if name == "P":
-            _draw_profiles(axes[name], model, found[name], style)
-        else:
-            _panels.draw(axes[name], found[name], style)
+    rank = max(squares["F"].values.shape)
+    height = 1.7 + min(0.3 * rank, 2.4)
+    heights = [height + max(depth(found[x].axis) for x in row if x in found) for row in layout]
+    width = 13 if rank <= _panels.MOST_STRIPS else 16
+    figure, axes = mosaic("\n".join(layout), width, sum(heights))
+    for name, factor in found.items():
+        _panels.draw(axes[name], factor, style, name in weights)
+    for name, matrix in squares.items():
+        _panels.interactions(axes[name], matrix, columns)
     return figure
 
 
@@ -97,7 +95,8 @@ def loadings(
     ----------
     model : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
     components : int or sequence of int, optional
-        Counted from 0; the default is all. Each is drawn for those of A and B that have it.
+        The components to draw, counted from 0. The default is all of them. For ParaTuck-2, each
+        is drawn for A and for B, if that factor has so many.
     top : int, default 10
         The number of bars for each component.
     labels : optional
@@ -134,42 +133,39 @@ def loadings(
 
 
 def profiles(model: Parafac2Tensor, labels: Any = None, *, style: Style = "auto") -> "Figure":
-    """Draw each PARAFAC2 component's profiles over all the slices.
+    """Draw each PARAFAC2 component's profiles in all the slices, scaled by the slices' weights.
 
-    They are lines coloured by slice if the rows are ordered, and else a heat map with a row for
-    each slice. ``labels`` and ``style`` are as for :func:`factors`.
+    A component that is absent from a slice is therefore flat there. If the rows form a sequence,
+    the profiles are lines coloured by slice. Otherwise they are a heat map with a row for each
+    slice. ``labels`` and ``style`` are as for :func:`factors`.
     """
     if not isinstance(model, Parafac2Tensor):
         raise TypeError(f"Only PARAFAC2 has profiles, but got {type(model).__name__}.")
     _check_style(style)
-    rows, _, slices = axes_of(model, labels)
-    found = _profiles(model)
-    slices.check(len(found), "The axis of the slices")
-    as_lines = _panels.suits_lines(1, rows, style)
-    rows = common_rows(model, rows)
+    slices = _factors_of(model, labels, {})["A"].axis
+    found = _scaled_profiles(model, labels)
+    as_lines, rows = found.joined(style), common_rows(model, found.axis)
     titles = [f"component {r}" for r in range(model.rank)]
-    if as_lines:
-        figure, axes = grid(titles, 4, 3.2 + depth(rows))
-    else:
-        figure, axes = grid(titles, 4.5 + depth(slices), 3.2 + depth(rows))
+    beside, below = (0, depth(slices)) if as_lines else (0.5 + depth(slices), 0)
+    figure, axes = grid(titles, 4 + beside, 3.2 + depth(rows))
+    figure.set_figheight(figure.get_figheight() + below)
     from matplotlib.collections import LineCollection
 
-    for r, title in enumerate(titles):
+    for title, values in zip(titles, found.values.T, strict=True):
         ax = axes[title]
         ax.set_title(title)
         label_axis(ax, rows)
         if as_lines:
-            curves = [np.c_[np.arange(len(N)), N[:, r]] for N in found]
-            lines = LineCollection(curves, array=np.arange(len(found)), linewidths=0.8)
+            curves = [np.c_[np.arange(len(profile)), profile] for profile in values]
+            lines = LineCollection(curves, array=np.arange(len(values)), linewidths=0.8)
             ax.add_collection(lines)
             ax.autoscale()
         else:
             label_axis(ax, slices, "y")
-            figure.colorbar(_panels.image(ax, _padded([N[:, r] for N in found])), ax=ax)
+            _panels.image(ax, values)
     if as_lines:
         bar = figure.colorbar(lines, ax=list(axes.values()), location="bottom", aspect=50)
         label_axis(bar.ax, slices)
-        figure.set_figheight(figure.get_figheight() + depth(slices))
     return figure
 
 
@@ -179,9 +175,8 @@ def _check_style(style: Style) -> None:
 
 
 def _chosen(components: int | Iterable[int] | None, rank: int) -> list[int]:
-    if components is None:
-        return list(range(rank))
-    given = components if isinstance(components, Iterable) else [components]
+    every = range(rank) if components is None else components
+    given = every if isinstance(every, Iterable) else [every]
     chosen = [integer(r, "Each of components", least=0) for r in given]
     if not chosen or max(chosen) >= rank:
         raise ValueError(f"components must be among 0 to {rank - 1}, but got {chosen}.")
@@ -189,66 +184,46 @@ def _chosen(components: int | Iterable[int] | None, rank: int) -> list[int]:
 
 
 def _factors_of(model: Model, labels: Any, errors: Mapping[str, Any]) -> dict[str, Factor]:
-    """The model's matrices on the host, with their labels and errors."""
+    """The factors as NumPy arrays, with labels and errors. PARAFAC2's A includes its weights."""
     rows, columns, slices = axes_of(check_model(model), labels)
 
-    def factor(name: str, matrix: Any, axis: Axis) -> Factor:
-        values = xp.to_numpy(matrix)
-        own = xp.to_numpy(errors[name]) if name in errors else None
-        if own is not None and own.shape != values.shape:
+    def factor(name: str, matrix: Any, axis: Axis, scales: Any = 1) -> Factor:
+        values = xp.to_numpy(matrix) * scales
+        own = xp.to_numpy(errors[name]) if name in errors else np.zeros(values.shape)
+        if own.shape != values.shape:
             raise ValueError(f"The errors of {name} must have its shape, but have {own.shape}.")
-        if name in "GH":  # which have a row for each component
-            values = values.T
-            own = None if own is None else own.T
+        if name in "GH":  # these have a row for each component
+            values, own = values.T, own.T
         axis.check(len(values), name)
-        return Factor(name, values, axis, own)
+        return Factor(name, values, axis, own * abs(scales) if name in errors else None)
 
     if isinstance(model, Parafac2Tensor):
-        weights = xp.to_numpy(model.weights)
-        A = factor("A", model.factors[0], slices)
-        A_errors = None if A.errors is None else A.errors * abs(weights)
-        B = xp.to_numpy(model.factors[1])
-        return {
-            "A": Factor("A", A.values * weights, slices, A_errors),
-            "B": Factor("BᵀB", B.T @ B, Axis("component")),
-            "C": factor("C", model.factors[2], columns),
-        }
+        (A, _, C), weights = model.factors, xp.to_numpy(model.weights)
+        return {"A": factor("A", A, slices, weights), "C": factor("C", C, columns)}
     axes = {"A": rows, "B": columns, "F": Axis("component of A"), "G": slices, "H": slices}
-    names = "AFG" if isinstance(model, DedicomTensor) else "ABFGH"
-    return {name: factor(name, getattr(model, name), axes[name]) for name in names}
+    return {x: factor(x, getattr(model, x), axis) for x, axis in axes.items() if hasattr(model, x)}
 
 
-def _profiles(model: Parafac2Tensor) -> list[np.ndarray]:
+def _scaled_profiles(model: Parafac2Tensor, labels: Any) -> Factor:
+    """The profiles times their weights, as rows × slices × components, padded with NaN."""
     own = getattr(model, "profiles", None) or [P @ model.factors[1] for P in model.projections]
-    return [xp.to_numpy(N) for N in own]
+    values = np.full((max(map(len, own)), len(own), model.rank), np.nan)
+    for k, profile in enumerate(own):
+        values[: len(profile), k] = xp.to_numpy(profile)
+    amounts = xp.to_numpy(model.factors[0]) * xp.to_numpy(model.weights)
+    return Factor("Scaled profiles", values * amounts, axes_of(model, labels)[0])
 
 
-def _first_profiles(model: Parafac2Tensor, labels: Any) -> Factor:
-    rows, _, _ = axes_of(model, labels)
-    first = _profiles(model)[0]
-    if rows.labels is not None and len(rows.labels) != len(first):
-        rows = Axis(rows.name)  # they are another slice's
-    return Factor("Profiles of the first slice", first, rows)
-
-
-def _draw_profiles(ax: "Axes", model: Parafac2Tensor, first: Factor, style: Style) -> None:
-    """Those of several slices as lines, or of the first as a heat map."""
-    if not _panels.suits_lines(model.rank, first.axis, style):
-        _panels.draw(ax, first, "heat map")
-        return
-    found = _profiles(model)
-    shown = found[:: math.ceil(len(found) / MOST_PROFILES)]
-    alpha = max(0.3, len(shown) ** -0.5)
-    for N in shown:
-        for r, profile in enumerate(N.T):
-            ax.plot(profile, linewidth=0.8, alpha=alpha, **_panels.line_style(r))
-    ax.set_title(f"Profiles $P_k B$ of {len(shown)} slices")
-    label_axis(ax, common_rows(model, first.axis))
-
-
-def _padded(rows: list[np.ndarray]) -> np.ndarray:
-    """Vectors of any lengths as the rows of a matrix, filled up with NaN."""
-    matrix = np.full((len(rows), max(map(len, rows))), np.nan)
-    for k, row in enumerate(rows):
-        matrix[k, : len(row)] = row
-    return matrix
+def _profile_panel(model: Parafac2Tensor, labels: Any, style: Style) -> Factor:
+    """The profiles of several slices if they can be drawn as lines, or else of the first slice."""
+    name, values, rows, _ = every = _scaled_profiles(model, labels)
+    if every.joined(style) and _panels.suits_strips(every, style):
+        shown = values[:, :: math.ceil(values.shape[1] / MOST_PROFILES)]
+        return Factor(f"{name} of {shown.shape[1]} slices", shown, common_rows(model, rows))
+    height = len(model.projections[0])
+    own = rows.labels if len(rows.labels or []) == height else None  # or they are another slice's
+    peaks = np.nanmax(abs(values), axis=(0, 1))
+    first = values[:height, 0] / (peaks + (peaks == 0))
+    return Factor(
+        "Profiles of the first slice, relative to all slices", first, Axis(rows.name, own)
+    )

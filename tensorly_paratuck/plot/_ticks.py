@@ -1,20 +1,19 @@
-"""Labels as short text, and as many ticks as there is room for."""
+"""Labels as short text, and as many ticks as an axis has room for."""
 
 import datetime
-import itertools
 import math
+import os.path
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from .._formats.equality import is_missing
-from ._axes import Axis
+from ._axes import LONGEST, Axis, shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-LONGEST = 25  # characters, as in a time with its zone
 FONT: dict[str, Any] = {"fontsize": 8, "parse_math": False}
 CHARACTER, LINE = 0.085, 0.14  # inches that a character takes along and across the text
 
@@ -41,23 +40,14 @@ def _text(label: Any, days: bool) -> str:
 
 
 def _without_shared_start(found: list[str]) -> list[str]:
-    """Some of it stays, so that no number or word is cut at the point where they differ."""
-    pairs = zip(min(found), max(found), strict=False)  # what these two share, all do
-    shared = list(itertools.takewhile(lambda pair: pair[0] == pair[1], pairs))
-    cut = len(shared) - LONGEST // 3
+    """Drop a common prefix, but keep its end, so that no word is cut where the labels differ."""
+    cut = len(os.path.commonprefix(found)) - LONGEST // 3  # noqa: RUF071, as these are no paths
     return ["…" + text[cut:] for text in found] if cut > 1 else found
 
 
-def shortened(text: str) -> str:
-    half = LONGEST // 2
-    return text if len(text) <= LONGEST else f"{text[:half]}…{text[-half:]}"
-
-
 def depth(axis: Axis) -> float:
-    """The inches that an axis's labels take if they have to be rotated."""
-    if axis.labels is None or axis.ordered:
-        return 0.0
-    return CHARACTER * max(map(len, texts(axis.labels)))
+    """The space in inches that an axis's labels need if they have to be rotated."""
+    return 0.0 if axis.ordered else CHARACTER * max(map(len, texts(axis.labels or [])))
 
 
 def label_axis(
@@ -68,38 +58,33 @@ def label_axis(
     They are evenly spaced, or else taken in the ``preferred`` order.
     """
     target = ax.xaxis if side == "x" else ax.yaxis
-    target.set_label_text(shortened(axis.name), parse_math=False)
+    target.set_label_text(axis.name, parse_math=False)
     if axis.labels is None:
         ax.locator_params(axis=side, integer=True, min_n_ticks=1)
         return
     found = texts(axis.labels)
-    pitch = _length(ax, side) / len(found)
+    # The axis's length in inches, less what the colour bar and the labels will take.
+    box = ax.get_position().transformed(ax.figure.transSubfigure)
+    across, up = box.width / ax.figure.dpi, box.height / ax.figure.dpi
+    pitch = (max(across - 0.5, 1.0) if side == "x" else 0.7 * up) / len(found)
     width = CHARACTER * (max(map(len, found)) + 1)
     rotated = side == "x" and not axis.ordered and width > pitch
     step = math.ceil((width if side == "x" and not rotated else LINE) / pitch)
     if preferred is None:
         places = list(range(0, len(found), _round_step(step) if axis.ordered else step))
     else:
-        places = _apart(preferred, step, len(found))
+        places = _spaced(preferred, step, len(found))
     target.set_ticks(places, [found[at] for at in places], rotation=90 if rotated else 0, **FONT)
 
 
-def _length(ax: "Axes", side: str) -> float:
-    """An axis's length in inches, less what its legend, colour bar and labels will take."""
-    box = ax.get_position().transformed(ax.figure.transSubfigure)
-    if side == "y":
-        return 0.7 * box.height / ax.figure.dpi
-    return max(box.width / ax.figure.dpi - 0.5, 1.0)
-
-
 def _round_step(least: int) -> int:
-    """The next of 1, 2, 5, 10, 20, …"""
+    """The first of 1, 2, 5, 10, 20, … that is at least ``least``."""
     power = 10 ** math.floor(math.log10(least))
     return next(power * digit for digit in (1, 2, 5, 10) if power * digit >= least)
 
 
-def _apart(preferred: Iterable[int], step: int, count: int) -> list[int]:
-    """Each of the positions that is at least ``step`` from all that were taken before it."""
+def _spaced(preferred: Iterable[int], step: int, count: int) -> list[int]:
+    """Take the positions in turn, skipping any that is within ``step`` of one already taken."""
     free = np.ones(count, bool)
     places = []
     for at in preferred:
