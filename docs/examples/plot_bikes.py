@@ -41,12 +41,12 @@ legend = ax.legend()
 # A and C to be non-negative before interpreting them. The columns of C are patterns over time, and
 # A gives the strength of each pattern in each city.
 
-model = tlp.parafac2(tables, 3, nn_modes=[0, 2], n_starts=8)
+model = tlp.parafac2(tables, 3, nn_modes=[0, 2])
 figure = tlp.plot.factors(model, labels={"slices": cities})
 
 # %%
-# When the patterns are averaged by the hour of the day, two of them peak at both rush hours, and
-# the third peaks only after work.
+# When the patterns are averaged by the hour of the day, all three peak at the rush hours. They are
+# similar, and differ mainly in the balance between the morning and the afternoon.
 
 figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
 hours = tables[0].columns
