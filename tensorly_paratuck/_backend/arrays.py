@@ -1,6 +1,5 @@
 """Making arrays beside others, and the few plain operations that TensorLy lacks."""
 
-import functools
 import importlib
 from typing import Any
 
@@ -8,8 +7,6 @@ import numpy as np
 
 from .devices import has_double, off_mps, placement
 from .dispatch import LIBRARIES, Array, backend_of, library_of, operation
-
-_CACHED_EYE = 100  # rows up to which making an identity matrix takes longer than using it
 
 
 def asarray(values: Any, like: Array, dtype: str | None = None) -> Array:
@@ -43,17 +40,7 @@ def zeros(shape: tuple[int, ...], like: Array) -> Array:
 
 
 def eye(size: int, like: Array) -> Array:
-    """An identity matrix, which must not be written to."""
-    if isinstance(like, np.ndarray) and size <= _CACHED_EYE:
-        return _small_eye(size, like.dtype)
     return operation("eye", like)(size, **placement(like))
-
-
-@functools.lru_cache(maxsize=32)
-def _small_eye(size: int, dtype: np.dtype) -> np.ndarray:
-    identity = np.eye(size, dtype=dtype)
-    identity.flags.writeable = False
-    return identity
 
 
 def largest(array: Array) -> Array:

@@ -30,12 +30,8 @@ def placement(like: Array) -> dict[str, Any]:
 
 
 def scalars(array: Array) -> Any:
-    """Numbers as nested lists. A few leave a GPU one by one, and more in a single copy."""
-    if backend_of(array) != "pytorch":
-        return array.tolist()
-    if array.numel() > FEW:
-        return to_numpy(array).tolist()
-    return [scalars(part) for part in array] if array.ndim else array.item()
+    """An array's values as nested lists."""
+    return on_host(array).tolist()
 
 
 def is_free_to_read(array: Array) -> bool:
@@ -63,8 +59,8 @@ def to_numpy(array: Array) -> np.ndarray:
 
 def on_host(array: Array) -> np.ndarray:
     """An array's values for Python to decide on: a few one by one, and more in a single copy."""
-    if backend_of(array) == "pytorch" and array.numel() <= FEW:
-        return np.array(scalars(array), dtype_name(array)).reshape(array.shape)
+    if backend_of(array) == "pytorch" and 0 < array.numel() <= FEW:
+        return np.reshape([number.item() for number in array.reshape(-1)], array.shape)
     return to_numpy(array)
 
 

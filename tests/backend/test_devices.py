@@ -23,7 +23,7 @@ from ..cases import build, noisy, square
 
 BULK_COPIES = {"numpy", "cpu", "tolist", "__array__"}
 SCALAR_COPIES = {"item", "__bool__", "__float__", "__int__", "__index__", "__complex__"}
-COPIERS = {"on_host", "scalars", "returned"}  # the functions that may copy an array to the host
+COPIERS = {"on_host", "returned"}  # the functions that may copy an array to the host
 HOST_ONLY = {"linalg_lstsq", "lstsq", "apply_", "map_"}  # lstsq's rank-revealing drivers
 WAITS = {"linalg_eigh", "linalg_eig", "linalg_svd"}  # CUDA checks these for failure on the host
 SORTING = {"coalesce", "matmul", "__matmul__", "to_dense"}  # a sparse matrix that is not in order
