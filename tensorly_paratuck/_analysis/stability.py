@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,8 @@ from .resampling import Half, draw_halves, refit_options, resampled_axis, shapes
 
 RECURS = 0.95  # the cosine from which a refit has brought a component back
 RELIABLE = 0.8  # the share of the refits that must do so
-# A start that is computed from the data would make the same arbitrary choices in every refit.
-SEARCH = {"init": "random", "n_starts": 2, "tol": 1e-6}
+SEARCH = {"n_starts": 1, "tol": 1e-5}  # for each kind of start
+TIE = 1e-4  # a difference of relative errors up to which two fits are equally good
 LARGE = 2**23  # entries from which the data is compressed once, rather than by every refit
 SPARE = 2  # times the rank, for that compression: in a narrow subspace, noise would recur too
 
@@ -157,7 +158,7 @@ def stability(
         own = refit_options(model, np.arange(stack.shape[0])) | options
         axis = resampled_axis(resample, stack, max(rank_pair(model.rank)), own)
         small = _condensed(stack, axis, own)
-        halves = draw_halves(stack, axis, count, rng)
+        halves = draw_halves(stack, axis, 2 * count, rng)[::2]  # a complement would add little
         progress = tqdm(halves, "Stability", unit=" refits", disable=not verbose)
         refits = [refit(model, small, half, rng, options) for half in progress]
         errors = [found for found in refits if isinstance(found, ValueError)]
@@ -172,15 +173,22 @@ def stability(
 def refit(
     model: Model, data: Condensed, half: Half, rng: np.random.Generator, options: dict[str, Any]
 ) -> Vectors | ValueError:
-    """The vectors of a fit to half of the data, or the reason why the solver refuses that half."""
-    solver = SOLVERS[family_of(model).solver(model)]
-    options = data.adapted(refit_options(model, half.slices) | SEARCH | options)
+    """The vectors of a fit to half of the data, or the reason why the solver refuses that half.
+
+    Where many factors fit equally well, the solver's own start would make the same arbitrary
+    choice in every refit. So it counts only if a random start ends in a worse local minimum.
+    """
+    solve = partial(SOLVERS[family_of(model).solver(model)], half.of(data.stack))
+    search = SEARCH | {"random_state": int(rng.integers(2**31))}
+    options = data.adapted(refit_options(model, half.slices) | search | options)
     try:
         with recorded_warnings():
-            fit = solver(half.of(data.stack), **options, random_state=int(rng.integers(2**31)))
+            random, computed = (solve(**options, init=init) for init in ("random", "auto"))
     except ValueError as error:
         return error
-    return data.expanded(vectors_of(fit, data.stack.like))
+    # Only the last of the errors leaves out the penalties and the weights.
+    stuck = random.report.errors[-2:][0] > computed.report.errors[-2:][0] + TIE
+    return data.expanded(vectors_of(computed if stuck else random, data.stack.like))
 
 
 def judged(
