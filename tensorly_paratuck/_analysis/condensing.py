@@ -1,5 +1,6 @@
 """Large data as small dense data, made once for all the fits of an analysis."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from .._storage.batches import Dense
 from .._storage.slices import Slices, open_slices, places
 from .._subspaces.compression import Known, compress, width
 from .matching import Vectors
+from .resampling import shapes_profiles
 
 
 class Condensed(NamedTuple):
@@ -32,21 +34,41 @@ class Condensed(NamedTuple):
         return options | {"center": False} if centred else options
 
 
-def obstacles(options: dict[str, Any], compressed: str) -> list[str]:
+def condensed(
+    stack: Stack, ranks: Sequence[int], axis: str, *candidates: dict[str, Any]
+) -> Condensed:
+    """The data compressed so that the ``axis`` can be resampled, if all these options allow it."""
+    ragged = stack.layout.ragged
+    compressed = "C" * (axis == "rows") if ragged else "AB"
+    blocking = sorted({name for options in candidates for name in _obstacles(options, compressed)})
+    if blocking and stack.storage not in (None, "sparse"):
+        raise stack.refuse(f"Resampling the {axis} with {' and '.join(blocking)}")
+    if blocking or stack.mask or stack.sigma:
+        return Condensed(stack)
+    if not ragged:
+        return _to_core(stack, (ranks[0], ranks[1]))
+    return (_to_scores if axis == "rows" else _to_sketches)(stack, ranks[0])
+
+
+def _obstacles(options: dict[str, Any], compressed: str) -> list[str]:
     """The options that refer to the data's own entries, or to those of the factors named."""
     non_negative, modes = options.get("non_negative"), options.get("nn_modes")
-    on_columns = modes in ("all", 2) or (isinstance(modes, list) and 2 in modes)
-    concerned = {
+    on_columns = modes in ("all", 2) or (isinstance(modes, Iterable) and 2 in list(modes))
+    factors = {
         "fixed": options.get("fixed"),
         "constraints": options.get("constraints"),
         "non_negative": "AB" if non_negative in (True,) else non_negative,
         "nn_modes": "C" * on_columns,
     }
-    found = [option for option, names in concerned.items() if set(names or ()) & set(compressed)]
-    return found + ["robust"] * bool(options.get("robust"))
+    found = {option: set(names or ()) & set(compressed) for option, names in factors.items()} | {
+        "robust": options.get("robust"),
+        "a given init": not isinstance(options.get("init", "auto"), str),
+        "a term on the profiles": shapes_profiles(options),
+    }
+    return [option for option, applies in found.items() if applies]
 
 
-def to_core(stack: Stack, ranks: tuple[int, int]) -> Condensed:
+def _to_core(stack: Stack, ranks: tuple[int, int]) -> Condensed:
     """The core in the leading subspaces of both modes, with spare directions."""
     data = open_slices(stack)
     core, U, V = compress(data, ranks, Known(tied=stack.layout.square))
@@ -56,14 +78,14 @@ def to_core(stack: Stack, ranks: tuple[int, int]) -> Condensed:
     return Condensed(small, {"A": U @ left, "B": V @ right})
 
 
-def to_scores(stack: Stack, rank: int) -> Condensed:
+def _to_scores(stack: Stack, rank: int) -> Condensed:
     """PARAFAC2's slices in the leading subspace of their columns, with all their rows."""
     data = open_slices(stack, rank)
     basis = leading_columns(first_batches(data, rank)[0], count=min(width(rank), stack.shape[2]))
     return Condensed(_dense_stack(data, data.split(basis)[0], stack.heights), {"C": basis})
 
 
-def to_sketches(stack: Stack, rank: int) -> Condensed:
+def _to_sketches(stack: Stack, rank: int) -> Condensed:
     """Each tall slice as a few rows with its leading cross-products. Short ones need no sketch."""
     data = open_slices(stack, rank)
     batches, lossless = first_batches(data, rank)

@@ -21,8 +21,8 @@ def estimate_rank(
     """Estimate (R, S) from the singular values of the first two unfoldings.
 
     On exact data these are the numerical ranks. Under noise, singular values count if they stand
-    above the plateau that white noise would leave. Real data often has no such plateau and then
-    gets its full dimensions; :func:`compare_ranks` serves better there.
+    above the plateau that white noise would leave. Real data often has no such plateau. The
+    estimate then fills a mode, and a warning advises :func:`compare_ranks`.
 
     Parameters
     ----------

@@ -62,13 +62,24 @@ class Residuals:
     labels: Labels | None = None
     discounted: Any = None
 
+    @property
+    def unexplained(self) -> np.ndarray:
+        """The slices of which the model explains under half, at twice the median relative error.
+
+        Unlike ``outliers``, they may be merely weak, such as blank runs that hold only noise.
+        Either way, their weights mean little.
+        """
+        return np.flatnonzero((self.slices**2 > 0.5) & (self.slices > 2 * np.median(self.slices)))
+
     def __repr__(self) -> str:
-        names = self.labels.slices if self.labels else None
-        found = [names[k] if names else k for k in self.outliers.tolist()]
+        names = (self.labels and self.labels.slices) or range(len(self.slices))
         low, middle, high = np.quantile(self.slices, [0, 0.5, 1], method="nearest")
+        unexplained = ", ".join(f"{names[k]} ({self.slices[k]:.2f})" for k in self.unexplained)
+        outliers = ", ".join(str(names[k]) for k in self.outliers)
         return (
             f"Relative error per slice: {low:.3g} to {high:.3g}, with a median of {middle:.3g}\n"
-            f"Slices that do not belong: {', '.join(map(str, found)) or 'none'}"
+            + f"Slices that are mostly unexplained: {unexplained}\n" * bool(unexplained)
+            + f"Slices that do not belong: {outliers or 'none'}"
         )
 
 

@@ -22,7 +22,7 @@ from .._input.stack import Stack, cropped
 from .._linalg import abs2, diagonal
 from .._solvers.paratuck2 import paratuck2
 from .._warnings import ConvergenceWarning, recorded_warnings, warn
-from .condensing import Condensed, obstacles, to_core, to_sketches
+from .condensing import Condensed, condensed
 from .fitted import fitted_data
 from .holding_out import by_columns, by_entries
 from .matching import Vectors, best_orders, cosines, vectors_of, weight_names
@@ -36,6 +36,12 @@ LARGE = 2e6
 BRIEFER = {"n_starts": 1, "n_iter_max": 20, "tol": 1e-5}
 CLOSE = 0.1  # the share by which a simpler candidate's held-out cost may exceed the least
 STRENGTHS = ("ridge", "smoothness", "constraints")  # the options that take a list of candidates
+ADVICE = {
+    "degenerate": "is degenerate, so do not interpret its factors. Choose a row of the table "
+    "without a problem, or compare strengths of the ridge.",
+    "not converged": "did not converge in the short search that compare_ranks makes. Fit it again "
+    "with the solver's defaults, or raise n_iter_max here.",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -177,14 +183,12 @@ def compare_ranks(
         # The stack holds the mask already. The solver only records that there was one.
         options = effort | options | {"return_errors": False, "mask": reading["mask"]}
         calls = [options | own | {"rank": rank} for rank, own in zip(ranks, settings, strict=True)]
-        data, axis = _condensed(stack, (R, S), resample, calls)
+        data, axis = _prepared(stack, (R, S), resample, calls)
         solvers = [partial(base, **data.adapted(call)) for call in calls]
         fits, problems = zip(*(_checked_fit(solve, data.stack) for solve in solvers), strict=True)
 
         halves = draw_halves(stack, axis, count, rng)
-        limits: dict[str, Any] = {
-            name: options[name] for name in ("tol", "memory_limit") if name in options
-        }
+        limits = {"memory_limit": options.get("memory_limit", MEMORY_LIMIT)}
         refits = [[refit(fit, data, half, rng, limits) for half in halves] for fit in fits]
         if stack.storage and layout.ragged and not data.stack.whole:
             pairs = zip(solvers, fits, strict=True)
@@ -199,15 +203,17 @@ def compare_ranks(
         )
         agreements = tuple(map(_agreement, refits))
         consistencies = [_consistency(fit, data.stack) for fit in fits]
-        costs = [float(own.sum()) for own in losses]
         best = _best(losses, sizes, problems, [found.n_reliable for found in stabilities])
     if problems[best]:
-        warn(_advice(problems[best], ranks[best]), ConvergenceWarning)
+        warn(
+            f"The best candidate, of rank {ranks[best]}, {ADVICE[problems[best]]}",
+            ConvergenceWarning,
+        )
     return RankComparison(
         best=ranks[best],
         ranks=ranks,
         errors=tuple(model.report.relative_error for model in models),
-        held_out_errors=tuple(map(math.sqrt, costs)),
+        held_out_errors=tuple(math.sqrt(float(own.sum())) for own in losses),
         agreements=agreements,
         models=models,
         core_consistencies=tuple(value for value in consistencies if value is not None) or None,
@@ -233,27 +239,24 @@ def _candidates(ranks: Any, options: dict[str, Any]) -> tuple[tuple[Any, ...], t
     return tuple(rank for rank, *_ in combinations), settings
 
 
-def _condensed(
+def _prepared(
     stack: Stack, ranks: tuple[int, int], resample: str, calls: list[dict[str, Any]]
 ) -> tuple[Condensed, str]:
     """The data that the fits see, and what to resample. Sparse and on-disk data is compressed."""
     options = max(calls, key=shapes_profiles)
-    ragged = stack.layout.ragged
     axis = resampled_axis(resample, stack, max(ranks), options)
-    blocking = sorted({name for call in calls for name in obstacles(call, "" if ragged else "AB")})
-    blocking += ["a given init"] * (not isinstance(options.get("init", "auto"), str))
-    blocking += ["a single slice"] * (stack.shape[0] == 1)
-    if not stack.storage or blocking:
-        option = f"compare_ranks with {' and '.join(blocking)}"
-        return Condensed(_dense(stack, option, options.get("memory_limit", MEMORY_LIMIT))), axis
-    if not ragged:
-        return to_core(stack, ranks), axis
-    if resample == "rows" and stack.storage != "sparse":
-        raise stack.refuse('compare_ranks with resample="rows"')
-    if resample == "rows" or shapes_profiles(options):  # which need the rows themselves
+    if not stack.storage:
+        return Condensed(replace(stack, whole=True)), axis
+    if resample != "rows" and stack.shape[0] > 1:
+        centred = replace(stack, centre=bool(options.get("center")))
+        if (data := condensed(centred, ranks, "slices", *calls)).bases is not None:
+            return data, "slices"
+    if stack.storage != "sparse":
+        raise stack.refuse('compare_ranks with a single slice or resample="rows"')
+    needs_entries = options.get("robust") or not isinstance(options.get("init", "auto"), str)
+    if stack.layout.ragged and stack.shape[0] > 1 and not needs_entries:
         return Condensed(stack), axis
-    data = to_sketches(replace(stack, centre=bool(options.get("center"))), ranks[0])
-    return data, axis if data.bases is None else "slices"
+    return Condensed(_dense(stack, options.get("memory_limit", MEMORY_LIMIT))), axis
 
 
 def _checked_fit(solve: Callable[..., Model], stack: Stack) -> tuple[Model, str]:
@@ -307,24 +310,11 @@ def _best(
     return min(near, key=lambda at: (bool(problems[at]), -reliable[at], costs[at]))
 
 
-def _advice(problem: str, rank: Any) -> str:
-    if problem == "degenerate":
-        return (
-            f"The best candidate, of rank {rank}, is degenerate, so do not interpret its factors. "
-            "Choose a row of the table without a problem, or compare strengths of the ridge."
-        )
-    return (
-        f"The best candidate, of rank {rank}, did not converge in the short search that "
-        "compare_ranks makes. Fit it again with the solver's defaults, or raise n_iter_max here."
-    )
-
-
-def _dense(stack: Stack, option: str, memory_limit: float) -> Stack:
-    if stack.storage != "sparse":
-        return stack.needing_memory(option)
+def _dense(stack: Stack, memory_limit: float) -> Stack:
+    """Sparse slices as dense ones, in which entries can be hidden."""
     if COPIES * stack.entries * stack.like.itemsize > memory_limit:
         raise ValueError(
-            f"{option} needs a dense copy of the sparse slices, which would pass "
+            "With these options, compare_ranks needs a dense copy of the slices, which would pass "
             f"memory_limit={memory_limit:.3g}. Raise it, or pass fewer rows."
         )
     return replace(stack, parts=[in_memory(part, "The data") for part in stack.parts], whole=True)

@@ -13,19 +13,20 @@ from .._families import family_of
 from .._formats.tensors import Model
 from .._input.arrays import taken
 from .._input.reading import By
-from .._input.stack import Stack
 from .._linalg import diagonal
 from .._solvers.projection import SOLVERS
-from .._warnings import recorded_warnings, warn
-from .condensing import Condensed, obstacles, to_core, to_scores, to_sketches
+from .._warnings import UniquenessWarning, recorded_warnings, warn
+from .condensing import Condensed, condensed
+from .diagnosis import diagnose
 from .fitted import opened_for
 from .matching import Vectors, best_orders, cosines, slice_scales, vectors_of, weight_names
-from .resampling import Half, draw_halves, refit_options, resampled_axis, shapes_profiles
+from .resampling import Half, draw_halves, refit_options, resampled_axis
 
 RECURS = 0.95  # the cosine from which a refit has brought a component back
 RELIABLE = 0.8  # the share of the refits that must do so
 SEARCH = {"n_starts": 1, "tol": 1e-5}  # for each kind of start
 TIE = 1e-4  # a difference of relative errors up to which two fits are equally good
+EXACT = 1e-4  # a relative error under which the noise is too weak to move a refit
 LARGE = 2**23  # entries from which the data is compressed once, rather than by every refit
 SPARE = 2  # times the rank, for that compression: in a narrow subspace, noise would recur too
 
@@ -157,7 +158,13 @@ def stability(
     ) as stack:
         own = refit_options(model, np.arange(stack.shape[0])) | options
         axis = resampled_axis(resample, stack, max(rank_pair(model.rank)), own)
-        small = _condensed(stack, axis, own)
+        spare = [SPARE * rank for rank in rank_pair(model.rank)]
+        on_disk = stack.storage not in (None, "sparse")
+        small = (
+            condensed(stack, spare, axis, own)
+            if on_disk or stack.work > LARGE
+            else Condensed(stack)
+        )
         halves = draw_halves(stack, axis, 2 * count, rng)[::2]  # a complement would add little
         progress = tqdm(halves, "Stability", unit=" refits", disable=not verbose)
         refits = [refit(model, small, half, rng, options) for half in progress]
@@ -165,8 +172,19 @@ def stability(
         if len(errors) == count:
             raise ValueError(f"No half of the {axis} could be fitted. {errors[0]}") from errors[0]
         if errors:
-            message = f"{len(errors)} of {count} halves of the {axis} could not be fitted, and"
-            warn(f"{message} count against every component. {errors[0]}", UserWarning)
+            warn(
+                f"{len(errors)} of {count} halves of the {axis} could not be fitted, and count "
+                f"against every component. {errors[0]}",
+                UserWarning,
+            )
+        exact = getattr(model, "report", None) and model.report.relative_error < EXACT
+        if exact and diagnose(stack, model).unique is False:
+            warn(
+                "The fit is exact, but other factors fit equally well. Without noise, refits tend "
+                "to make the same arbitrary choice, so components may recur that the data does not "
+                "determine. See diagnose.",
+                UniquenessWarning,
+            )
         return judged(vectors_of(model, stack.like), refits, halves, axis)
 
 
@@ -176,19 +194,23 @@ def refit(
     """The vectors of a fit to half of the data, or the reason why the solver refuses that half.
 
     Where many factors fit equally well, the solver's own start would make the same arbitrary
-    choice in every refit. So it counts only if a random start ends in a worse local minimum.
+    choice in every refit. So it counts only if a random start ends in a worse local minimum,
+    which is common for ParaTuck-2 and DEDICOM but not for PARAFAC2.
     """
+    if data.stack.shape[0] == 1 and half.rows is None:
+        return ValueError("There is only one slice.")
     solve = partial(SOLVERS[family_of(model).solver(model)], half.of(data.stack))
     search = SEARCH | {"random_state": int(rng.integers(2**31))}
     options = data.adapted(refit_options(model, half.slices) | search | options)
+    inits = ["random"] if data.stack.layout.ragged else ["random", "auto"]
     try:
         with recorded_warnings():
-            random, computed = (solve(**options, init=init) for init in ("random", "auto"))
+            fits = [solve(**options, init=init) for init in inits]
     except ValueError as error:
         return error
-    # Only the last of the errors leaves out the penalties and the weights.
-    stuck = random.report.errors[-2:][0] > computed.report.errors[-2:][0] + TIE
-    return data.expanded(vectors_of(computed if stuck else random, data.stack.like))
+    # The last of the errors would leave out the penalties and the weights.
+    best = min(fits, key=lambda fit: fit.report.errors[-2:][0] - TIE * (fit is fits[0]))
+    return data.expanded(vectors_of(best, data.stack.like))
 
 
 def judged(
@@ -205,19 +227,3 @@ def judged(
         for name, M in own.items():
             found[name][at] = xp.scalars(diagonal(cosines(target[name], M * scales.get(name, 1))))
     return Stability(found, axis)
-
-
-def _condensed(stack: Stack, axis: str, options: dict[str, Any]) -> Condensed:
-    """The data that the refits see. It is compressed if it is on disk or large, and can be."""
-    ragged = stack.layout.ragged
-    blocking = obstacles(options, "C" * (axis == "rows") if ragged else "AB")
-    blocking += ["terms on the profiles"] * shapes_profiles(options)
-    if stack.storage not in (None, "sparse"):
-        if blocking:
-            raise stack.refuse(f"Resampling the {axis} of a fit with {' and '.join(blocking)}")
-    elif blocking or stack.mask or stack.sigma or stack.work < LARGE:
-        return Condensed(stack)
-    R, S = rank_pair(options["rank"])
-    if not ragged:
-        return to_core(stack, (SPARE * R, SPARE * S))
-    return (to_scores if axis == "rows" else to_sketches)(stack, SPARE * R)

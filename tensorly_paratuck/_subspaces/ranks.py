@@ -18,8 +18,10 @@ from .._warnings import warn
 from .completion import both_modes, completed
 from .compression import Known, compress, mode_spectra, outside, total
 
-WIDTH = 48  # of a mode that is looked at whole; a wider one is compressed to this
-MOST_WIDTH = 192  # and then to twice as much, up to this, while no rank shows
+# A mode up to the first width is looked at whole. A wider one is compressed to each width in turn,
+# until a rank shows.
+WIDTHS = 48, 96, 192
+FILLS = 0.9  # the share of a mode beyond which a rank leaves too little noise to recognise it
 PREDICTED = 2**18  # entries up to which incomplete data is judged by hidden entries
 HELD_OUT = 0.1  # the share of the entries that judges the ranks of incomplete data
 PRICE = 1.03  # the factor by which a component must lower the held-out cost
@@ -41,18 +43,21 @@ def mode_ranks(data: Slices) -> tuple[int, int]:
     if data.weighted and data.stack.entries <= PREDICTED:
         return _predictive_ranks(cast(InMemory, data))  # no other storage has weights
     if data.weighted:  # gaps that are filled roughly only add a little noise
-        data = completed(data, functools.partial(both_modes, (WIDTH // 3, WIDTH // 3), Known()))
-    width = WIDTH
-    ranks = _complete_ranks(data, width)
-    while None in ranks and width < MOST_WIDTH:
-        width *= 2
+        data = completed(data, functools.partial(both_modes, (WIDTHS[0] // 3,) * 2, Known()))
+    for width in WIDTHS:
         ranks = _complete_ranks(data, width)
-    if None in ranks:
-        message = f"The rank is at least {width // 2}, and estimate_rank looks no further."
-        warn(message + " Use compare_ranks.", UserWarning)
-    _, I, J = data.stack.shape
-    R, S = (width // 2 if rank is None else rank for rank in ranks)
-    return min(I, R), min(J, S)
+        if None not in ranks:
+            break
+    sizes = data.stack.shape[1:]
+    R, S = (min(size, rank or width // 2) for rank, size in zip(ranks, sizes, strict=True))
+    if None in ranks or any(n > 4 and r > FILLS * n for r, n in zip((R, S), sizes, strict=True)):
+        warn(
+            f"The estimated rank {R, S} is unreliable: the singular values do not level off as "
+            "those of white noise would, so it is probably too high. Choose the rank with "
+            "compare_ranks.",
+            UserWarning,
+        )
+    return R, S
 
 
 def _predictive_ranks(data: InMemory) -> tuple[int, int]:
@@ -98,7 +103,8 @@ def _complete_ranks(data: Slices, width: int) -> list[int | None]:
         if rows <= width:
             return max(_above_plateau(values, adjoint(basis) @ slices), 1)
         edge = UPPER_EDGE * noise * (rows**0.5 + (K * columns) ** 0.5)
-        return _above_edge(values, edge, most=width // 2)
+        rank = max(_count_above(values, edge), 1)  # noise gives no singular value above the edge
+        return rank if rank <= width // 2 else _before_gap(values)
 
     (U, row_spectrum), (V, column_spectrum) = mode_spectra(core, tied=False)
     return [rank_of(core, U, row_spectrum, I, J), rank_of(core.mT, V, column_spectrum, J, I)]
@@ -106,18 +112,6 @@ def _complete_ranks(data: Slices, width: int) -> list[int | None]:
 
 def _count_above(values: list[float], threshold: float) -> int:
     return len([value for value in values if value > threshold])
-
-
-def _above_edge(values: list[float], edge: float, most: int) -> int | None:
-    """How many singular values exceed the largest that noise would give, if at most ``most``."""
-    rank = _count_above(values, edge)
-    if rank <= most:
-        return max(rank, 1)
-    # A wide gap ends the signal, even if the noise is not white.
-    rank = _widest_gap(values[: most + 1])
-    if rank == 1 or values[rank - 1] < LONG_TAIL_GAP * values[rank]:
-        return None
-    return rank
 
 
 def _above_plateau(values: list[float], slices: Array) -> int:
@@ -133,11 +127,7 @@ def _above_plateau(values: list[float], slices: Array) -> int:
     # A full-rank model can have a flat tail too, but its energy varies from slice to slice.
     if gap > wide or _is_even(slices[:, rank:]):
         return rank
-    if len(values) > 4:  # noise of unequal strength has no plateau, but may leave a wide gap
-        rank = 1 + _widest_gap(values[1:-2])
-        if values[rank - 1] > UNEVEN_GAP * values[rank]:
-            return rank
-    return len(values)
+    return _before_gap(values) or len(values)
 
 
 def _is_flat(values: list[float], rows: int, columns: int) -> bool:
@@ -159,9 +149,13 @@ def _is_even(slices: Array) -> bool:
     return variation < of_noise * (1.3 + 4 / K**0.5)  # with room for the sampling error
 
 
-def _widest_gap(values: list[float]) -> int:
-    """How many of the falling values precede the largest ratio of neighbours."""
-    return max(range(1, len(values)), key=lambda rank: values[rank - 1] / values[rank])
+def _before_gap(values: list[float]) -> int | None:
+    """Noise of unequal strength has no plateau, but may leave a wide gap after the signal.
+
+    A positive mean alone makes the first gap wide, and the last two are wide by chance.
+    """
+    gaps = {rank: values[rank - 1] / values[rank] for rank in range(2, len(values) - 2)}
+    return next((r for r in gaps if gaps[r] == max(UNEVEN_GAP, *gaps.values())), None)
 
 
 def rank_deficit(spectrum: Array, lines: str, exact: float) -> str | None:
