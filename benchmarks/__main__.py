@@ -6,13 +6,25 @@ from pathlib import Path
 
 import tensorly_paratuck as tlp
 
-from . import accuracy, applications, large, ranks, readable, replication, scaling, speed, studies
+from . import (
+    accuracy,
+    applications,
+    large,
+    ranks,
+    readable,
+    replication,
+    scaling,
+    speed,
+    stability,
+    studies,
+)
 from .harness import Settings
 
 SUITES = {
     "backends": scaling.backends,  # first, so that JAX has compiled nothing yet
     "ranks": ranks.run,
     "replication": replication.run,
+    "stability": stability.run,
     "speed": speed.run,
     "als": speed.against_als,
     "readable": readable.run,

@@ -36,11 +36,12 @@ LARGE = 2e6
 BRIEFER = {"n_starts": 1, "n_iter_max": 20, "tol": 1e-5}
 CLOSE = 0.1  # the share by which a simpler candidate's held-out cost may exceed the least
 STRENGTHS = ("ridge", "smoothness", "constraints")  # the options that take a list of candidates
+CONSISTENT = 90  # per cent: the core consistency of a PARAFAC2 model whose rank is not too high
 ADVICE = {
-    "degenerate": "is degenerate, so do not interpret its factors. Choose a row of the table "
-    "without a problem, or compare strengths of the ridge.",
-    "not converged": "did not converge in the short search that compare_ranks makes. Fit it again "
-    "with the solver's defaults, or raise n_iter_max here.",
+    "degenerate": "It is degenerate, so do not interpret it. Compare strengths of the ridge.",
+    "not converged": "Its short search did not converge. Fit it again with the solver's defaults.",
+    "unstable": "Under half of its components are reliable. Compare strengths of the ridge.",
+    "inconsistent": "Its core consistency is low, so its rank is probably too high to interpret.",
 }
 
 
@@ -51,8 +52,8 @@ class RankComparison:
     Attributes
     ----------
     best : int or (int, int)
-        The lowest rank whose held-out error is not clearly above the smallest. Degenerate and
-        unconverged fits are passed over if a sound one predicts as well.
+        The lowest rank whose held-out error is not clearly above the smallest. A candidate with
+        a problem is passed over if one without predicts as well.
     best_index : int
         The position of the best candidate. Among the settings at the best rank whose squared
         held-out error is within 10% of the smallest, it has the most reliable components.
@@ -70,7 +71,9 @@ class RankComparison:
         The mean cosine between the matched columns of the shared factors in fits to two
         complementary halves, as the median over such pairs. Near 1, the factors replicate.
     problems : tuple of str
-        ``"degenerate"`` or ``"not converged"`` if the fit to all the data is, and otherwise empty.
+        The first that applies of ``"degenerate"``, ``"not converged"``, ``"unstable"`` (under half
+        of the components are reliable) and ``"inconsistent"`` (a core consistency under 90, where
+        another candidate reaches that), or an empty string.
     models : tuple
         The fits to all the data.
     core_consistencies : tuple of float or None
@@ -161,8 +164,7 @@ def compare_ranks(
     Warns
     -----
     ConvergenceWarning
-        If the best candidate's fit is degenerate or did not converge. The solver's own warnings
-        about its fits are not shown.
+        If the best candidate has a problem. The solver's own warnings are not shown.
     """
     if not 0 < held_out < 1:
         raise ValueError(f"held_out must be a share between 0 and 1, not {held_out}.")
@@ -185,10 +187,13 @@ def compare_ranks(
         calls = [options | own | {"rank": rank} for rank, own in zip(ranks, settings, strict=True)]
         data, axis = _prepared(stack, (R, S), resample, calls)
         solvers = [partial(base, **data.adapted(call)) for call in calls]
-        fits, problems = zip(*(_checked_fit(solve, data.stack) for solve in solvers), strict=True)
+        fits, messages = zip(*(_recorded(solve, data.stack) for solve in solvers), strict=True)
 
         halves = draw_halves(stack, axis, count, rng)
-        limits = {"memory_limit": options.get("memory_limit", MEMORY_LIMIT)}
+        limits = {
+            "memory_limit": options.get("memory_limit", MEMORY_LIMIT),
+            "n_iter_max": max(options["n_iter_max"], BRIEF["n_iter_max"]),
+        }
         refits = [[refit(fit, data, half, rng, limits) for half in halves] for fit in fits]
         if stack.storage and layout.ragged and not data.stack.whole:
             pairs = zip(solvers, fits, strict=True)
@@ -202,11 +207,20 @@ def compare_ranks(
             for model, own in zip(models, refits, strict=True)
         )
         agreements = tuple(map(_agreement, refits))
-        consistencies = [_consistency(fit, data.stack) for fit in fits]
+        consistencies = tuple(_consistency(fit, data.stack) for fit in fits if layout.ragged)
+        # Where the weights are nearly collinear, the core consistency is low at every rank.
+        dropped = [own < CONSISTENT <= max(consistencies) for own in consistencies] or [
+            False
+        ] * len(fits)
+        problems = tuple(map(_problem, fits, messages, stabilities, dropped))
         best = _best(losses, sizes, problems, [found.n_reliable for found in stabilities])
     if problems[best]:
+        sound = ", ".join(
+            dict.fromkeys(str(r) for r, p in zip(ranks, problems, strict=True) if not p)
+        )
         warn(
-            f"The best candidate, of rank {ranks[best]}, {ADVICE[problems[best]]}",
+            f"The candidate that predicts best has rank {ranks[best]}. {ADVICE[problems[best]]} "
+            f"The ranks without a problem are: {sound or 'none'}.",
             ConvergenceWarning,
         )
     return RankComparison(
@@ -216,7 +230,7 @@ def compare_ranks(
         held_out_errors=tuple(math.sqrt(float(own.sum())) for own in losses),
         agreements=agreements,
         models=models,
-        core_consistencies=tuple(value for value in consistencies if value is not None) or None,
+        core_consistencies=consistencies or None,
         settings=settings,
         stabilities=stabilities,
         problems=problems,
@@ -259,13 +273,21 @@ def _prepared(
     return Condensed(_dense(stack, options.get("memory_limit", MEMORY_LIMIT))), axis
 
 
-def _checked_fit(solve: Callable[..., Model], stack: Stack) -> tuple[Model, str]:
-    """The fit, and what is wrong with it."""
+def _recorded(solve: Callable[..., Model], stack: Stack) -> tuple[Model, str]:
+    """The fit, and the text of its warnings."""
     with recorded_warnings() as messages:
-        fit = solve(stack)
-    if getattr(fit.report, "degenerate", False) or any("degenerate" in text for text in messages):
-        return fit, "degenerate"
-    return fit, "" if fit.report.converged else "not converged"
+        return solve(stack), " ".join(messages)
+
+
+def _problem(fit: Model, warnings: str, found: Stability, inconsistent: bool) -> str:
+    """The first reason not to interpret a fit, if there is one."""
+    problems = {
+        "degenerate": getattr(fit.report, "degenerate", False) or "degenerate" in warnings,
+        "not converged": not fit.report.converged,
+        "unstable": 2 * found.n_reliable < found.n_components,
+        "inconsistent": inconsistent,
+    }
+    return next((name for name, applies in problems.items() if applies), "")
 
 
 def _restored(
@@ -320,7 +342,7 @@ def _dense(stack: Stack, memory_limit: float) -> Stack:
     return replace(stack, parts=[in_memory(part, "The data") for part in stack.parts], whole=True)
 
 
-def _consistency(model: Model, stack: Stack) -> float | None:
+def _consistency(model: Model, stack: Stack) -> Any:
     with fitted_data(model, stack) as fitted:
         return family_of(model).core_consistency(model, fitted.slices)
 

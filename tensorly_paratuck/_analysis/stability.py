@@ -70,6 +70,11 @@ class Stability:
             int((reliable[a] & reliable[b]).sum()) for a, b in weight_names(reliable).items()
         )
 
+    @property
+    def n_components(self) -> int:
+        """The rank, or R + S for ParaTuck-2."""
+        return sum(self.similarities[name].shape[1] for name in weight_names(self.similarities))
+
     def _rows(self) -> list[tuple[str, int, float, float, bool]]:
         return [
             (name, r, np.median(column), self.recurrence[name][r], self.reliable[name][r])
@@ -85,10 +90,9 @@ class Stability:
         return pd.DataFrame(self._rows(), columns=columns).set_index(columns[:2])
 
     def __repr__(self) -> str:
-        shapes = [self.similarities[name].shape for name in weight_names(self.similarities)]
         lines = [
-            f"{self.n_reliable} of {sum(rank for _, rank in shapes)} components are reliable, "
-            f"in {shapes[0][0]} resamples of the {self.resample}.",
+            f"{self.n_reliable} of {self.n_components} components are reliable, in "
+            f"{len(self.similarities['A'])} resamples of the {self.resample}.",
             "factor  component  median similarity  recurrence  reliable",
         ]
         lines += [
@@ -115,8 +119,8 @@ def stability(
 ) -> Stability:
     """Fit random halves of the data again, and count how often each component comes back.
 
-    Each refit has the model's rank, constraints, penalties and known factors, and begins from
-    random starts. See :doc:`analysis` for how to read the result.
+    Each refit has the model's rank, constraints, penalties and known factors, and never starts
+    from the model. See :doc:`analysis` for how to read the result.
 
     Parameters
     ----------
@@ -152,6 +156,8 @@ def stability(
     from tqdm.auto import tqdm  # slow to import
 
     count = integer(n_resamples, "n_resamples", least=2)
+    if "init" in options:
+        raise ValueError("stability never starts from given factors, so leave out init.")
     rng = generator(random_state)
     with opened_for(
         model, data, mask, sigma, by, layer=layer, mask_var=mask_var, weighted=True
@@ -194,15 +200,15 @@ def refit(
     """The vectors of a fit to half of the data, or the reason why the solver refuses that half.
 
     Where many factors fit equally well, the solver's own start would make the same arbitrary
-    choice in every refit. So it counts only if a random start ends in a worse local minimum,
-    which is common for ParaTuck-2 and DEDICOM but not for PARAFAC2.
+    choice in every refit. So it counts only if a random start ends in a worse local minimum.
+    That is rare for the tall slices whose rows are resampled, and they do without it.
     """
     if data.stack.shape[0] == 1 and half.rows is None:
         return ValueError("There is only one slice.")
     solve = partial(SOLVERS[family_of(model).solver(model)], half.of(data.stack))
     search = SEARCH | {"random_state": int(rng.integers(2**31))}
     options = data.adapted(refit_options(model, half.slices) | search | options)
-    inits = ["random"] if data.stack.layout.ragged else ["random", "auto"]
+    inits = ["random", "auto"] if half.rows is None else ["random"]
     try:
         with recorded_warnings():
             fits = [solve(**options, init=init) for init in inits]

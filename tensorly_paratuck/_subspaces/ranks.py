@@ -21,7 +21,7 @@ from .compression import Known, compress, mode_spectra, outside, total
 # A mode up to the first width is looked at whole. A wider one is compressed to each width in turn,
 # until a rank shows.
 WIDTHS = 48, 96, 192
-FILLS = 0.9  # the share of a mode beyond which a rank leaves too little noise to recognise it
+FILLS = 0.9  # the share of a mode from which a rank leaves too little noise to recognise it
 PREDICTED = 2**18  # entries up to which incomplete data is judged by hidden entries
 HELD_OUT = 0.1  # the share of the entries that judges the ranks of incomplete data
 PRICE = 1.03  # the factor by which a component must lower the held-out cost
@@ -48,13 +48,16 @@ def mode_ranks(data: Slices) -> tuple[int, int]:
         ranks = _complete_ranks(data, width)
         if None not in ranks:
             break
-    sizes = data.stack.shape[1:]
-    R, S = (min(size, rank or width // 2) for rank, size in zip(ranks, sizes, strict=True))
-    if None in ranks or any(n > 4 and r > FILLS * n for r, n in zip((R, S), sizes, strict=True)):
+    _, I, J = data.stack.shape
+    R, S = (min(size, rank or width // 2) for rank, size in zip(ranks, (I, J), strict=True))
+    modes = zip(("rows", "columns"), ranks, (I, J), strict=True)
+    if doubtful := [
+        name for name, rank, n in modes if rank is None or (n > 4 and rank >= FILLS * n)
+    ]:
         warn(
-            f"The estimated rank {R, S} is unreliable: the singular values do not level off as "
-            "those of white noise would, so it is probably too high. Choose the rank with "
-            "compare_ranks.",
+            f"The estimated rank {R, S} is unreliable for the {' and '.join(doubtful)}, whose "
+            "singular values do not level off as those of white noise would. Choose the rank with "
+            "compare_ranks. For PARAFAC2, only the columns matter.",
             UserWarning,
         )
     return R, S

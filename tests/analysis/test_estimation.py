@@ -42,3 +42,18 @@ def test_a_positive_mean_does_not_hide_the_other_components(seed):
     tensor = build(*factors(seed, (3, 2), (10, 10, 60), "positive"))
     mask = np.random.default_rng(1).random(tensor.shape) > 0.1
     assert tlp.estimate_rank(tensor, mask=mask) == (3, 2)
+
+
+def test_a_spectrum_without_a_plateau_is_announced():
+    rng = np.random.default_rng(0)
+    tensor = rng.normal(size=(10, 9, 30)) * 0.5 ** np.c_[:10][:, None]
+    with pytest.warns(UserWarning, match=r"is unreliable for the rows"):
+        tlp.estimate_rank(tensor)
+
+
+def test_a_wide_gap_shows_the_rank_under_uneven_noise():
+    rows = 120
+    rng = np.random.default_rng(0)
+    tensor = build(*factors(shape=(rows, 11, 40), family="gaussian"))
+    noise = rng.normal(size=tensor.shape) * np.geomspace(1e-3, 1e-5, rows)[:, None, None]
+    assert tlp.estimate_rank(tensor + noise) == (3, 2)

@@ -56,13 +56,14 @@ def test_a_forgotten_mask_or_sigma_warns(check):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.filterwarnings("ignore:.*Under half of its components")
 def test_checks_on_a_robust_fit_see_the_clean_data(eager_backend, name):
     solver, tensor, _ = planted(name)
     clean = noisy(tensor, 30)
     rng = np.random.default_rng(0)
     bad = rng.random(clean.shape) < 0.01
     data = eager_backend(clean + bad * 50 * clean.std() * rng.choice([-1, 1], clean.shape))
-    model = solver(data, robust=True, n_starts=2)
+    model = solver(data, robust=True, n_starts=2, n_resamples=2)
     found = tlp.residuals(data, model)
     assert np.array(found.discounted)[bad].all()
     assert np.array(found.discounted)[~bad].sum() <= 1
@@ -79,7 +80,9 @@ def test_checks_on_a_robust_fit_see_the_clean_data(eager_backend, name):
     if name == "parafac2":
         assert tlp.metrics.core_consistency(data, model) > 99
     if eager_backend.name == "numpy":
-        comparison = tlp.compare_ranks(data, [2, 3, 4], solver.func, robust=True, n_starts=2)
+        comparison = tlp.compare_ranks(
+            data, [2, 3, 4], solver.func, robust=True, n_starts=2, n_resamples=2
+        )
         assert comparison.best == 3
         assert comparison.held_out_errors[1] < 0.06
 

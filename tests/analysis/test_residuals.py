@@ -66,3 +66,12 @@ def test_no_slice_stands_out_if_all_have_leverage_one():
     found = tlp.residuals(noisy(build(*parts), 40), tlp.ParaTuck2Tensor(parts))
     np.testing.assert_allclose(found.leverage, 1)
     assert found.outliers.tolist() == []
+
+
+def test_a_blank_slice_is_unexplained_but_no_outlier():
+    slices, _ = parafac2_slices(heights=(30,) * 12, columns=20)
+    slices[4] = 1e-3 * slices[4]
+    runs = {f"run {k}": X for k, X in enumerate(noisy(slices, 30))}
+    found = tlp.residuals(runs, tlp.parafac2(runs, 3, n_starts=2))
+    assert (found.unexplained.tolist(), found.outliers.tolist()) == ([4], [])
+    assert "mostly unexplained: run 4 (0.9" in str(found)

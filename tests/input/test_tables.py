@@ -165,6 +165,7 @@ def test_refusals(table, options, kind, message):
 
 @pytest.mark.filterwarnings("ignore:The best candidate")  # compare_ranks gets two iterations
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.filterwarnings("ignore:The candidate that predicts best", "ignore:The estimated rank")
 def test_every_function_takes_by(name):
     solver, tensor, _ = planted(name)
     slices = as_slices(name, noisy(tensor, 40))
