@@ -1,7 +1,7 @@
 """Which components come back when resampled data is fitted again."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -44,10 +44,14 @@ class Stability:
         Resamples × components: the absolute cosine between the model's vector and the refit's.
     resample : {"slices", "rows"}
         What was resampled.
+    duplicated : dict of array
+        For each component, whether another has a cosine of 0.95 with it in both the shared factor
+        and the weights. A ridge can split a component into such copies if the rank is too high.
     """
 
     similarities: dict[str, np.ndarray]
     resample: str = "slices"
+    duplicated: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def recurrence(self) -> dict[str, np.ndarray]:
@@ -56,8 +60,11 @@ class Stability:
 
     @property
     def reliable(self) -> dict[str, np.ndarray]:
-        """For each component, whether it recurs in at least 80% of the refits."""
-        return {name: shares >= RELIABLE for name, shares in self.recurrence.items()}
+        """For each component, whether it recurs in at least 80% of the refits, and has no copy."""
+        return {
+            name: (shares >= RELIABLE) & ~self.duplicated.get(name, np.False_)
+            for name, shares in self.recurrence.items()
+        }
 
     @property
     def n_reliable(self) -> int:
@@ -99,6 +106,8 @@ class Stability:
             f"{name:>6} {r:>10} {median:>18.3f} {share:>11.0%} {'yes' if reliable else 'no':>9}"
             for name, r, median, share, reliable in self._rows()
         ]
+        if any(marks.any() for marks in self.duplicated.values()):
+            lines.append("Some components are copies of others, so lower the rank. See duplicated.")
         return "\n".join(lines)
 
 
@@ -232,4 +241,8 @@ def judged(
         scales = slice_scales(own, target)
         for name, M in own.items():
             found[name][at] = xp.scalars(diagonal(cosines(target[name], M * scales.get(name, 1))))
-    return Stability(found, axis)
+    duplicated: dict[str, np.ndarray] = {}
+    for pair in weight_names(model).items():
+        alike = [xp.to_numpy(cosines(model[name], model[name])) >= RECURS for name in pair]
+        duplicated |= dict.fromkeys(pair, (alike[0] & alike[1]).sum(0) > 1)
+    return Stability(found, axis, duplicated)

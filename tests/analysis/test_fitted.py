@@ -63,7 +63,7 @@ def test_checks_on_a_robust_fit_see_the_clean_data(eager_backend, name):
     rng = np.random.default_rng(0)
     bad = rng.random(clean.shape) < 0.01
     data = eager_backend(clean + bad * 50 * clean.std() * rng.choice([-1, 1], clean.shape))
-    model = solver(data, robust=True, n_starts=2, n_resamples=2)
+    model = solver(data, robust=True, n_starts=2)
     found = tlp.residuals(data, model)
     assert np.array(found.discounted)[bad].all()
     assert np.array(found.discounted)[~bad].sum() <= 1

@@ -81,6 +81,19 @@ def test_an_exact_fit_that_is_not_unique_is_announced():
         tlp.stability(truth.to_tensor(), model, 2)
 
 
+def test_copies_of_a_component_are_not_reliable():
+    slices, _ = samples(rank=1)
+    with recorded_warnings():
+        one = tlp.parafac2(slices, 1, nn_modes=[0])
+    A, _, C = (M[:, [0, 0]] for M in one.factors)
+    copies = tlp.FittedParafac2Tensor(np.ones(2), [A, np.eye(2), C], [np.eye(120, 2)] * 6, None)
+    found = tlp.stability(slices, copies, 2, fixed={"A": A, "C": C})
+    assert found.recurrence["C"].tolist() == [1, 1]
+    assert found.duplicated["C"].all()
+    assert not found.reliable["C"].any()
+    assert "copies of others" in str(found)
+
+
 def test_the_table():
     similarities = {"A": np.array([[1, 0.96]] * 4 + [[0.5, 0.9]]), "G": np.c_[[1] * 5, [0.94] * 5]}
     found = tlp.Stability(similarities)
