@@ -6,7 +6,7 @@ Importing this package adds ``paratuck2``, ``ParaTuck2``, ``dedicom`` and ``Dedi
 
 import tensorly.decomposition as _decomposition
 
-from . import lifting, metrics, plot
+from . import constraints, lifting, metrics, plot
 from ._analysis.alignment import align
 from ._analysis.annotation import annotate
 from ._analysis.diagnosis import Diagnosis, diagnose
@@ -51,6 +51,7 @@ __all__ = [
     "align",
     "annotate",
     "compare_ranks",
+    "constraints",
     "dedicom",
     "dedicom_to_tensor",
     "diagnose",

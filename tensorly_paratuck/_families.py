@@ -1,15 +1,17 @@
 """What analysis and projection ask of a decomposition, whichever model it is of."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Protocol
 
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from ._backend import Array
-from ._fitting.given import check_names
 from ._fitting.linearisation import Linearisation
-from ._fitting.loss import Loss
+from ._fitting.options import recorded
+from ._fitting.request import check_names
+from ._formats.report import FromInit
 from ._formats.tensors import Model, check_model
+from ._input.arrays import in_memory
 from ._input.stack import Layout
 from ._parafac2 import analysis as parafac2
 from ._paratuck2 import analysis as paratuck2
@@ -47,9 +49,9 @@ class Family(Protocol):
         """A row for each slice, with its weights."""
 
     def linearised(
-        self, model: Any, data: Slices, fixed: frozenset[str], variance: float
+        self, model: Any, data: Slices, known: dict[str, Array], variance: float
     ) -> Linearisation:
-        """``variance`` is roughly that of the noise."""
+        """``known`` is as ``known_factors`` gives it. ``variance`` is roughly that of the noise."""
 
     def repeats(self, model: Any, data: Slices) -> int:
         """How often the data holds each of its values: twice if its slices are symmetric."""
@@ -57,7 +59,7 @@ class Family(Protocol):
     def core_consistency(self, model: Any, data: Slices) -> float | None:
         """``None`` if the model has none."""
 
-    def slice_options(self, model: Any, loss: Loss) -> dict[str, Any]:
+    def slice_options(self, model: Any) -> dict[str, Any]:
         """The solver's own options that bear on the weights and profiles of new slices."""
 
     def project(self, model: Any, solve: Callable[..., Any]) -> Any:
@@ -72,12 +74,17 @@ def layout_of(solver: str) -> Layout:
     return (paratuck2.LAYOUTS | parafac2.LAYOUTS).get(solver, paratuck2.LAYOUTS["paratuck2"])
 
 
-def fixed_names(model: Model, fixed: Iterable[str] | None) -> frozenset[str]:
-    """The given names, or else those of the factors that the model's fit held fixed."""
-    known = "".join(family_of(model).named(model))
+def known_factors(model: Model, fixed: Iterable[str] | None = None) -> dict[str, Array]:
+    """The model's factors that were known to its fit, or that ``fixed`` names, with NaN where free."""
+    factors = family_of(model).named(model)
     if fixed is None:
-        report = getattr(model, "report", None)
-        return frozenset(() if report is None else report.fixed) & set(known)
-    names = list(fixed)
-    check_names(names, known, "fixed")
-    return frozenset(names)
+        whole = getattr(getattr(model, "report", None), "fixed", ())
+        fixed = recorded(model).get("fixed") or [name for name in whole if name in factors]
+    given = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(fixed, FromInit())
+    check_names(given, list(factors), "fixed")
+    known = {}
+    for name, value in given.items():
+        if not isinstance(value, FromInit):
+            value = FromInit.of(in_memory(value, f"fixed[{name!r}]"))
+        known[name] = value.entries(factors[name])
+    return known

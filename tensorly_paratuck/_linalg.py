@@ -186,3 +186,18 @@ def strongest(scores: Array) -> Array:
 
 def finite_or(array: Array, fallback: Array | float) -> Array:
     return tl.where(xp.isfinite(array), array, fallback)
+
+
+def one_if_zero(sizes: Array) -> Array:
+    """Sizes that are safe to divide by. On small arrays this is quicker than ``where``."""
+    return sizes + (sizes == 0)
+
+
+def length(rows: Array) -> Array:
+    """The norm of each row, and 1 for a zero row."""
+    return tl.sqrt(one_if_zero(abs2(rows).sum(-1)))
+
+
+def descending(sizes: Array) -> Array:
+    """Permutation matrices (n, R, R) that put columns in the order of falling sizes (n, R)."""
+    return xp.eye(sizes.shape[-1], sizes)[tl.argsort(-sizes, axis=-1)].mT

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tensorly_paratuck._fitting.trees import each, leaves
+from tensorly_paratuck._optimize.trees import each, leaves
 
 
 def jacobian(function, parts):
@@ -19,14 +19,14 @@ def jacobian(function, parts):
     return np.array(columns).T
 
 
-def assert_gradient(objective, factors, rng):
+def assert_gradient(objective, terms, factors, rng):
     """The slope along a random step is what the gradient says."""
-    point = objective.evaluate(factors)
+    point = terms.evaluate(objective, factors)
     step = each(
         lambda gradient: gradient * rng.normal(size=gradient.shape), point.negative_gradient
     )
     up, down = (
-        objective.evaluate(objective.moved(factors, each(lambda M, h=h: h * M, step))).cost[0]
+        terms.evaluate(objective, terms.moved(point, each(lambda M, h=h: h * M, step))).cost[0]
         for h in (1e-7, -1e-7)
     )
     slope = sum(

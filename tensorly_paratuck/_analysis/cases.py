@@ -6,8 +6,9 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._algebraic.conditions import Condition
 from .._backend import Array
+from .._fitting.request import split
 from .._formats.tensors import DedicomTensor, Model, ParaTuck2Tensor
-from .._input.arrays import peak
+from .._input.arrays import converted, peak
 from .._parafac2.analysis import weighted_factors
 from .._parafac2.compression import first_batches, leading_columns, scores
 from .._paratuck2.analysis import factors_of, structure_of
@@ -15,28 +16,29 @@ from .._paratuck2.factors import Factors, Structure
 from .._storage.slices import Slices
 from .._subspaces.compression import Known, compress, mode_spectra, truncated, width
 
-AS_DEDICOM = {"A": "GH", "B": "F", "C": "AB"}  # PARAFAC2's factors, in its cross-products
+AS_DEDICOM = {"A": "G", "B": "F", "C": "A"}  # PARAFAC2's factors, in its cross-products
 
 
 class Case(NamedTuple):
     factors: Factors
     structure: Structure
+    movable: dict[str, Array]  # for each partly known factor, 1 for its free entries
     names: str  # the user's, for the factors on the two sides of F
     core: Array  # (K, R, S)
     unfoldings: list[Condition]
 
 
-def case_of(model: Model, data: Slices, fixed: frozenset[str]) -> Case:
+def case_of(model: Model, data: Slices, known: dict[str, Array]) -> Case:
     if isinstance(model, Parafac2Tensor):
-        return _cross_products(model, data, fixed)
-    return _weighted_slices(model, data, fixed)
+        return _cross_products(model, data, known)
+    return _weighted_slices(model, data, known)
 
 
 def _weighted_slices(
-    model: ParaTuck2Tensor | DedicomTensor, data: Slices, fixed: frozenset[str]
+    model: ParaTuck2Tensor | DedicomTensor, data: Slices, known: dict[str, Array]
 ) -> Case:
     factors = factors_of(model, data.stack.like)
-    structure = structure_of(model, data.stack.exact, fixed)
+    structure, movable = structure_of(model, data, known)
     tied = structure.tied_modes
     _, R, S = factors.F.shape
     _, I, J = data.stack.shape
@@ -46,10 +48,10 @@ def _weighted_slices(
     spectra = zip(names, mode_spectra(wide.core, tied), ranks, strict=False)
     unfoldings = [Condition(name, values, rank) for name, (_, values), rank in spectra]
     core = truncated(wide, ranks=ranks, tied=tied).core
-    return Case(factors, structure, "A" if tied else "AB", core, unfoldings)
+    return Case(factors, structure, movable, "A" if tied else "AB", core, unfoldings)
 
 
-def _cross_products(model: Parafac2Tensor, data: Slices, fixed: frozenset[str]) -> Case:
+def _cross_products(model: Parafac2Tensor, data: Slices, known: dict[str, Array]) -> Case:
     """PARAFAC2 is the symmetric DEDICOM X_kᵀ X_k = C diag(a_k) BᵀB diag(a_k) Cᵀ."""
     A, B, C = (M[None] / peak(M) for M in weighted_factors(model, data.stack.like).values())
     _, J, rank = C.shape
@@ -60,10 +62,17 @@ def _cross_products(model: Parafac2Tensor, data: Slices, fixed: frozenset[str]) 
     wide = scores(batches, leading_columns(batches, count=count))
     _, (basis, values) = mode_spectra(wide, tied=False)
     narrow = wide @ basis[:, :rank]
-    held = frozenset("".join(AS_DEDICOM[name] for name in fixed))
+    factors = Factors(C, C, B.mT @ B, A, A)
+    ties = Structure(tied_weights=True, tied_modes=True, symmetric=True)
+    given = {AS_DEDICOM[name]: converted(M, A, "the model") for name, M in known.items()}
+    given = {
+        name: M.mT if name == "G" else M.mT @ M if name == "F" else M for name, M in given.items()
+    }
+    entries, movable = split(given, ties)
     return Case(
-        factors=Factors(C, C, B.mT @ B, A, A),
-        structure=Structure(held, tied_weights=True, tied_modes=True, symmetric=True),
+        factors=factors,
+        structure=ties.knowing(entries, movable),
+        movable=movable,
         names="C",
         core=narrow.mT @ narrow,
         unfoldings=[Condition("unfolding", values, rank)],

@@ -1,5 +1,6 @@
 """Large data as small dense data, made once for all the fits of an analysis."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -89,7 +90,7 @@ def _to_sketches(stack: Stack, rank: int) -> Condensed:
     """Each tall slice as a few rows with its leading cross-products. Short ones need no sketch."""
     data = open_slices(stack, rank)
     batches, lossless = first_batches(data, rank)
-    if lossless and data.resident:
+    if lossless and data.work < math.inf:
         return Condensed(stack)
     dense = [batch.values if isinstance(batch, Dense) else batch.dense() for batch in batches]
     zeros = [

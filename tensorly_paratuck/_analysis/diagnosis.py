@@ -1,6 +1,5 @@
 """Whether a fitted model's factors are unique."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -11,20 +10,25 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.conditions import Condition, conditions
 from .._algebraic.routes import Route
-from .._families import fixed_names
+from .._families import known_factors
+from .._fitting.options import recorded
 from .._formats.tensors import Model
 from .._input.reading import By
-from .._linalg import flatten, outer, unit
 from .._paratuck2.canonical import canonical
-from .._paratuck2.factors import term_energies
-from .._paratuck2.identifiability import NULL, affordable, jacobian_spectrum
-from .._paratuck2.uniqueness import proportional_blocks
+from .._paratuck2.identifiability import affordable, jacobian_spectrum
+from .._paratuck2.uniqueness import (
+    CLEAR_GAP,
+    NULL,
+    can_mix,
+    code_conditions,
+    gap,
+    proportional_blocks,
+)
 from .._storage.slices import open_slices
 from .cases import Case, case_of
 from .fitted import fitted_data, unreplicated
 from .residuals import relative_error
 
-CLEAR_GAP = 5.0  # between singular values; noise alone seldom leaves one so wide
 LARGEST_LIFTING = 3000  # rows of Φ up to which a full singular value decomposition is bearable
 
 Blocks: TypeAlias = dict[str, tuple[tuple[int, ...], ...]]
@@ -76,6 +80,8 @@ def diagnose(
     sigma: Any = None,
     robust: bool | None = None,
     by: By = None,
+    layer: str | None = None,
+    mask_var: Any = None,
     fixed: Mapping[str, Any] | Iterable[str] | None = None,
 ) -> Diagnosis:
     """Check whether other factors could explain the data as well as the model's do.
@@ -91,12 +97,12 @@ def diagnose(
     tensor
         The data, in any form that the model's solver takes.
     model : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
-    mask, sigma, by : optional
+    mask, sigma, by, layer, mask_var : optional
         As they were given to the solver. If the fit had a mask or ``sigma``, a call without warns.
     robust : bool, optional
         Whether outliers get little weight. The default follows the fit.
     fixed : dict or names, optional
-        The factors that are known. The default is those that the fit held fixed.
+        The factors that are known, with NaN for their free entries. The default follows the fit.
 
     Returns
     -------
@@ -109,35 +115,43 @@ def diagnose(
     >>> tlp.diagnose(model.to_tensor(), model).unique
     True
     """
-    with fitted_data(model, tensor, mask=mask, sigma=sigma, robust=robust, by=by) as fitted:
+    with fitted_data(
+        model, tensor, mask=mask, sigma=sigma, robust=robust, by=by, layer=layer, mask_var=mask_var
+    ) as fitted:
         data = fitted.slices
         incomplete = data.stack.mask is not None or fitted.discounted > 0
         if data.weighted and not incomplete:  # a matrix has its rank whatever its entries' noise
             data = open_slices(replace(data.stack, sigma=None), int(data.stack.layout.ragged))
-        case = case_of(model, data, fixed_names(model, fixed))
-        diagnosis = _judged(case, relative_error(data, model), incomplete, data.stack.exact)
+        case = case_of(model, data, known_factors(model, fixed))
+        terms = [term for own in recorded(model).get("constraints", {}).values() for term in own]
+        restricted = not all(term.second_order for term in terms)
+        diagnosis = _judged(
+            case, relative_error(data, model), incomplete, data.stack.exact, restricted
+        )
     if sentence := unreplicated(model):
         return replace(diagnosis, reasons=(*diagnosis.reasons, sentence))
     return diagnosis
 
 
-def _judged(case: Case, error: float, incomplete: bool, exact: float) -> Diagnosis:
+def _judged(
+    case: Case, error: float, incomplete: bool, exact: float, restricted: bool
+) -> Diagnosis:
     structure = case.structure
     _, R, S = case.factors.F.shape
     route = structure.route((R, S), structure.symmetric)
-    linear = _linear_conditions(case, exact)
+    linear = code_conditions(case.factors, structure, exact)
     obstacle = _obstacle(route, case.core.shape, incomplete, bool(linear))
     if obstacle:
         examined = case.unfoldings
     else:
         examined = linear or case.unfoldings + conditions(case.core, route)
     noise = error / len(case.core) ** 0.5 if linear else error  # a regression averages the slices
-    gaps = {c.name: _gap(c, max(noise, 1e-3 * exact)) for c in examined}
+    gaps = {c.name: gap(c.values, c.rank, max(noise, 1e-3 * exact)) for c in examined}
     reasons = [obstacle] if obstacle else [_sentence(c, gaps[c.name]) for c in examined]
     reasons.append(f"The model's relative error is {error:.2g}.")
 
     blocks, flaws = _proportional(case, exact)
-    shown = not (obstacle or flaws) and all(gap >= CLEAR_GAP for gap in gaps.values())
+    shown = not (obstacle or flaws) and min(gaps.values()) >= CLEAR_GAP
     if not shown and not affordable(case.factors):
         reasons.append(
             "The check of local uniqueness was skipped: it would take long at this rank."
@@ -145,7 +159,7 @@ def _judged(case: Case, error: float, incomplete: bool, exact: float) -> Diagnos
     elif not shown:
         jacobian, local_flaws = _local(case)
         examined = [*examined, jacobian]
-        gaps[jacobian.name] = _gap(jacobian, NULL)
+        gaps[jacobian.name] = gap(jacobian.values, jacobian.rank, NULL)
         flaws += local_flaws
         if not flaws:
             proviso = " given complete data" if incomplete else ""
@@ -153,8 +167,13 @@ def _judged(case: Case, error: float, incomplete: bool, exact: float) -> Diagnos
                 f"The factors are locally unique{proviso}: the Gauss-Newton matrix has full rank "
                 "beyond the scaling ambiguities. Distant factors may still fit as well."
             )
+    # The checks see known entries, but not what an inequality or a penalty may determine.
+    if flaws and restricted:
+        reasons.append(
+            "The fit's constraints or penalties may remove this freedom. stability tests that."
+        )
     return Diagnosis(
-        unique=False if flaws else shown or None,
+        unique=(None if restricted else False) if flaws else shown or None,
         reasons=(*flaws, *reasons),
         spectra={c.name: xp.to_numpy(c.values) / (float(c.values[0]) or 1) for c in examined},
         expected_ranks={c.name: c.rank for c in examined},
@@ -168,30 +187,15 @@ def _proportional(case: Case, exact: float) -> tuple[Blocks, list[str]]:
     groups = proportional_blocks(case.factors.F, case.structure.tied_weights, exact)
     blocks: Blocks = {}
     flaws = []
-    sides = [("rows", {"A", "G"}), ("columns", {"B", "H"})]
+    sides = zip(("rows", "columns"), case.structure.sides, strict=True)
     for name, found, (lines, side) in zip(case.names, groups, sides, strict=False):
-        blocks[name] = () if case.structure.fixed & side else tuple(found)
+        blocks[name] = tuple(found) if can_mix(case.structure, side) else ()
         flaws += [
             f"The {lines} {group} of {'BᵀB' if name == 'C' else 'F'} are proportional, so only "
             f"the span of those columns of {name} is determined."
             for group in blocks[name]
         ]
     return blocks, flaws
-
-
-def _linear_conditions(case: Case, exact: float) -> list[Condition]:
-    """With G and H known, regression gives every term F_rs a_r b_sᵀ if the codes have full rank."""
-    if not {"G", "H"} <= case.structure.fixed or case.structure.tied_weights:
-        return []
-    codes = unit(flatten(outer(case.factors.G, case.factors.H))[0], 0)
-    values = xp.singular_values(codes)
-    if len(values) < codes.shape[1] or values[-1] < NULL * values[0]:
-        return []
-    norms = term_energies(case.factors)[0] ** 0.5
-    weakest_component = min(float(norms.sum(axis).min()) for axis in (0, 1))
-    if weakest_component < exact * norms.max():
-        return []
-    return [Condition("codes", values, codes.shape[1])]
 
 
 def _obstacle(route: Route, shape: tuple[int, ...], incomplete: bool, linear: bool) -> str | None:
@@ -213,13 +217,6 @@ def _obstacle(route: Route, shape: tuple[int, ...], incomplete: bool, linear: bo
     return None
 
 
-def _gap(condition: Condition, noise: float) -> float:
-    values = [*condition.values.tolist(), *[0.0] * (condition.rank + 1)]
-    if condition.rank <= 0:
-        return math.inf
-    return values[condition.rank - 1] / (max(values[condition.rank], noise * values[0]) or 1)
-
-
 def _sentence(condition: Condition, gap: float) -> str:
     is_symbol = condition.name[0] in "ΦP" or condition.name[-1].isdigit()
     name = condition.name if is_symbol else f"the {condition.name}"
@@ -231,7 +228,7 @@ def _sentence(condition: Condition, gap: float) -> str:
 
 def _local(case: Case) -> tuple[Condition, list[str]]:
     factors = canonical(case.factors, structure=case.structure)
-    values, rank, loose = jacobian_spectrum(factors, case.structure)
+    values, rank, loose = jacobian_spectrum(factors, case.structure, case.movable)
     deficit = rank - int(tl.sum(values > NULL))
     flaws = []
     if deficit > 0:

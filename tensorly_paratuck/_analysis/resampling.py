@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._families import family_of
+from .._families import family_of, known_factors
 from .._formats.labels import Labels
 from .._input.arrays import taken
 from .._input.stack import Stack, matrices
@@ -82,13 +82,10 @@ def refit_options(model: Any, slices: np.ndarray) -> dict[str, Any]:
 
     The mask and sigma are left out, since the stack holds them.
     """
-    report = getattr(model, "report", None)
-    factors = family_of(model).named(model)
-    slice_axes = {"A": 0} if "C" in factors else {"G": 1, "H": 1}
+    slice_axes = {"A": 0} if "C" in family_of(model).named(model) else {"G": 1, "H": 1}
     fixed = {
         name: taken(M, slices, slice_axes[name]) if name in slice_axes else M
-        for name, M in factors.items()
-        if report and name in report.fixed
+        for name, M in known_factors(model).items()
     }
     own = {"rank": model.rank, "fixed": fixed or None, "mask": None, "sigma": None}
     return options_of(model) | own

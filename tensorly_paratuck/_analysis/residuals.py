@@ -10,7 +10,7 @@ import scipy.special
 from .. import _backend as xp
 from .._backend import Array
 from .._families import family_of
-from .._fitting.loss import DISCOUNTED
+from .._fitting.outliers import DISCOUNTED
 from .._formats.labels import Labels
 from .._formats.tensors import Model
 from .._input.reading import By

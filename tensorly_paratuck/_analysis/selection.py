@@ -13,7 +13,6 @@ import tensorly as tl
 from .._arguments import Seed, generator, integer, rank_pair
 from .._backend import Array
 from .._families import family_of, layout_of
-from .._fitting.memory import COPIES
 from .._fitting.options import MEMORY_LIMIT
 from .._formats.tensors import Model
 from .._input.arrays import in_memory
@@ -21,6 +20,7 @@ from .._input.reading import By, opened
 from .._input.stack import Stack, cropped
 from .._linalg import abs2, diagonal
 from .._solvers.paratuck2 import paratuck2
+from .._storage.memory import COPIES
 from .._warnings import ConvergenceWarning, recorded_warnings, warn
 from .condensing import Condensed, condensed
 from .fitted import fitted_data

@@ -9,9 +9,10 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._families import family_of, fixed_names
+from .._families import family_of, known_factors
 from .._fitting.linearisation import AT_ONCE, Group, Linearisation, Right
 from .._formats.tensors import Model
+from .._input.arrays import converted
 from .._input.reading import By
 from .._linalg import TINY, abs2, adjoint, block_matrix, diagonal, flatten, outer
 from .._probes import normal
@@ -36,9 +37,14 @@ def standard_errors(
     sigma: Any = None,
     robust: bool | None = None,
     by: By = None,
+    layer: str | None = None,
+    mask_var: Any = None,
     fixed: Mapping[str, Any] | Iterable[str] | None = None,
 ) -> dict[str, Array]:
     """How far noise moves each entry of each factor, in the canonical form.
+
+    These errors are local: they describe the surroundings of this fit, and say nothing of distant
+    factors that fit as well. :func:`stability` tests that by refitting.
 
     This assumes that the model is right, that it is the fit of this data, and that the noise is
     independent and small enough for the model to be linear over it. Entries are weighted as in the
@@ -56,17 +62,17 @@ def standard_errors(
     data
         In any form that the model's solver takes.
     model : ParaTuck2Tensor, DedicomTensor or Parafac2Tensor
-    mask, sigma, by : optional
+    mask, sigma, by, layer, mask_var : optional
         As they were given to the solver. If the fit had a mask or ``sigma``, a call without warns.
     robust : bool, optional
         Whether outliers get little weight. The default follows the fit.
     fixed : dict or names, optional
-        The factors that are known. The default is those that the fit held fixed.
+        The factors that are known, with NaN for their free entries. The default follows the fit.
 
     Returns
     -------
     dict
-        From each factor's name to an array of its shape: zero for a fixed factor, and infinity
+        From each factor's name to an array of its shape: zero for a known entry, and infinity
         where the data does not determine an entry. For complex factors it is the root of the
         mean squared modulus.
 
@@ -84,18 +90,26 @@ def standard_errors(
     >>> errors["A"].shape, bool(errors["A"].max() < 0.01)
     ((8, 2), True)
     """
-    held = fixed_names(model, fixed)
+    held = known_factors(model, fixed)
     with fitted_data(
-        model, data, mask=mask, sigma=sigma, robust=robust, by=by, full_rank=True
+        model,
+        data,
+        mask=mask,
+        sigma=sigma,
+        robust=robust,
+        by=by,
+        layer=layer,
+        mask_var=mask_var,
+        full_rank=True,
     ) as fitted:
         errors = _errors(model, fitted, held)
     if sentence := unreplicated(model):
-        message = f"{sentence} These standard errors look only near it, and leave that out."
+        message = f"{sentence} These standard errors are local, and leave that out. stability(data, model) does not."
         warn(message, ConvergenceWarning)
     return errors
 
 
-def _errors(model: Model, fitted: FittedData, held: frozenset[str]) -> dict[str, Array]:
+def _errors(model: Model, fitted: FittedData, held: dict[str, Array]) -> dict[str, Array]:
     family = family_of(model)
     data = fitted.slices
     stack = data.stack
@@ -112,7 +126,7 @@ def _errors(model: Model, fitted: FittedData, held: frozenset[str]) -> dict[str,
 
     rng = np.random.default_rng(0)
     base = _unchanged(linear, rng)
-    spreads, _ = _spreads(linear, base, noise.draw, DRAWS, rng)
+    spreads, span = _spreads(linear, base, noise.draw, DRAWS, rng)
     drifts, reach = _spreads(linear, base, null.draw, NULL_DRAWS, rng)
     biases, _ = _spreads(linear, base, lambda *_: bias, 1, rng)
 
@@ -123,6 +137,9 @@ def _errors(model: Model, fitted: FittedData, held: frozenset[str]) -> dict[str,
         undetermined = _undetermined(drifts[name] > LOOSE * reach * size, spread)
         if deviation < math.inf:
             spread = (spread**2 + (deviation * biases[name]) ** 2) ** 0.5
+        # A change that is lost in rounding is no evidence that an entry cannot move.
+        free = ~xp.isfinite(converted(held[name], stack.like, "the model")) if name in held else 1.0
+        spread = spread + free * xp.epsilon(spread) * abs(base[name][0]).max() * span / STEP
         if held:  # a fit leaves the scale of its fixed factors with one of the others
             spread = spread * _size(family.named(model)[name]) / size
         error = tl.where(spread > 0, deviation * spread, 0.0)
@@ -158,13 +175,17 @@ def _covariances(linear: Linearisation) -> tuple[Sampler, Sampler, Change, int]:
     m = linear.weights
     schur: Array = 0  # over the shared unknowns and the drift, once each slice's own are eliminated
     diagonals: Array = 0
-    rank = 0
+    rank = first = 0
     parts = []
     for group in linear.groups:
         matrix, N = _normal_matrix(group, linear.right, linear.right_is)
         shared_rows = matrix[:, :N]
         own_rows = matrix[:, N + 1 :]
-        own = _inverse(own_rows[..., N + 1 :], diagonal(own_rows[..., N + 1 :]).real)
+        own_matrix = own_rows[..., N + 1 :]
+        movable = linear.movable[1][first : first + len(matrix)]
+        first += len(matrix)
+        movable = tl.concatenate([movable, 1 + 0 * own_matrix[:, 0, m:].real], axis=1) if m else 1.0
+        own = _inverse(own_matrix, diagonal(own_matrix).real, movable)
         following = own.solve(own_rows[..., : N + 1])
         schur = schur + (shared_rows[..., : N + 1] - shared_rows[..., N + 1 :] @ following).sum(0)
         diagonals = diagonals + diagonal(shared_rows[..., :N]).real.sum(0)
@@ -173,7 +194,7 @@ def _covariances(linear: Linearisation) -> tuple[Sampler, Sampler, Change, int]:
             (_square_root(own.root[:, :m]), _square_root(own.null[:, :m]), following[:, :m])
         )
     own_root, own_null, following = (tl.concatenate(part) for part in zip(*parts, strict=True))
-    shared = _inverse(schur[:, :N], diagonals)
+    shared = _inverse(schur[:, :N], diagonals, linear.movable[0])
     links = following[..., :N]
     drift = shared.solve(schur[:, N:])[:, 0]
     bias = drift[None], (following[..., N] - links @ drift)[None]
@@ -222,15 +243,15 @@ class Inverse(NamedTuple):
         return self.root @ (adjoint(self.root) @ right)
 
 
-def _inverse(matrix: Array, diagonals: Array) -> Inverse:
-    """The ``diagonals`` (..., n) equilibrate the matrices.
+def _inverse(matrix: Array, diagonals: Array, movable: Array) -> Inverse:
+    """The ``diagonals`` (..., n) equilibrate the matrices. What is not ``movable`` is left out.
 
     Seeded draws pass through both parts. So each is V f(Λ) Vᴴ, which stays as it is when rounding
     turns the eigenvectors V.
     """
     if not matrix.shape[-1]:
         return Inverse(matrix, matrix, 0)
-    scales = (diagonals + NULL**2 * xp.largest(diagonals) + TINY) ** -0.5
+    scales = movable * (diagonals + NULL**2 * xp.largest(diagonals) + TINY) ** -0.5
     values, vectors = xp.eigh(matrix * outer(scales, scales))
     kept = values > max(NULL, 1e3 * xp.epsilon(values))
 

@@ -1,1 +1,1 @@
-"""What knows no model. Start at ``pipeline.py``; ``model.py`` says what a model must provide."""
+"""A fit of any model. Start at ``pipeline.py``; ``model.py`` says what a model must provide."""

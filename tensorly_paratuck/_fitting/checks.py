@@ -1,71 +1,122 @@
-"""The warnings that the outcome of a search deserves."""
+"""The warnings that the outcome of a search deserves: one for each cause."""
 
 import math
 from collections.abc import Iterator
 
 from .._formats.report import Report
-from .._warnings import ConvergenceWarning, UniquenessWarning
-from .model import Caveat, Factors, Model
+from .._optimize import tuning
+from .._warnings import ConvergenceWarning
+from .model import Doubt, Model
+from .options import CONTINUE
+from .outliers import shows_outliers
+from .robust import Discounted
 from .search import Search
-from .stopping import DEGENERATE
+from .verdict import Run, Verdict
 
 NOTHING = 1 - 1e-9  # a relative error from which the model is zero, but for rounding
+MUCH = 0.25  # of the model's energy: more than outliers, which fall anywhere, would hold
+SIGNED = 0.1  # of the data's energy in negative entries: more than noise on a positive signal gives
+RIDGES = (0.01, 0.1)  # to advise, in turn
+
+UNFINISHED = {
+    "n_iter_max": "The fit did not converge in n_iter_max={n_iter_max} iterations. To go on, call "
+    f"the solver again with {CONTINUE}.",
+    "effort": "The fit did not converge: it was still improving, but too slowly for data of this "
+    f"size. To go on, call the solver again with tol=1e-10, {CONTINUE}.",
+    "infeasible": "The fit did not converge to factors that meet all of its constraints at once. "
+    "Check that they can hold together, or raise n_iter_max.",
+}
 
 
-def fit_warnings(
-    model: Model, search: Search, factors: Factors, report: Report
-) -> Iterator[Caveat]:
-    remedies = model.remedies if search.options.loss.ridge else ["ridge=1e-3", *model.remedies]
-    n_iter_max = search.options.limits.n_iter_max
-    own = list(search.plan.caveats(factors, report.relative_error, search.runner.warm_up))
-    if report.relative_error > NOTHING and n_iter_max:
-        message = "The model explains none of the data. Check that its constraints suit the data."
-        yield message, ConvergenceWarning
-        return
-    messages = []
-    ratio = search.problem.cancellation(factors)
-    if ratio > DEGENERATE:
-        messages.append(_degenerate(ratio, remedies))
-    elif n_iter_max and not report.converged:
-        messages.append(_unconverged(report, n_iter_max))
-    # Where the factors are known not to be unique, more starts would be poor advice.
-    not_unique = any(category is UniquenessWarning for _, category in own)
-    if report.replicated is False and n_iter_max and not not_unique:
-        messages.append(_unreplicated(report, remedies))
-    if messages:
-        yield " ".join(messages), ConvergenceWarning
-    yield from own
+def doubts(
+    search: Search, winner: Run, verdict: Verdict, report: Report, discounted: Discounted
+) -> Iterator[Doubt]:
+    model, options = winner.model, search.runner.options
+    # The plain error would count what the loss discounts.
+    weighted = report.options["robust"] or report.options["sigma"]
+    error = math.sqrt(abs(winner.loss)) if weighted else report.relative_error
+
+    messages = list(_degenerate(winner)) if report.degenerate else []
+    if options.n_iter_max:
+        messages += _of_the_data(winner, error, discounted)
+        if not report.converged:
+            messages.append(UNFINISHED[winner.reason].format(n_iter_max=options.n_iter_max))
+        if report.replicated is False:
+            messages.append(_unreplicated(model, report, verdict))
+    yield from ((message, ConvergenceWarning) for message in messages)
+    yield from model.doubts(winner.factors, error, search.runner.warm_up)
 
 
-def _or_set(remedies: list[str]) -> str:
-    return f", or set {' or '.join(remedies)}" if remedies else ""
+def _remedies(model: Model) -> str:
+    """What steadies factors, suits this data, and has not been tried yet."""
+    request = model.request
+    remedies = [f"ridge={ridge}" for ridge in RIDGES if ridge > request.options.loss["ridge"]][:1]
+    unbounded = "non_negative" in request.options.loss and not request.structure.bounds
+    if unbounded and model.data.negative_share == 0:
+        remedies.append("non_negative=True")
+    if (lower := model.lower_rank) is not None:
+        remedies.append(f"a lower rank such as {lower}")
+    return " or ".join(remedies) or "more starts"
 
 
-def _degenerate(ratio: float, remedies: list[str]) -> str:
-    return (
-        f"The fit is degenerate: its components grow and cancel, with {ratio:.3g} times the "
-        f"model's energy, so do not interpret them. Lower the rank{_or_set(remedies)}."
-    )
-
-
-def _unconverged(report: Report, n_iter_max: int) -> str:
-    if report.n_iter >= n_iter_max:
-        return (
-            f"The fit did not converge in n_iter_max={n_iter_max} iterations. "
-            "Raise n_iter_max or tol, or lower the rank."
+def _degenerate(winner: Run) -> Iterator[str]:
+    model = winner.model
+    ratio = model.cancellation(winner.factors)
+    if ratio > tuning.DEGENERATE:
+        yield (
+            f"The fit is degenerate: its components grow and cancel, with {ratio:.3g} times the "
+            f"model's energy, so do not interpret them. Try {_remedies(model)}."
         )
-    return (
-        "The fit did not converge: it was still improving, but too slowly for data of this size. "
-        "To go on, call again with this result as init, or with a lower tol."
-    )
+    else:
+        yield (
+            "The fit is degenerate: entries of F grow without bound while the weights that they "
+            "multiply stop overlapping. Read model.interactions() in place of F, or try "
+            f"{_remedies(model)}."
+        )
 
 
-def _unreplicated(report: Report, remedies: list[str]) -> str:
+def _unreplicated(model: Model, report: Report, verdict: Verdict) -> str:
     starts = len(report.starts)
-    agreement = math.floor(100 * (report.agreement or 0)) / 100  # never up to the bar
+    advice = _remedies(model)
+    if verdict.rival is not None:
+        finding = f"another start has the same loss, but an agreement of {_floored(verdict.rival)}"
+    else:
+        finding = (
+            f"of {starts} starts, none other reached the same loss and factors (the nearest has an "
+            f"agreement of {_floored(report.agreement)})"
+        )
+        advice = f"{advice}, or search longer with n_starts={4 * starts}"
     return (
-        f"The fit was not replicated: of {starts} starts, the nearest other has an agreement of "
-        f"{agreement:.2f} with it, so another random_state may give other factors. "
-        "report.component_agreement shows which components to rely on. Try more starts "
-        f"(n_starts={4 * starts}) or a lower rank{_or_set(remedies)}."
+        f"The fit was not replicated: {finding}, so another random_state may give other factors. "
+        f"stability(data, model) shows which components you can rely on. Try {advice}."
     )
+
+
+def _floored(agreement: float | None) -> str:
+    """Never rounded up to the bar that it missed."""
+    return f"{math.floor(100 * (agreement or 0)) / 100:.2f}"
+
+
+def _of_the_data(winner: Run, error: float, discounted: Discounted) -> Iterator[str]:
+    """Where the loss does not suit the data."""
+    model = winner.model
+    if error > NOTHING:
+        yield "The model explains none of the data. Check that its constraints suit the data."
+    if model.is_non_negative and (share := model.data.negative_share or 0.0) > SIGNED:
+        yield (
+            f"Negative entries hold {share:.0%} of the data's energy, which a model with these "
+            "constraints cannot explain, so it explains far less than the data allows. Leave at "
+            "least one factor free to take either sign."
+        )
+    if discounted.energy > MUCH:
+        yield (
+            f"robust=True discounted {discounted.entries:.1%} of the entries, and they hold "
+            f"{discounted.energy:.0%} of the model's energy, so they may be signal. "
+            "residuals(data, model).discounted marks them. If they are, leave robust out."
+        )
+    plain = not model.request.options.loss["robust"] and error > tuning.UNRESOLVED
+    if plain and model.data.observed and shows_outliers(model.data, *model.sides(winner.factors)):
+        yield (
+            "A few entries lie far from the model and hold much of its error, so they may have "
+            "drawn the factors to themselves. If they are gross outliers, set robust=True."
+        )

@@ -33,6 +33,7 @@ class Linearisation(NamedTuple):
     weights: int  # how many of a slice's own unknowns appear in the result
     spare: int  # unknowns that were left out because they are independent of these
     sizes: tuple[Array, Array]  # typical values of each shared unknown, and of each weight
+    movable: tuple[Array, Array]  # 0 for those that are known, as (N,) and (K, m)
     # The canonical factors after a batch of changes to R, if it is free, and the shared unknowns,
     # and of changes (n, K, weights) to the weights.
     changed: Callable[[Array, Array, np.random.Generator], dict[str, Array]]
@@ -91,3 +92,17 @@ def typical(sizes: dict[str, int], factors: dict[str, Array]) -> Array:
     """For each unknown in named runs, the root mean square of its factor."""
     values = [float((abs(factors[name]) ** 2).mean()) ** 0.5 for name in sizes]
     return xp.asarray(np.repeat(values, list(sizes.values())), next(iter(factors.values())).real)
+
+
+def free_unknowns(
+    shared: dict[str, int], own: dict[str, int], movable: dict[str, Array], weights: Array
+) -> tuple[Array, Array]:
+    """``Linearisation.movable``, for unknowns in named runs and K rows of ``weights``."""
+
+    def marks(sizes: dict[str, int], count: int) -> Array:
+        parts = [xp.zeros((count, size), weights.real) + 1 for size in sizes.values()]
+        pairs = zip(sizes, parts, strict=True)
+        parts = [movable.get(name, part).reshape(part.shape) for name, part in pairs]
+        return tl.concatenate([xp.zeros((count, 0), weights.real), *parts], axis=1)
+
+    return marks(shared, 1)[0], marks(own, len(weights))

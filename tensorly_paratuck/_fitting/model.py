@@ -1,93 +1,45 @@
-"""The interface through which a model plugs into the pipeline.
+"""The one interface through which a model plugs into a fit."""
 
-A model passes through three frozen stages. A ``Model`` is what the user asked for, a ``Problem``
-sets it against the data, and a ``Plan`` holds the compressed data that a search needs.
-"""
-
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
+import numpy as np
+
+from .. import _backend as xp
 from .._backend import Array
 from .._input.stack import Stack
+from .._optimize import tuning
+from .._optimize.conforming import conformed, ordered
+from .._optimize.loss import Terms
+from .._optimize.objective import Factors, Objective, Size
+from .._optimize.terms import Bound
 from .._storage.slices import Slices
 from .._subspaces.completion import Smoother
-from .constraints import Constraints
+from .._subspaces.compression import total
+from .options import Options
+from .request import Request
+from .scaling import Scaling
 
-if TYPE_CHECKING:
-    from .options import Options
-
-Factors: TypeAlias = Any  # a named tuple of arrays, each with a leading axis over n starts
-Caveat: TypeAlias = tuple[str, type[Warning]]  # a warning's message and category
-
-
-class Point(NamedTuple):
-    """The factors of n starts, evaluated."""
-
-    factors: Factors
-    cost: Array  # (n,)
-    negative_gradient: Factors  # of half the cost; None for a fixed or tied factor
-    residual: Any  # whatever else of the residual the model's own steps need
-
-
-class Size(NamedTuple):
-    """What one start takes. Work is in multiplications within large matrix products."""
-
-    gradient: float  # the work of an evaluation
-    gauss_newton: float  # of a Gauss-Newton step; infinite if the objective has none
-    numbers: float  # held by an evaluation
-    gauss_newton_numbers: float
-    unknowns: int
-    precise: bool  # whether the residual may be too small to find by subtraction
-    restarts: bool = True  # whether slices have unknowns of their own to try afresh
-
-    @property
-    def iteration(self) -> float:
-        """The work of a Gauss-Newton step, or of the gradients that could take its place."""
-        return min(self.gauss_newton + self.gradient, 12 * self.gradient)
-
-
-class Objective(Protocol):
-    """A cost to minimise, with what each kind of step needs of it."""
-
-    @property
-    def size(self) -> Size: ...
-
-    @property
-    def constraints(self) -> Constraints: ...
-
-    def evaluate(self, factors: Factors) -> Point: ...
-
-    def moved(self, factors: Factors, step: Factors) -> Factors:
-        """The factors after a step, within their constraints."""
-
-    def update_slices(self, factors: Factors) -> Point:
-        """Improve each slice's own unknowns, and evaluate."""
-
-    def restart_slices(self, point: Point, attempt: int) -> Point:
-        """The same from fresh guesses, of which each slice keeps those that fit it better.
-
-        ``attempt`` counts a descent's earlier calls, so that dearer guesses can wait.
-        """
-
-    def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
-        """A damped Gauss-Newton step, and the fall in cost that it predicts."""
-
-    def preconditioner(self, point: Point) -> tuple[Callable[[Any, Factors], Factors], Any]:
-        """A pure function and its first argument, which turn a negative gradient into a step."""
+Doubt: TypeAlias = tuple[str, type[Warning]]  # a warning's message and category
+# A few iterations on an easier objective, which prepare a start.
+WarmUp: TypeAlias = Callable[[Objective, Terms, Factors], Factors]
 
 
 def _same(factors: Factors) -> Factors:
     return factors
 
 
-class Subproblem(NamedTuple):
-    """The objective on the data itself, or on a compressed copy of it."""
+class Stage(NamedTuple):
+    """An objective on the data itself, or on a compressed copy of it."""
 
     objective: Objective
+    final: bool = True  # whether its minimum is that on the data
     outside: float = 0.0  # the cost of what the copy leaves out
     expand: Callable[[Factors], Factors] = _same  # from the copy's coordinates to the data's
     reduce: Callable[[Factors], Factors] = _same  # and back
-    rough: bool = False  # whether a new copy will follow, so that a precise minimum is wasted
 
 
 class Start(NamedTuple):
@@ -95,121 +47,161 @@ class Start(NamedTuple):
 
     kind: str
     draw: Callable[[int], Factors]  # so many, in the data's coordinates
-    many: bool = False  # whether several may be drawn at once, to run side by side
     random: bool = True  # two starts that are not random do not replicate each other
-    conclusive: bool = False  # whether it leaves other starts nothing to find
-    converged: bool = False  # whether it is a minimum of the coarse subproblem already
-    near: bool = False  # whether it is close enough to one for bold steps
+    near: bool = False  # whether it is close enough to a minimum for bold steps
 
 
-class Outcome(NamedTuple):
-    """Where a descent ended."""
+@dataclass(frozen=True)
+class Model(ABC):
+    """One model at one rank, set against one set of slices."""
 
-    factors: Factors
-    converged: bool
-    cost: float = 0.0
-    stalled: bool = False  # whether the whole descent gained next to nothing
-    exhausted: bool = False  # whether no iterations are left
+    request: Request
+    data: Slices
+    offset: float = 0.0  # the part of the loss that does not depend on the factors
 
+    CARRIERS: ClassVar[tuple[str, ...]]  # groups of factors, as they take the data's scale in turn
+    PER_SLICE: ClassVar[str]  # the factors with a row for each slice
+    SHARED: ClassVar[str]  # those that run along the rows or columns of all the slices
 
-# Descend on a subproblem from factors in the data's coordinates, by at most so many iterations.
-Descend: TypeAlias = Callable[[Subproblem, Factors, int | None], Outcome]
-# A few iterations on an easier objective, which prepare a start.
-WarmUp: TypeAlias = Callable[[Objective, Factors], Factors]
+    @staticmethod
+    @abstractmethod
+    def checked(stack: Stack, rank: Any, structure: Any, options: Options) -> tuple[Request, Stack]:
+        """What the user asks, checked before any data is read, and how the data must be read."""
 
+    @classmethod
+    @abstractmethod
+    def numbers(cls, request: Request, stack: Stack) -> float:
+        """The fewest that a fit must hold at once, beside the data."""
 
-class Plan(Protocol):
-    """How to search: where the starts come from, where they compete, and what follows."""
+    @classmethod
+    @abstractmethod
+    def of(cls, request: Request, data: Slices) -> Self:
+        """The model, after the checks that need the data's values."""
 
-    @property
-    def coarse(self) -> Subproblem:
-        """Where the starts compete."""
-
-    @property
-    def work(self) -> float:
-        """That of an iteration, as the size by which the number of starts is set."""
-
-    @property
-    def relaxed(self) -> bool:
-        """Whether ``coarse`` leaves out a constraint or a penalty, which ``refine`` adds."""
-
-    @property
-    def noise_floor(self) -> tuple[float, float] | None:
-        """The costs between which only white noise is left, if the data shows them."""
-
+    @abstractmethod
     def starts(self, warm_up: WarmUp) -> Iterable[Start]:
         """The starts that ``init`` asks for, in order."""
 
-    def refine(self, factors: Factors, descend: Descend) -> Outcome | None:
-        """Go on from the coarse subproblem to the data; ``None`` if it is the data."""
+    @property
+    @abstractmethod
+    def coarse(self) -> Stage:
+        """Where the starts compete."""
 
-    def match(self, first: Factors, second: Factors, coarse: bool) -> float:
-        """The factor match score of two fits, in the coarse coordinates or in the data's."""
+    @abstractmethod
+    def stage(self, factors: Factors, previous: Factors | None) -> Stage:
+        """The next objective for a run that stands at these factors, and before at those."""
 
-    def caveats(self, factors: Factors, error: float, warm_up: WarmUp) -> Iterator[Caveat]:
+    @abstractmethod
+    def canonical(self, factors: Factors) -> Factors: ...
+
+    @abstractmethod
+    def result(self, factors: Factors) -> tuple[Any, float]:
+        """The decomposition in the user's terms and in canonical form, and its relative error."""
+
+    @abstractmethod
+    def sides(self, factors: Factors) -> tuple[list[Array], Array]:
+        """L for each batch of slices, and R, such that the model of slice k is L_k Rᵀ."""
+
+    @abstractmethod
+    def match(self, first: Factors, second: Factors) -> float:
+        """The factor match score of two fits."""
+
+    @abstractmethod
+    def cancellation(self, factors: Factors) -> float:
+        """The energy of the rank-one terms, over that of their sum."""
+
+    @abstractmethod
+    def is_unique(self, factors: Factors, error: float) -> bool:
+        """Whether the rank conditions or the known factors show an exact fit to be the only one."""
+
+    @abstractmethod
+    def doubts(self, factors: Factors, error: float, warm_up: WarmUp) -> Iterator[Doubt]:
         """The model's own warnings about a fit with this relative error."""
 
-
-class Problem(Protocol):
-    """One model at one rank, set against one set of slices."""
-
-    @property
-    def data(self) -> Slices: ...
+    @abstractmethod
+    def low_rank(self, data: Slices) -> tuple[Smoother, Any]:
+        """A simpler model that contains this one, to find outliers with."""
 
     @property
-    def constraints(self) -> Constraints: ...
+    @abstractmethod
+    def noise_floor(self) -> tuple[float, float] | None:
+        """The shares of the energy between which only white noise is left, if the data shows it."""
+
+    @cached_property
+    def terms(self) -> Terms:
+        request, like = self.request, self.data.stack.like
+        shapes = request.structure.shapes(self.data.stack.shape, request.rank)
+        frames = {}
+        for name, _ in request.structure.terms:
+            frames[name] = self.scaling.frame(
+                request.structure.DERIVED.get(name, name), self.present(name, shapes[name][0])
+            )
+        return Terms.of(request.structure, shapes, like, request.movable, frames, self.energy)
+
+    def present(self, name: str, rows: int) -> tuple[Array, ...]:
+        """For each batch of a factor's view, 1 for the rows that are no padding."""
+        return (xp.zeros((rows, 1), self.data.stack.like.real) + 1,)
+
+    def shared(self, factors: Factors) -> list[Array]:
+        """The factors that all slices share, as matrices."""
+        structure = self.request.structure
+        names = (name for name in self.SHARED if name not in structure.twins)
+        return [getattr(factors, name)[0] for name in names]
+
+    def is_degenerate(self, factors: Factors) -> bool:
+        return self.cancellation(factors) > tuning.DEGENERATE
+
+    @property
+    def is_non_negative(self) -> bool:
+        """Whether the constraints keep every entry of the model from being negative."""
+        structure = self.request.structure
+        names = {name for name, term in structure.of_kind(Bound) if not term.components}
+        return names >= {*structure.NAMES, *structure.DERIVED} - {*structure.DERIVED.values()}
+
+    @property
+    def lower_rank(self) -> Any:
+        """A rank to advise, about a quarter lower, if there is one and nothing sets the present."""
+        ranks = np.array(self.request.rank)
+        lower = np.maximum(3 * ranks // 4, 1).reshape(-1).tolist()
+        if self.request.known or ranks.max() == 1:
+            return None
+        return lower[0] if len(set(lower)) == 1 else tuple(lower)
 
     @property
     def exact(self) -> float:
         """The relative error that counts as zero."""
-
-    def plan(self) -> Plan: ...
-
-    def explicit(self, factors: Factors) -> Factors:
-        """With all the unknowns that a descent on weighted data needs."""
-
-    def descend_on_data(self, factors: Factors, descend: Descend) -> Outcome:
-        """Go on from a fit, on data that is in memory."""
-
-    def cancellation(self, factors: Factors) -> float:
-        """The energy of the rank-one components, over that of their sum."""
-
-    def may_have_wrong_signs(self, factors: Factors) -> bool:
-        """Whether the factors could be a local minimum, however near the noise floor."""
-
-    def shared(self, factors: Factors) -> list[Array]:
-        """The shared factors, as matrices."""
-
-    def canonical(self, factors: Factors) -> Factors: ...
-
-    def result(self, factors: Factors) -> tuple[Any, float]:
-        """The decomposition in the user's terms, and its relative error."""
-
-    def sides(self, factors: Factors) -> tuple[list[Array], Array]:
-        """L for each batch of slices, and R, such that the model of slice k is L_k Rᵀ."""
-
-    def low_rank(self, data: Slices) -> tuple[Smoother, Any]:
-        """A simpler model that contains this one, to fill gaps and find outliers with."""
-
-    def on(self, data: Slices) -> "Problem":
-        """The same problem on the same slices with other weights."""
-
-
-class Model(Protocol):
-    """What the user asked for, checked against the data's shape."""
+        return self.data.stack.exact
 
     @property
-    def title(self) -> str: ...
+    def work(self) -> Size:
+        """The size by which the number of starts is set."""
+        return self.coarse.objective.size
 
-    @property
-    def least_rows(self) -> int:
-        """Of a slice, if slices may be ragged; otherwise zero."""
+    @cached_property
+    def energy(self) -> float:
+        return total(self.data)
 
-    @property
-    def remedies(self) -> list[str]:
-        """The model's constraints that are not set yet, to advise against a doubtful fit."""
+    @cached_property
+    def scaling(self) -> Scaling:
+        structure, known, movable = self.request.structure, self.request.known, self.request.movable
+        held = frozenset(filter(structure.has_scale, structure.NAMES))
+        # A factor whose scale is set carries the data's only if all the others' are set too.
+        groups = (set(group) - out for out in (held, structure.fixed) for group in self.CARRIERS)
+        carriers = next(group for group in groups if group)
+        return Scaling(
+            self.data.scale, known, carriers, self.data.gains, self.PER_SLICE, movable, held
+        )
 
-    def numbers(self, stack: Stack) -> float:
-        """The fewest that a fit must hold at once, beside the data."""
+    def placed(self, factors: Factors, in_order: bool = False) -> Factors:
+        """Starts with the known entries in place, and within their bounds."""
+        terms, known = self.terms.relaxed, self.scaling.known
+        return conformed(factors if in_order else ordered(factors, terms, known), terms, known)
 
-    def problem(self, data: Slices, options: "Options") -> Problem: ...
+    def prepared(self, factors: Factors) -> Factors:
+        """A minimum of the coarse stage, or a given start, made ready for the remaining terms."""
+        if not self.terms.structure.projections or self.terms.is_near(factors):
+            return factors
+        known = self.scaling.known
+        if not self.request.options.warm:
+            factors = ordered(factors, self.terms, known)
+        return conformed(factors, self.terms, known)

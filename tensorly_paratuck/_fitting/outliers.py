@@ -16,12 +16,13 @@ from .._backend import Array
 from .._input.arrays import power_of_two
 from .._input.stack import Stack
 from .._linalg import TINY, abs2, flatten, stack_rows, times_right
+from .._optimize.tuning import UNRESOLVED
 from .._storage.batches import Dense, by_batch
 from .._storage.in_memory import InMemory
 from .._storage.slices import Slices
-from .loss import DISCOUNTED, robust_weight
-from .stopping import UNRESOLVED
 
+CUTOFF = 6  # median residuals, or four standard deviations of normal noise
+DISCOUNTED = 0.5  # the weight under which an entry is reported as discounted
 SMALLEST_BAND = 50  # entries, whose median is then good to about a sixth
 
 # Residuals show gross outliers if those past GROSS medians hold this share of the squared error.
@@ -65,6 +66,15 @@ def load_with_outliers(stack: Stack, least_rows: int) -> InMemory:
     size = power_of_two(median_residual(data, [0 * X.values for X in data.batches]) or 1.0)
     batches = tuple(Dense(X / size, W) for X, W in data.batches)
     return replace(data, batches=batches, scale=data.scale * size)
+
+
+@xp.stage
+def robust_weight(size: Array, cutoff: float = CUTOFF) -> Array:
+    """u = min(1, (cutoff / size)⁴), for residuals of so many medians.
+
+    It never underflows to zero, since an outlier still counts as observed.
+    """
+    return ((size / cutoff).clip(1.0, None) ** -4).clip(xp.epsilon(size) ** 5, None)
 
 
 def robust_weights(data: Slices, fitted: list[Array]) -> list[Array]:

@@ -1,61 +1,83 @@
-"""The stages of a fit, for every model."""
+"""A whole fit, for every model."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from .._input.stack import Stack
-from .._storage.slices import Slices, open_slices
-from .._subspaces.compression import total
-from .._warnings import ConvergenceWarning, warn
-from .checks import fit_warnings
-from .loss import has_sigma
-from .memory import within_memory
-from .model import Factors, Model
+from .._formats.report import Report
+from .._input.devices import on_device
+from .._input.reading import opened
+from .._input.stack import Layout, Stack
+from .._optimize.structure import Structure
+from .._storage.memory import within_memory
+from .._storage.slices import Slices, has_sigma, open_slices
+from .._warnings import warn
+from . import robust
+from .checks import doubts
+from .matching import matched_cosines
+from .model import Model
+from .monitor import Monitor
 from .options import Options
-from .outliers import load_with_outliers, shows_outliers
-from .progress import Progress
-from .robust import Discounted, cleaned, reweighted_fit
+from .outliers import load_with_outliers
+from .request import Request
+from .runs import Runner
 from .search import Search
-from .stopping import UNRESOLVED
-
-MUCH = 0.25  # of the model's energy: more than outliers, which fall anywhere, would hold
+from .verdict import CONVERGED, Run, Verdict
 
 
-def fit(model: Model, stack: Stack, options: Options) -> Any:
-    """The decomposition, with its report and the warnings that it deserves."""
-    loss = replace(options.loss, sigma=has_sigma(stack))
-    if loss.robust:
-        stack = stack.needing_memory("robust=True")
-    stack, room = within_memory(stack, model.numbers, options.memory_limit)
-    with Progress(model.title, options.verbose) as progress:
-        if loss.robust:
-            data: Slices = load_with_outliers(stack, model.least_rows)
-            problem = cleaned(model.problem(data, options))
-        else:
-            data = open_slices(stack, model.least_rows, progress.one_pass)
-            problem = model.problem(data, options)
-        search = Search(problem, options, room, progress)
-        winner = search.refine(search.compete())
-        discounted = Discounted()
-        if loss.robust:
-            refit = partial(search.resume, winner)
-            discounted = reweighted_fit(problem, data, winner.factors, refit)
-        factors = search.problem.canonical(winner.factors)
-        result, error = search.problem.result(factors)
-        report = search.report(winner, _finite(error, stack.dtype))
-        result.report = replace(report, discounted=discounted.entries, options=loss.as_options())
-    if not search.halted:
-        for message in _outlier_warnings(search, factors, error, discounted):
-            warn(message, ConvergenceWarning)
-        if loss.robust or loss.sigma:  # the plain error would count what the loss discounts
-            weighted_error = math.sqrt(abs(winner.cost) / total(search.problem.data))
-            report = replace(report, relative_error=weighted_error)
-        for message, category in fit_warnings(model, search, factors, report):
+def solve(
+    kind: type[Model], tensor: Any, layout: Layout, rank: Any, ties: Structure, options: Options
+) -> Any:
+    """What a solver returns."""
+    given = options.arguments
+    reading = {name: given[name] for name in ("mask", "sigma", "by", "layer", "mask_var")}
+    with (
+        opened(tensor, layout, **reading) as original,
+        on_device(original, given["device"], given["callback"]) as (stack, callback, returned),
+        Monitor(ties.title, given["verbose"], callback) as monitor,
+    ):
+        result = returned(fit(kind, *kind.checked(stack, rank, ties, options), monitor))
+    return (result, list(result.report.errors)) if given["return_errors"] else result
+
+
+def fit(kind: type[Model], request: Request, stack: Stack, monitor: Monitor) -> Any:
+    """The decomposition with its report, after the warnings that it deserves."""
+    model, runner, data = _loaded(kind, request, stack, monitor)
+    search = Search(model, runner)
+    winner, verdict = search.best()
+    result, error = winner.model.result(winner.factors)
+
+    discounted = robust.Discounted()
+    if runner.reweigh:
+        discounted = robust.discounted(data, winner.model, winner.factors)
+    report = _report(search, winner, verdict, _finite(error, stack.dtype))
+    loss = request.options.loss | {"sigma": has_sigma(stack)}
+    result.report = replace(report, discounted=discounted.entries, options=loss)
+
+    if not monitor.halted:
+        monitor.call(result, error)
+        for message, category in doubts(search, winner, verdict, result.report, discounted):
             warn(message, category)
     return result
+
+
+def _loaded(
+    kind: type[Model], request: Request, stack: Stack, monitor: Monitor
+) -> tuple[Model, Runner, Slices]:
+    """The model that the starts compete on, what runs its descents, and the data as it is."""
+    options = request.options
+    least_rows = request.rank if stack.layout.ragged else 0
+    if options.loss["robust"]:
+        stack = stack.needing_memory("robust=True")
+    stack, room = within_memory(stack, partial(kind.numbers, request), options.memory_limit)
+    if not options.loss["robust"]:
+        model = kind.of(request, open_slices(stack, least_rows, monitor.one_pass))
+        return model, Runner(options, model.energy, room, monitor), model.data
+    data = load_with_outliers(stack, least_rows)
+    model = robust.cleaned(kind.of(request, data))
+    reweigh = partial(robust.reweighted, data)
+    return model, Runner(options, model.energy, room, monitor, reweigh), data
 
 
 def _finite(error: float, dtype: str) -> float:
@@ -66,21 +88,32 @@ def _finite(error: float, dtype: str) -> float:
     return error
 
 
-def _outlier_warnings(
-    search: Search, factors: Factors, error: float, discounted: Discounted
-) -> Iterator[str]:
-    if discounted.energy > MUCH:
-        yield (
-            f"robust=True discounted {discounted.entries:.1%} of the entries, and they hold "
-            f"{discounted.energy:.0%} of the model's energy, so they may be signal. "
-            "residuals(data, model).discounted marks them. If they are, leave robust out."
-        )
-    problem = search.problem
-    options = search.options
-    if options.loss.robust or problem.data.stack.streamed or not options.limits.n_iter_max:
-        return
-    if error > UNRESOLVED and shows_outliers(problem.data, *problem.sides(factors)):
-        yield (
-            "A few entries lie far from the model and hold much of its error, so they may have "
-            "drawn the factors to themselves. If they are gross outliers, set robust=True."
-        )
+def _report(search: Search, winner: Run, verdict: Verdict, error: float) -> Report:
+    """``error`` is that of the winner's factors as they are returned."""
+    model, runs = winner.model, search.runs
+    errors = (*(math.sqrt(abs(loss)) for loss in winner.losses[:-1]), error)
+    report = Report(
+        relative_error=error,
+        errors=errors,
+        converged=winner.reason in CONVERGED,
+        stop_reason=winner.reason,
+        n_iter=len(errors) - 1,
+        start=winner.start.kind,
+        start_errors=tuple(error if run is winner else math.sqrt(abs(run.loss)) for run in runs),
+        starts=tuple(run.start.kind for run in runs),
+        missing=model.data.stack.missing,
+        fixed=tuple(sorted(model.request.structure.fixed)),
+        replicated=verdict.replicated or None,
+        degenerate=model.is_degenerate(winner.factors),
+    )
+    others = [run for run in runs if winner.is_independent_of(run) and run.loss < math.inf]
+    if not others:
+        return report
+    nearest = max(others, key=partial(search.agreement, winner))
+    pairs = zip(*map(model.shared, (model.canonical(winner.factors), nearest.factors)), strict=True)
+    return replace(
+        report,
+        replicated=verdict.replicated,
+        agreement=search.agreement(winner, nearest),
+        component_agreement=tuple(cosine for pair in pairs for cosine in matched_cosines(*pair)),
+    )

@@ -4,24 +4,26 @@ Outliers are first told by a pilot fit of low rank, which must take in tall peak
 spikes. So it grows from a fit of rank one, in which the other entries outvote a spike.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 from .. import _backend as xp
 from .._backend import Array
 from .._linalg import TINY, abs2, flatten, unit
+from .._optimize.objective import Factors
 from .._storage.batches import Dense
 from .._storage.in_memory import InMemory
 from .._storage.slices import Slices
-from .loss import DISCOUNTED, robust_weight
-from .model import Factors, Problem
+from .model import Model
 from .outliers import (
+    CUTOFF,
+    DISCOUNTED,
     discounted_count,
     fitted_values,
     has_own_means,
     median_residual,
     offsets,
+    robust_weight,
     robust_weights,
     standardised_residuals,
 )
@@ -31,8 +33,6 @@ PILOT_ROUNDS = 30
 CLIP = 3  # median residuals, past which an entry draws the pilot no harder
 GROSS = 16  # and past which it is left out. The pilot misses weak components, so it is lenient
 COOLING = 0.85  # the most that the pilot's scale shrinks in a round, so that it loses no slow row
-MOST_REFITS = 12
-SETTLED = 0.01  # the share of the weighted cost that new weights must move to be worth a refit
 
 
 class Discounted(NamedTuple):
@@ -42,44 +42,45 @@ class Discounted(NamedTuple):
     energy: float = 0.0  # the share of the model's energy that lies in them
 
 
-def cleaned(problem: Problem) -> Problem:
-    """The problem on a copy of its data whose gross residuals from the pilot are clipped.
+def cleaned(model: Model) -> Model:
+    """The model on a copy of its data whose gross residuals from the pilot are clipped.
 
     The copy needs no weights, so a search on it is as quick and as sure as a plain one.
     """
-    data = problem.data
-    pilot = _pilot_fit(problem)
+    data = model.data
+    pilot = _pilot_fit(model)
     shares = [_clipping(size, GROSS) for size in standardised_residuals(data, pilot)]
     if _all_one(shares) and not has_own_means(data.stack):
-        return problem
-    return problem.on(_shrunk(data, pilot, shares, complete=False))
+        return model
+    return replace(model, data=_shrunk(data, pilot, shares, complete=False))
 
 
-def reweighted_fit(
-    problem: Problem,
-    data: Slices,
-    factors: Factors,
-    refit: Callable[[Problem], tuple[Factors, float]],
-) -> Discounted:
-    """From a fit of the cleaned ``problem``, weigh the true ``data`` and refit, until settled."""
-    fitted = _moved(fitted_values(*problem.sides(factors)), problem.data, data)
-    weights = robust_weights(data, fitted)
-    if problem.data is data and _all_one(weights):
-        return Discounted()
-    for _ in range(MOST_REFITS):
-        problem = problem.on(data.reweighted(weights))
-        factors, _ = refit(problem)
-        fitted = _moved(fitted_values(*problem.sides(factors)), problem.data, data)
-        used = weights
-        weights = robust_weights(data, fitted)
-        if _settled(data, fitted, used, weights):
-            break
-    return _discounted(data, fitted, weights)
+def reweighted(data: Slices, model: Model, factors: Factors) -> Model:
+    """The model on the true ``data``, with weights from the residuals of these factors."""
+    fitted = _fitted(data, model, factors)
+    sizes = standardised_residuals(data, fitted)
+    weights = list(map(robust_weight, sizes))
+    if model.data is data and _all_one(weights):
+        return model
+    # An outlier costs up to twice as much as a residual at the cutoff. The weighted squares leave
+    # that out, and alone would favour the run that discounts the most.
+    offset = 0.0
+    for (X, W), Y, size, u in zip(data.batches, fitted, sizes, weights, strict=True):
+        at_cutoff = abs2((X - Y) * CUTOFF / size.clip(CUTOFF, None))
+        offset += float((2 * (1 - u**0.5) * at_cutoff * (1.0 if W is None else W)).sum())
+    return replace(model, data=data.reweighted(weights), offset=offset)
 
 
-def _pilot_fit(problem: Problem) -> list[Array]:
-    """Each batch of a simpler model, refitted again and again to its own shrunken residuals."""
-    data = problem.data
+def _fitted(data: Slices, model: Model, factors: Factors) -> list[Array]:
+    return _moved(fitted_values(*model.sides(factors)), model.data, data)
+
+
+def _pilot_fit(model: Model) -> list[Array]:
+    """Each batch of a simpler model, refitted again and again to its own shrunken residuals.
+
+    It gives all entries the same weight, or an outlier with a small sigma would outvote the rest.
+    """
+    data = model.data.plain
     fitted = _rank_one_fit(data)
     first_scale = median_residual(data, fitted)
     for number in range(PILOT_ROUNDS):
@@ -87,7 +88,7 @@ def _pilot_fit(problem: Problem) -> list[Array]:
         shares = [_clipping(size, CLIP) * robust_weight(size, GROSS) for size in sizes]
         copy = _shrunk(data, fitted, shares, complete=True)
         if not number:
-            smooth, state = problem.low_rank(copy)
+            smooth, state = model.low_rank(copy)
         fitted, state = smooth([batch.values for batch in copy.batches], state)
         fitted = _moved(fitted, copy, data)
     return fitted
@@ -108,8 +109,7 @@ def _rank_one_fit(data: Slices) -> list[Array]:
     zero = [0 * X.values - offset for X, offset in zip(data.batches, offsets(data), strict=True)]
     typical = median_residual(data, zero)
     values = [as_rows(X.values - Z) for X, Z in zip(data.batches, zero, strict=True)]
-    pairs = zip(data.batches, data.observed, strict=True)
-    weights = [as_rows(seen if X.weights is None else seen * X.weights) for X, seen in pairs]
+    weights = list(map(as_rows, data.observed))
     fitted = [0 * X for X in values]
     vector = 1 + fitted[0][0, 0]
     for _ in range(RANK_ONE_ROUNDS):
@@ -171,17 +171,9 @@ def _all_one(weights: list[Array]) -> bool:
     return all(bool(part.min() == 1) for part in weights)
 
 
-def _settled(data: Slices, fitted: list[Array], used: list[Array], new: list[Array]) -> bool:
-    change = 0.0
-    cost = 0.0
-    for (X, W), Y, before, after in zip(data.batches, fitted, used, new, strict=True):
-        squares = abs2(X - Y) if W is None else W * abs2(X - Y)
-        change += float((abs(after - before) * squares).sum())
-        cost += float((after * squares).sum())
-    return change <= SETTLED * cost
-
-
-def _discounted(data: Slices, fitted: list[Array], weights: list[Array]) -> Discounted:
+def discounted(data: Slices, model: Model, factors: Factors) -> Discounted:
+    fitted = _fitted(data, model, factors)
+    weights = robust_weights(data, fitted)
     inside = 0.0
     whole = TINY
     for Y, seen, weight in zip(fitted, data.observed, weights, strict=True):

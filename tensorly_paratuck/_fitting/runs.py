@@ -1,131 +1,184 @@
-"""The descents of a fit, within ``tol`` and ``n_iter_max`` and in sight of the callback."""
+"""Taking runs to their end: the descent on one stage, and the loop over the stages."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
-from .._subspaces.compression import total
-from .descent import Descent
-from .model import Factors, Objective, Outcome, Problem, Start, Subproblem
+from .._optimize import tuning
+from .._optimize.descent import Descent, window_gain
+from .._optimize.loss import Terms
+from .._optimize.objective import Factors, Objective
+from .model import Model, Stage
+from .monitor import Monitor
 from .options import Options
-from .progress import Progress
-from .stopping import LEAST_ROUND, UNRESOLVED, Tolerance
-
-WARM_UP_ITERATIONS, WARM_UP_TOL = 12, 1e-3  # on the easier objective that prepares a start
+from .verdict import Run
 
 
-@dataclass(eq=False)
-class Run:
-    """One start and what became of it."""
-
-    start: Start
-    costs: list[float] = field(default_factory=lambda: [math.inf])  # over the whole data
-    minimum: Factors = None  # of the coarse subproblem, in its coordinates
-    descent: Descent | None = None  # which found that, kept while the start leads
-    factors: Factors = None  # once refined, in the data's coordinates
-    converged: bool = False
-
-    @property
-    def cost(self) -> float:
-        return self.costs[-1]
-
-
+@dataclass
 class Runner:
-    """Makes all the descents of a fit. ``room`` is how many numbers their steps may hold."""
+    """Makes all the descents of a fit."""
 
-    def __init__(self, problem: Problem, options: Options, room: float, progress: Progress) -> None:
-        self.problem = problem
-        self.options = options
-        self.room = room
-        self.progress = progress
-        self.energy = total(problem.data)
-        self.halted = False  # by the callback
-        self._best: tuple[float, Factors] = (math.inf, None)
+    options: Options
+    energy: float  # of the data, of which a run's losses are shares
+    room: float  # how many numbers the steps may hold
+    monitor: Monitor
+    reweigh: Callable[[Model, Factors], Model] | None = None  # for a robust loss
 
-    def error(self, cost: float) -> float:
-        return math.sqrt(abs(cost) / self.energy)
-
-    def is_exact(self, cost: float) -> bool:
-        return self.error(cost) <= self.problem.exact
-
-    def is_spent(self, run: Run) -> bool:
-        return self.halted or len(run.costs) > self.options.limits.n_iter_max
-
-    def warm_up(self, objective: Objective, factors: Factors) -> Factors:
-        descent = Descent.at(objective, factors, self.room)
-        tolerance = Tolerance(WARM_UP_TOL, objective.size.gradient)
-        for _ in range(min(WARM_UP_ITERATIONS, self.options.limits.n_iter_max)):
-            if all(history.converged(tolerance) for history in descent.histories):
+    def warm_up(self, objective: Objective, terms: Terms, factors: Factors) -> Factors:
+        descent = Descent.at(objective, terms, factors, self.room)
+        for _ in range(min(tuning.WARM_UP_ITERATIONS, self.options.n_iter_max)):
+            if descent.converged(tuning.WARM_UP_TOL).all():
                 break
             descent.iterate()
         return descent.point.factors
 
-    def go_on(self, run: Run, target: Subproblem, factors: Factors, steps: int | None) -> Outcome:
-        """Add to a run a descent on another subproblem, from factors in the data's coordinates."""
-        descent = Descent.at(target.objective, target.reduce(factors), self.room, near=True)
-        descent.assume(restarted=True)
-        return self.extend(run, target, descent, steps)
+    def finish(self, run: Run, leader: Run | None = None) -> None:
+        """Take a run to a minimum of the final loss, or until it has matched the ``leader``.
 
-    def extend(self, run: Run, target: Subproblem, descent: Descent, steps: int | None) -> Outcome:
-        """Add to a run at most so many iterations of a descent."""
-        first = descent.iterations
-        before = descent.costs[0] + target.outside
-        left = self.options.limits.n_iter_max - (len(run.costs) - 1)
-        converged = self.descend(target, descent, first + min(left, steps or left))
-        run.costs += [cost + target.outside for cost in descent.histories[0].costs[first + 1 :]]
-        cost = descent.costs[0] + target.outside
-        negligible = self._tolerance(target._replace(rough=False)).negligible
-        return Outcome(
-            factors=target.expand(descent.point.factors),
-            converged=converged,
-            cost=cost,
-            stalled=before - cost <= max(negligible, LEAST_ROUND) * before,
-            exhausted=self.is_spent(run),
-        )
+        Each stage is built from the present factors: by compressing the data around them, by
+        weighing its entries anew, or by updating the multipliers of the constraints. The loop ends
+        with a final stage, or with one that gains next to nothing.
+        """
+        run.factors = run.model.prepared(run.factors)
+        terms = run.model.terms.following(run.factors)
+        previous = descent = None
+        feasible = [run.factors] if terms.multipliers else []
+        reweighings = iter(range(1, tuning.REWEIGHINGS))
+        for _ in range(self.options.n_iter_max + 1):
+            model = run.model
+            if self.reweigh and (previous is None or terms.is_feasible) and next(reweighings, 0):
+                run.model = self.reweigh(model, run.factors)
+            stage = run.model.stage(run.factors, previous)
+            previous = run.factors
+            own = Descent.at(stage.objective, terms, stage.reduce(previous), self.room, near=True)
+            most = math.inf
+            if terms.multipliers and stage.final:  # whose rounds are so alike that steps carry over
+                most = 1
+                own.state = own.state if descent is None else descent.state
+            final = stage.final and run.model is model and not terms.multipliers
+            outside = (
+                stage.outside + run.model.offset - sum(own.constant for own in terms.multipliers)
+            )
+            stage = stage._replace(final=final, outside=outside)
+            descent = self.descend([run], stage, own, leader, most)
+
+            gain = (descent.costs[0][0] - descent.costs[-1][0]) / self.energy
+            settled = gain <= self._least_gain(run, len(descent.costs) - 1)
+            # Multipliers that are updated far from a minimum can run away.
+            if terms.multipliers and (
+                settled or gain * self.energy < tuning.NEAR_MINIMUM * terms.ascent(run.factors)
+            ):
+                terms = terms.following(run.factors)
+                feasible = self._best_feasible([run.factors, *feasible], stage, terms)
+            if final or run.reason in ("n_iter_max", "callback", "matched", "failed"):
+                break
+            if settled and terms.is_feasible:
+                run.reason = "exact" if run.is_exact else "tol"
+                break
+        if terms.multipliers and run.reason != "matched":
+            self._enforce(run, feasible, stage, descent.terms)
+
+    def _least_gain(self, run: Run, iterations: int) -> float:
+        """The convergence rule, for a stage of so many iterations."""
+        share = window_gain(self.options.tol) * min(iterations / tuning.WINDOW, 1.0)
+        return max(share, self.options.tol) * abs(run.loss) + tuning.UNRESOLVED**2
+
+    def _best_feasible(self, visited: list[Factors], stage: Stage, terms: Terms) -> list[Factors]:
+        """Of some factors, once they are projected, the feasible ones with the least loss."""
+        projected = [terms.projected(factors) for factors in visited]
+        feasible = [factors for factors, met in projected if met]
+        return sorted(feasible, key=lambda factors: _cost(factors, stage, terms))[:1]
+
+    def _enforce(self, run: Run, feasible: list[Factors], stage: Stage, last: Terms) -> None:
+        """End a run at the best feasible point that it has visited."""
+        feasible = self._best_feasible([run.factors, *feasible], stage, last)
+        run.factors = feasible[0] if feasible else last.projected(run.factors)[0]
+        outside = stage.outside + sum(own.constant for own in last.multipliers)
+        run.losses[-1] = (_cost(run.factors, stage, last) + outside) / self.energy
+        if not feasible:
+            run.reason = "infeasible"
 
     def descend(
         self,
-        target: Subproblem,
+        runs: list[Run],
+        stage: Stage,
         descent: Descent,
-        iterations: int,
-        tol: float = 0.0,
-        bar: float = math.inf,
-    ) -> bool:
-        """Iterate until a start is exact, or each has converged or is not worth waiting for.
+        leader: Run | None,
+        most: float = math.inf,
+        shown: bool = True,
+    ) -> Descent:
+        """Iterate until each run has a reason to stop, or ``most`` times.
 
-        That is so of one that cannot reach the cost ``bar``. Returns whether all have converged.
+        ``shown`` says that the callback may see the runs.
         """
-        tolerance = self._tolerance(target, tol)
-        while math.isfinite(best := min(descent.costs)):
-            moving = [history for history in descent.histories if not history.converged(tolerance)]
-            if not moving or self.is_exact(best + target.outside):
-                return True
-            goal = min(best, bar - target.outside)
-            if all(h.hopeless(goal) or h.too_dear(tolerance) for h in moving):
-                break
-            if descent.iterations >= min(iterations, self.options.limits.n_iter_max) or self.halted:
-                break
+
+        def factors(at: int) -> Factors:
+            return stage.expand((descent.only([at]) if runs[1:] else descent).point.factors)
+
+        while True:
+            fresh = len(descent.costs) > 1 or not runs[0].losses
+            for run, cost in zip(runs, descent.costs[-1].tolist(), strict=True):
+                run.losses[len(run.losses) - (not fresh) :] = [(cost + stage.outside) / self.energy]
+            best = min(runs, key=lambda run: run.loss)
+            if fresh:
+                self.monitor.step(best, (lambda: factors(runs.index(best))) if shown else None)  # noqa: B023
+            self._set_reasons(
+                runs, stage, descent, min(best, leader or best, key=lambda run: run.loss)
+            )
+            for at, run in enumerate(runs):
+                if (
+                    leader
+                    and not run.reason
+                    and _has_matched(run, leader, partial(factors, at), descent)
+                ):
+                    run.reason = "matched"
+            active = [at for at, run in enumerate(runs) if not run.reason]
+            over = not active or len(descent.costs) > most
+            if over or len(active) == 1 < len(runs):
+                for at, run in enumerate(runs):
+                    run.factors = factors(at)
+                if over:
+                    return descent
+                runs, descent = [runs[active[0]]], descent.only(active)
             descent.iterate()
-            self.show(target, descent)
+
+    def _set_reasons(self, runs: list[Run], stage: Stage, descent: Descent, best: Run) -> None:
+        """Give each run the first reason that it has to stop, or none."""
+        tol, energy = self.options.tol, self.energy
+        converged = descent.converged(tol if stage.final else tuning.ROUGH * tol, stage.outside)
+        stagnated = descent.stagnated(tol, stage.outside, energy)
+        recent, latest = descent.gain(4) / energy, descent.gain(2) / energy
+        # On a large problem, a slow descent must gain more to be worth its work.
+        size = (stage.objective.size.gradient / tuning.LARGE_GRADIENT) ** 2
+        worthwhile = min(size * 3 * window_gain(tol), tuning.WORTHWHILE)
+        for at, run in enumerate(runs):
+            reasons = {
+                "failed": run.loss == math.inf,
+                "exact": run.is_exact,
+                "tol": converged[at],
+                "slow": stagnated[at],
+                "callback": self.monitor.halted,
+                "n_iter_max": len(run.losses) > self.options.n_iter_max,
+                "pruned": run.loss - tuning.HORIZON * recent[at] > best.tie
+                or any(own.is_exact for own in runs),
+                "effort": size > 1 and recent[at] < min(worthwhile * run.loss, 10 * latest[at]),
+            }
+            run.reason = next((reason for reason, holds in reasons.items() if holds), "")
+
+
+def _cost(factors: Factors, stage: Stage, terms: Terms) -> float:
+    """Without the augmented Lagrangian's own terms."""
+    plain = replace(terms, multipliers=())
+    return float(plain.evaluate(stage.objective, stage.reduce(factors)).cost[0])
+
+
+def _has_matched(run: Run, leader: Run, factors: Callable[[], Factors], descent: Descent) -> bool:
+    """Whether a run is about to reach the leader's minimum, and so need not go on."""
+    # A descent approaches its minimum from above, but a Lagrangian approaches it from below.
+    excess = abs(run.loss - leader.loss) if descent.terms.multipliers else run.loss - leader.loss
+    if not 0 <= excess <= leader.tie - leader.loss:
         return False
-
-    def _tolerance(self, target: Subproblem, tol: float = 0.0) -> Tolerance:
-        tolerance = Tolerance(
-            tol=max(tol, self.options.limits.tol),
-            work=target.objective.size.gradient,
-            outside=target.outside,
-            rounding=UNRESOLVED**2 * self.energy,
-        )
-        return tolerance.loosened() if target.rough else tolerance
-
-    def show(self, target: Subproblem, descent: Descent) -> None:
-        """Tell the progress bar and the callback of the best fit so far."""
-        cost, at = min((cost + target.outside, at) for at, cost in enumerate(descent.costs))
-        callback = self.options.callback
-        if cost <= self._best[0]:
-            factors = target.expand(descent.only(at).point.factors) if callback else None
-            self._best = (cost, factors)
-        best_cost, best_factors = self._best
-        self.progress.step(self.error(best_cost))
-        if callback and math.isfinite(best_cost):
-            result, error = self.problem.result(self.problem.canonical(best_factors))
-            self.halted = bool(callback(result, error))
+    if matched := run.model.match(leader.factors, factors()) >= tuning.SAME_MINIMUM:
+        run.losses[-1] = leader.loss + excess
+    return matched

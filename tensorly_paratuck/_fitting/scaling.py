@@ -1,36 +1,40 @@
 """Between the user's factors and the well-scaled ones of a fit."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from functools import cached_property
+
+import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
 from .._input.arrays import largest, power_of_two
-
-Named = dict[str, Array]
+from .._optimize.lagrangian import Frame
+from .._optimize.objective import Named
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """The fit sees data and fixed factors of size one; the first free factors carry the rest."""
+    """The fit sees data and known entries of size one, and the ``carriers`` take the rest."""
 
     scale: float  # that the data was divided by
-    given: Named  # the fixed factors
-    carriers: tuple[str, ...]  # groups of factors, in the order in which they take the scale
+    given: Named  # the known entries, with zero for the others
+    carriers: Collection[str]
     gains: Array | None = None  # that each slice was multiplied by
     per_slice: str = ""  # the factors with a row for each slice, which share those gains
+    movable: Named = field(default_factory=dict)  # 1 for the entries of ``given`` that are free
+    held: frozenset[str] = frozenset()  # the factors whose scale must not move into another
 
     @cached_property
     def _peaks(self) -> dict[str, float]:
-        return _peaks(self.gained(self.given, 1))
+        return _peaks(self.gained({n: M for n, M in self.given.items() if n in self.held}, 1))
 
     @cached_property
     def known(self) -> Named:
-        """The fixed factors as the fit sees them."""
-        if not self.given:
-            return {}
-        return _divided(self.gained(self.given, 1), self._peaks)
+        """The known entries as the fit sees them."""
+        units = {name: unit for name, unit in self._units({}).items() if name in self.given}
+        return _divided(self.gained(self.given, 1), units)
 
     def gained(self, factors: Named, power: int) -> Named:
         """The factors with the slices' gains put in, or with the power −1 taken out."""
@@ -39,38 +43,36 @@ class Scaling:
         gains = self.gains[:, None] ** (power / len(self.per_slice))
         return {name: M * gains if name in self.per_slice else M for name, M in factors.items()}
 
-    def _carriers(self) -> list[str]:
-        """The free factors of the first group that has any."""
-        for group in self.carriers:
-            free = [name for name in group if name not in self.given]
-            if free:
-                return free
-        raise ValueError("fixed holds every factor, which leaves nothing to fit.")
-
-    def _shares(self, peaks: dict[str, float]) -> dict[str, float]:
-        """What each carrier takes of the data's scale, beyond the given peaks."""
-        carriers = self._carriers()
-        exponent = math.log2(self.scale) - sum(map(math.log2, peaks.values()))
-        return dict.fromkeys(carriers, 2.0 ** (exponent / len(carriers)))
+    def _units(self, peaks: dict[str, float]) -> dict[str, float]:
+        """What the fit's factors are multiplied by, if the free ones were divided by these peaks."""
+        units = self._peaks | peaks
+        exponent = math.log2(self.scale) - sum(map(math.log2, units.values()))
+        share = 2.0 ** (exponent / len(self.carriers))
+        return units | {name: units.get(name, 1.0) * share for name in self.carriers}
 
     def outward(self, factors: Named) -> Named:
-        """The factors of the user's data, with copies of the fixed ones."""
-        divisors = dict.fromkeys(self.given, 1.0)  # which makes the copies
-        for name, share in self._shares(self._peaks).items():
-            divisors[name] = 1 / share
-        return _divided(self.gained(factors, -1) | self.given, divisors)
+        """The factors of the user's data, with the known entries exactly as they were given."""
+        divisors = {name: 1 / unit for name, unit in self._units({}).items()}
+        found = _divided(self.gained(factors, -1), divisors)
+        for name, M in self.given.items():
+            free = self.movable.get(name)
+            found[name] = tl.copy(M) if free is None else tl.where(free > 0, found[name], M)
+        return found
 
-    def at_scale(self, free: Named) -> Named:
-        """The inverse of ``outward``: free factors of the user's, beside the ``known`` ones."""
-        return self.known | _divided(self.gained(free, 1), self._shares(self._peaks))
+    def inward(self, factors: Named, balance: bool = True) -> Named:
+        """The user's factors as the fit sees them. With ``balance`` they come to similar sizes."""
+        factors = self.gained(factors, 1)
+        free = {name: M for name, M in factors.items() if balance and name not in self.held}
+        units = self._units(_peaks(free))
+        return _divided(factors, {name: units[name] for name in factors if name in units})
 
-    def inward(self, factors: Named) -> Named:
-        """The user's factors as the fit sees them."""
-        factors = self.gained(factors | self.given, 1)
-        divisors = _peaks(factors)
-        for name, share in self._shares(divisors).items():
-            divisors[name] *= share
-        return _divided(factors, divisors)
+    def frame(self, name: str, present: tuple[Array, ...]) -> Frame:
+        """How a factor's terms see it."""
+        unit = self._units({}).get(name, 1.0)
+        if self.gains is None or name not in self.per_slice:
+            return Frame(present, unit=unit)
+        rows = self.gained({name: 1.0}, -1)[name]
+        return Frame(present, rows / rows.mean(), unit * float(rows.mean()))
 
 
 def _peaks(factors: Named) -> dict[str, float]:

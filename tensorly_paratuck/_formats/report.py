@@ -4,6 +4,30 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from .. import _backend as xp
+from .._backend import Array
+
+
+@dataclass(frozen=True)
+class FromInit:
+    """In ``fixed``, and in a report's options: a factor whose known entries are those of ``init``."""
+
+    free: tuple[int, ...] = ()  # the other entries, counted row by row
+
+    @classmethod
+    def of(cls, factor: Array) -> "FromInit":
+        """For a factor with NaN for its free entries."""
+        free = ~xp.isfinite(factor)
+        return cls(tuple(np.flatnonzero(xp.scalars(free)).tolist()) if bool(free.any()) else ())
+
+    def entries(self, M: Array) -> Array:
+        """A fitted factor, with NaN for the free entries."""
+        gaps = np.zeros(M.shape)
+        gaps.flat[list(self.free)] = np.nan
+        return M + xp.asarray(gaps, M)
+
 
 @dataclass(frozen=True, repr=False)
 class Report:
@@ -29,11 +53,12 @@ class Report:
     missing : float
         The share of the data's entries that were NaN or masked. Padding does not count.
     fixed : tuple of str
-        The names of the factors that were held fixed.
+        The names of the factors that were wholly known.
     replicated : bool or None
-        ``True`` if an independent start reached the same factors, or the fit is exact or at the
-        noise floor. ``False`` if the search ended without that. ``None`` if nothing was compared,
-        as with ``n_starts=1`` or a given ``init``.
+        ``True`` if an independent start reached the same loss and factors, or if the fit is exact
+        and the rank conditions or the known factors show it to be unique. ``False`` if the search
+        ended without that, or found other factors with the same loss. ``None`` if nothing was
+        compared, as with ``n_starts=1`` or a given ``init``.
     agreement : float or None
         The factor match score between the result and the nearest other start.
     component_agreement : tuple of float, or None
@@ -42,9 +67,16 @@ class Report:
     discounted : float
         The share of the observed entries to which ``robust=True`` gave under half weight.
     options : mapping
-        What defines the fit, under the solver's own keywords: its constraints, penalties and
-        ``robust``. ``mask`` and ``sigma`` say only whether it had them. The functions that take
-        a fitted model follow these. It is empty in files of format versions 1 and 2.
+        What defines the loss, under the solver's own keywords. Passing ``init=model,
+        **model.report.options`` continues the same fit, and the functions that take a fitted model
+        follow these options. ``mask`` and ``sigma`` say only whether the fit had them. It is empty
+        in files of format versions 1 and 2.
+    stop_reason : str or None
+        Why the winning descent ended. ``"exact"``, ``"tol"`` and ``"slow"`` count as converged,
+        and ``"n_iter_max"``, ``"effort"``, ``"callback"`` and ``"infeasible"`` do not; see
+        :doc:`search`. It is ``None`` in files of format versions 1 to 3.
+    degenerate : bool
+        Whether components cancel one another, or entries of F grow without bound.
     """
 
     relative_error: float
@@ -61,6 +93,8 @@ class Report:
     component_agreement: tuple[float, ...] | None = None
     discounted: float = 0.0
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    stop_reason: str | None = None
+    degenerate: bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles find the other missing fields' defaults on the class.

@@ -1,7 +1,6 @@
 """Decompositions in versioned ``.npz`` files. The format is described in docs/saving.md."""
 
 import contextlib
-import dataclasses
 import io
 import json
 import math
@@ -19,13 +18,14 @@ import tensorly as tl
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .. import _backend as xp
+from .. import constraints
 from .._backend import Array
 from .labels import AXES, Labels, decoded, encoded
-from .report import Report
+from .report import FromInit, Report
 from .tensors import DedicomTensor, FittedParafac2Tensor, Model, ParaTuck2Tensor, check_model
 
 FORMAT = "tensorly-paratuck"
-VERSION = 3
+VERSION = 4
 ZIP_MAGIC = b"PK\x03\x04"
 DTYPES = {
     "bfloat16",
@@ -52,7 +52,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "version": VERSION,
         "model": kind,
         "dtypes": {name: xp.dtype_name(array) for name, array in arrays.items()},
-        "report": report and dataclasses.asdict(report),
+        "report": report and vars(report) | {"options": _options_as_json(report.options)},
         "labels": None if labels is None else _labels_as_json(labels),
     }
     stored: dict[str, Any] = {name: xp.to_numpy(array) for name, array in arrays.items()}
@@ -180,6 +180,36 @@ def _labels_as_json(labels: Labels) -> dict[str, Any]:
     }
 
 
+def _options_as_json(options: Mapping[str, Any]) -> dict[str, Any]:
+    found = dict(options)
+    if "fixed" in options:
+        found["fixed"] = {name: marker.free for name, marker in options["fixed"].items()}
+    if "constraints" in options:
+        listed = options["constraints"].items()
+        found["constraints"] = {name: list(map(_term_as_json, terms)) for name, terms in listed}
+    return found
+
+
+def _term_as_json(term: Any) -> dict[str, Any]:
+    """The user's own code is not saved, so such a term becomes a Projection without a function."""
+    kind = type(term).__name__
+    if kind == "Projection" or getattr(constraints, kind, None) is not type(term):
+        return {"term": "Projection", "components": term.components, "function": None}
+    return {"term": kind} | {name: value for name, value in vars(term).items() if name[0] != "_"}
+
+
+def _options(stored: dict[str, Any]) -> dict[str, Any]:
+    def term(term: str, **fields: Any) -> Any:
+        return {name: getattr(constraints, name) for name in constraints.__all__}[term](**fields)
+
+    if "fixed" in stored:
+        stored["fixed"] = {name: FromInit(tuple(free)) for name, free in stored["fixed"].items()}
+    if "constraints" in stored:
+        listed = stored["constraints"].items()
+        stored["constraints"] = {name: [term(**own) for own in terms] for name, terms in listed}
+    return stored
+
+
 def _arrays(model: Model) -> tuple[str, dict[str, Array]]:
     if not isinstance(model, Parafac2Tensor):
         return "dedicom" if isinstance(model, DedicomTensor) else "paratuck2", model._named()
@@ -241,7 +271,7 @@ def _parafac2(arrays: dict[str, Array]) -> FittedParafac2Tensor:
 def _report(fields: dict[str, Any]) -> Report:
     """The fields that an earlier version lacks keep their defaults."""
     fields = {n: tuple(v) if isinstance(v, list) else v for n, v in fields.items()}
-    report = Report(**fields)
+    report = Report(**fields | {"options": _options(fields.get("options", {}))})
     for name, annotation in typing.get_type_hints(Report).items():
         if not _has_type(getattr(report, name), annotation):
             raise ValueError(f"The report's {name} has the wrong type.")

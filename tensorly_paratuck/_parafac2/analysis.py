@@ -7,9 +7,9 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.constraints import Constraints
 from .._fitting.linearisation import Linearisation
-from .._fitting.loss import Loss
+from .._fitting.options import recorded
+from .._fitting.request import structure_of_fit
 from .._fitting.scaling import Scaling
 from .._input.arrays import converted, peak
 from .._input.stack import RAGGED, Stack, cropped
@@ -19,6 +19,8 @@ from .._storage.slices import Slices, in_groups
 from . import linearisation
 from .factors import Factors, cores, projected_sides
 from .new_slices import project as project
+from .request import shorthands
+from .structure import Structure
 
 LAYOUTS = {"parafac2": RAGGED}
 
@@ -61,7 +63,7 @@ def _grouped(parts: dict[str, Array], model: Parafac2Tensor, data: Slices) -> Fa
 
 
 def _scaled(model: Parafac2Tensor, data: Slices) -> Factors:
-    parts = Scaling(data.scale, {}, ("A",)).inward(weighted_factors(model, data.stack.like))
+    parts = Scaling(data.scale, {}, "A").inward(weighted_factors(model, data.stack.like))
     factors = _grouped(parts, model, data)
     return factors if data.gains is None else factors._replace(A=factors.A * data.gains[:, None])
 
@@ -76,11 +78,14 @@ def weights(model: Parafac2Tensor, like: Array) -> Array:
 
 
 def linearised(
-    model: Parafac2Tensor, data: Slices, fixed: frozenset[str], variance: float
+    model: Parafac2Tensor, data: Slices, known: dict[str, Array], variance: float
 ) -> Linearisation:
     factors = _grouped(weighted_factors(model, data.stack.like), model, data)
     normalised = bool((model.weights != 1).any())
-    return linearisation.linearised(factors, data, Constraints(fixed), normalised, variance)
+    like, terms = data.stack.like, shorthands(recorded(model))
+    structure, movable = structure_of_fit(model, Structure(), known, like, terms)
+    movable = {name: in_groups(data, M) if name == "A" else M for name, M in movable.items()}
+    return linearisation.linearised(factors, data, structure, movable, normalised, variance)
 
 
 def repeats(model: Parafac2Tensor, data: Slices) -> int:
@@ -121,11 +126,9 @@ def terms(model: Parafac2Tensor, like: Array, rows: bool) -> dict[str, Array]:
     return {"profiles": tl.concatenate(profiles), "columns": C}
 
 
-def slice_options(model: Parafac2Tensor, loss: Loss) -> dict[str, Any]:
-    own = loss.model_options
-    modes = own.get("nn_modes")
-    listed = modes if isinstance(modes, list) else [modes]
-    on_weights = modes is not False and (modes == "all" or 0 in listed)
+def slice_options(model: Parafac2Tensor) -> dict[str, Any]:
+    own = recorded(model)
+    on_weights = "A" in dict(shorthands(own))
     return {
         "nn_modes": [0] if on_weights else None,
         "profiles": own.get("profiles"),

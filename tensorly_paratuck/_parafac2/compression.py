@@ -1,18 +1,64 @@
 """Small matrices that stand in for PARAFAC2's slices, which it knows by their cross-products."""
 
+from functools import partial
+from typing import NamedTuple
+
 import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
 from .._linalg import leading_eigenvectors, orthonormal, signed_columns, square_root
+from .._optimize.tuning import UNRESOLVED
 from .._probes import generic
 from .._storage.batches import Batch, Dense
 from .._storage.slices import Slices
-from .._subspaces.compression import width
+from .._subspaces.completion import completed, gaussian_rows
+from .._subspaces.compression import outside, total, width
 
 WIDE = 320  # columns from which their Gram matrix costs more than a subspace iteration
 POWER_STEPS, SPARE = 3, 6  # enough for a start, since a descent on the data follows
-SKETCHES = 3  # passes for the same purpose, over data that is dear to read
+SKETCHES = 3  # passes for the same purpose, over data that is expensive to read
+NOISE_EDGE = 1.5  # times the Marchenko-Pastur edge: up to here a direction may be white noise
+
+
+class Columns(NamedTuple):
+    """The leading subspace of the slices' columns, with any gaps filled in."""
+
+    complete: tuple[Batch, ...]
+    wide: Array  # a basis (J, w) with spare directions
+    narrow: Array  # (J, R)
+    scores: Array  # (K, R, R), with the cross-products of the slices times ``narrow``
+    rest: float  # the share of the energy outside it
+    white: bool  # whether the R directions stand above white noise, and no other does
+
+
+def columns_of(data: Slices, batches: tuple[Batch, ...], R: int, known: Array | None) -> Columns:
+    """``batches`` stand for the data, and a ``known`` C sets the narrow basis."""
+    J = data.stack.shape[2]
+    count = min(width(R), J)
+    filled = completed(data, partial(gaussian_rows, count))
+    complete = tuple(
+        X._replace(weights=None) for X in (batches if filled is data else filled.batches)
+    )
+    wide = leading_columns(complete, count=count)
+    narrow = wide[:, :R] if known is None else orthonormal(known)
+    inside = scores(complete, narrow)
+
+    rest = outside(total(filled), inside)
+    white = rest < UNRESOLVED**2 * total(filled)
+    if not white:
+        rows = sum(data.stack.heights)
+        variance = rest / (max(rows - R, 1) * max(J - R, 1))
+        edge = NOISE_EDGE * variance * (rows**0.5 + J**0.5) ** 2
+        energies = xp.scalars(_energies(complete, wide[:, R - 1 : R + 1]))
+        white = energies[-1] < edge < energies[0]
+    return Columns(complete, wide, narrow, inside, rest / total(filled), white)
+
+
+@xp.stage
+def _energies(batches: tuple[Batch, ...], basis: Array) -> Array:
+    """Of the slices along each column of the basis."""
+    return sum((batch.times(basis[None])[0] ** 2).sum((0, 1)) for batch in batches)
 
 
 def first_batches(data: Slices, rank: int) -> tuple[tuple[Batch, ...], bool]:

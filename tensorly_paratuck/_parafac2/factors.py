@@ -1,15 +1,13 @@
 """Batches of PARAFAC2 factors."""
 
-from collections.abc import Sequence
+import itertools
 from typing import NamedTuple
 
 import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.trees import each
 from .._linalg import TINY
-from .._storage.batches import Batch, by_batch
 
 
 class Factors(NamedTuple):
@@ -24,11 +22,13 @@ class Factors(NamedTuple):
     C: Array
     P: tuple[Array, ...] = ()
 
-    def turned(self, turns: Array, batches: Sequence[Batch | Array]) -> tuple[Array, ...]:
+    def turned(self, turns: Array) -> tuple[Array, ...]:
         """Each slice's projection times its own matrix of ``turns`` (n, K, R, R)."""
-        if not self.P:
-            return ()
-        return each(lambda P, T: P @ T, self.P, tuple(by_batch(turns, batches)))
+        held = [P for P in self.P if P is not None]  # these stand last
+        counts = [turns.shape[1] - sum(P.shape[1] for P in held), *(P.shape[1] for P in held)]
+        ends = itertools.pairwise(itertools.accumulate(counts))
+        parts = (P @ turns[:, first:end] for P, (first, end) in zip(held, ends, strict=True))
+        return (*self.P[: len(self.P) - len(held)], *parts)
 
 
 def cores(factors: Factors) -> Array:
@@ -38,7 +38,7 @@ def cores(factors: Factors) -> Array:
 
 def projected_sides(factors: Factors) -> tuple[list[Array], Array]:
     """P_k B diag(a_k) for each batch, and C, of the first model. It must hold all projections."""
-    lefts = factors.turned(cores(factors), [P[0] for P in factors.P])
+    lefts = factors.turned(cores(factors))
     return [L[0] for L in lefts], factors.C[0]
 
 

@@ -13,10 +13,9 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.constraints import Constraints
-from .._fitting.model import Point
-from .._fitting.steps import normal_equations as system
-from .._linalg import flatten, outer, stack_rows
+from .._linalg import diagonal_matrix, flatten, outer, stack_rows
+from .._optimize import normal_equations as system
+from .._optimize.objective import Point
 from .._storage.batches import Batch, by_batch
 from .factors import Factors, cores
 
@@ -33,28 +32,26 @@ def rotations(size: int) -> np.ndarray:
 
 
 @xp.stage
-def step(
-    point: Point, damping: Array, batches: tuple[Batch, ...], *, constraints: Constraints
-) -> tuple[Factors, Array]:
+def step(point: Point, damping: Array, batches: tuple[Batch, ...]) -> tuple[Factors, Array]:
     """The step under a damping (n,), and the fall in cost (n,) that it predicts."""
     factors = point.factors
     n, K, R = factors.A.shape
     M = cores(factors)
     gram_c = factors.C.mT @ factors.C
     skews = xp.asarray(rotations(R), M)
-    n_weights = 0 if "A" in constraints.fixed else R
+    n_weights = 0 if point.negative_gradient.A is None else R
     seen = _observed_grams(M, factors.P, batches) if factors.P else None
 
-    blocks, coupling = _shared(point, gram_c, seen, damping, constraints)
+    blocks, coupling = _shared(point, gram_c, seen, damping)
     Z = _derivatives(factors.B, M, skews, n_weights)
-    per_slice = _per_slice(point, Z, M, gram_c, seen, list(blocks), constraints)
+    per_slice = _per_slice(point, Z, M, gram_c, seen, list(blocks))
     steps, predicted = system.gauss_newton_step(list(blocks.values()), coupling, per_slice, damping)
 
     found = dict(zip(blocks, steps, strict=False))
     if n_weights:
         found["A"] = steps[-1][..., :n_weights]
     turns = (steps[-1][..., n_weights:] @ flatten(skews)).reshape((n, K, R, R))
-    P = factors.turned(turns, batches)
+    P = factors.turned(turns)
     return Factors(found.get("A"), found.get("B"), found.get("C"), P), predicted
 
 
@@ -72,7 +69,7 @@ def _observed_grams(
 
 
 def _shared(
-    point: Point, gram_c: Array, seen: Array | None, damping: Array, constraints: Constraints
+    point: Point, gram_c: Array, seen: Array | None, damping: Array
 ) -> tuple[dict[str, system.Block], Array]:
     """The blocks of those of C and B that move, and the matrix that couples them."""
     A, B, C, _ = point.factors
@@ -88,13 +85,15 @@ def _shared(
     between = moments_b.swapaxes(1, 2).mT[..., None] * identity[:, None, None]
     parts = {"CB": between.reshape((n, R * R, R * R))}
     blocks = {}
-    if "C" not in constraints.fixed:
-        gram = (B[..., None] * moments_b).sum(1)
-        free = constraints.free("C", C, gradient.C)
+    if gradient.C is not None:
+        gram = system.stiffened((B[..., None] * moments_b).sum(1), point, "C")
+        free = point.free.get("C", True)
         blocks["C"] = system.tall_block(C, gram, gradient.C, free, damping)
-    if "B" not in constraints.fixed:
+    if gradient.B is not None:
         gram = (moments * gram_c[:, None, None]).swapaxes(2, 3).reshape((n, R * R, R * R))
-        free = constraints.free("B", B, gradient.B)
+        if "B" in point.curvatures:
+            gram = gram + diagonal_matrix(flatten(point.curvatures["B"] + 0 * B))
+        free = point.free.get("B", True)
         blocks["B"], parts["BB"] = system.small_block(gram, gradient.B, free, damping)
     return blocks, system.coupled(list(blocks), parts, {"B": R * R, "C": R * R}, A)
 
@@ -115,7 +114,6 @@ def _per_slice(
     gram_c: Array,
     seen: Array | None,
     shared: list[str],
-    constraints: Constraints,
 ) -> system.Weights:
     """The part of the system for each slice's unknowns, by which the cores have derivatives Z."""
     A = point.factors.A
@@ -127,11 +125,8 @@ def _per_slice(
         "B": flatten(Z_metric * A[:, :, None, None]),
     }
     gradient = (flatten(Z) @ flatten(point.residual.projected)[..., None])[..., 0]
-    if "A" not in constraints.fixed:  # the point's own gradient by A includes the ridge
-        gradient = tl.concatenate([point.negative_gradient.A, gradient[..., R:]], axis=-1)
-    free: system.Free = True
-    if "A" in constraints.non_negative:
-        free_weights = constraints.free("A", A, point.negative_gradient.A)
-        free = tl.concatenate([free_weights, xp.isfinite(gradient[..., R:])], axis=-1)
+    gradients = {"angles": gradient}
+    if point.negative_gradient.A is not None:  # which includes that of the terms
+        gradients = {"A": point.negative_gradient.A, "angles": gradient[..., R:]}
     gram = flatten(Z_metric) @ flatten(Z).mT
-    return system.Weights(gram, [with_shared[name] for name in shared], gradient, free)
+    return system.Weights.of(point, gram, [with_shared[name] for name in shared], gradients)

@@ -8,12 +8,11 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._algebraic.conditioning import Whitened, whitener
-from .._algebraic.diagonalisation import congruence_factor, orthogonal_factor
+from .._algebraic.diagonalisation import orthogonal_factor
 from .._backend import Array
 from .._linalg import (
     TINY,
     abs2,
-    energy,
     finite_or,
     inverse,
     phase,
@@ -40,23 +39,9 @@ def white_slices(scores: Array, products: Whitened) -> Array:
 
 
 @xp.stage
-def diagonaliser(products: Array) -> Array:
-    """C (1, R, R) that jointly diagonalises the cross-products, each scaled to norm one."""
-    return congruence_factor(products / (tl.sqrt(energy(products))[:, None, None] + TINY))[None]
-
-
-@xp.stage
 def rotation(products: Whitened) -> Array:
-    """The same with a C that is orthogonal after whitening."""
+    """C (1, R, R) that jointly diagonalises the cross-products, and is orthogonal after whitening."""
     return (products.left @ orthogonal_factor(products.core))[None]
-
-
-@xp.stage
-def resampled_rotation(products: Whitened, weights: Array, draw: Array) -> Array:
-    """The same under slices' ``weights`` (K, 1, 1), from a turn that ``draw`` (R, R) gives."""
-    turn = xp.orthonormal(draw)
-    left = products.left @ turn
-    return rotation(Whitened(weights * (turn.mT @ products.core @ turn), left, left))
 
 
 @xp.stage

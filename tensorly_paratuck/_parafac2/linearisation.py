@@ -7,35 +7,45 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.constraints import Constraints
-from .._fitting.linearisation import Group, Linearisation, Tall, few_at_once, in_parts, typical
+from .._fitting.linearisation import (
+    Group,
+    Linearisation,
+    Tall,
+    few_at_once,
+    free_unknowns,
+    in_parts,
+    typical,
+)
 from .._linalg import TINY, flatten, polar
 from .._storage.slices import Slices, places
 from .canonical import canonical
 from .factors import Factors
 from .gauss_newton import rotations
 from .projections import tangent
+from .structure import Structure
 
 
 def linearised(
-    factors: Factors, data: Slices, constraints: Constraints, normalised: bool, variance: float
+    factors: Factors,
+    data: Slices,
+    structure: Structure,
+    movable: dict[str, Array],
+    normalised: bool,
+    variance: float,
 ) -> Linearisation:
     """``factors`` are in the user's units, but in the data's groups, with their projections."""
-    projections = tuple(P[0] for P in factors.P)
     signed = bool(factors.A.min() < 0)
 
     def canonical_form(factors: Factors) -> Factors:
-        return canonical(
-            factors, projections, constraints=constraints, signed=signed, keep_signs=False
-        )
+        return canonical(factors, structure=structure, signed=signed)
 
     base = canonical_form(factors)
     A, B, C = (M[0] for M in base[:3])
     R = len(B)
-    tall = Tall.of(C, data.weighted)
+    tall = Tall.of(C, data.weighted or "C" in movable)
     sizes = {"C": len(tall.small) * R, "B": R * R}
-    shared = {name: size for name, size in sizes.items() if name not in constraints.fixed}
-    own = {} if "A" in constraints.fixed else {"A": R}
+    shared = {name: size for name, size in sizes.items() if name not in structure.fixed}
+    own = {} if "A" in structure.fixed else {"A": R}
 
     def changed(change: Array, weights: Array, rng: np.random.Generator) -> dict[str, Array]:
         zeros = xp.zeros((len(change), 1, 1), A)
@@ -56,12 +66,13 @@ def linearised(
         spare += R * sum(max(rows - R, 0) for rows in data.stack.heights)
     named = {"A": A, "B": B, "C": C}
     return Linearisation(
-        groups=_groups(base, tall.small, data, constraints.fixed, variance),
+        groups=_groups(base, tall.small, data, structure.fixed, variance),
         right=tall.small,
         right_is="free" if "C" in shared else "fixed",
         weights=sum(own.values()),
         spare=spare,
         sizes=(typical(shared, named), typical(own, named)),
+        movable=free_unknowns(shared, own, movable, A),
         changed=changed,
     )
 

@@ -9,15 +9,15 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.constraints import Constraints
-from .._fitting.loss import penalised
-from .._fitting.model import Point, Size
-from .._fitting.trees import each
 from .._linalg import finite_or, polar, rough_polar, stack_rows, times_right
+from .._optimize.objective import Bounds, Point, Size
+from .._optimize.trees import each
+from .._optimize.tuning import ELEMENTWISE, SMALL_MATRIX
 from .._storage.batches import Batch, Dense, by_batch, entries, inner, weighs_entries
 from . import gauss_newton, preconditioner, weights
 from .factors import Factors, cores
-from .projections import imputed, refilled, retracted, tangent
+from .projections import imputed, refilled, tangent
+from .structure import Structure
 
 LEAST_WEIGHT = 1e-4  # of a slice's largest: a zero weight that lost its direction could never grow
 
@@ -32,11 +32,10 @@ class Objective:
     """The rows of A follow the batches' order."""
 
     batches: tuple[Batch, ...]
-    rank: int
-    constraints: Constraints
-    ridge: float
+    structure: Structure
     energies: list[Array] | None  # of each batch's slices, if costs may be found by subtraction
     precise: bool
+    explicit: bool  # whether all the projections are unknowns
     size: Size
 
     @classmethod
@@ -44,80 +43,64 @@ class Objective:
         cls,
         batches: tuple[Batch, ...],
         rank: int,
-        constraints: Constraints,
+        structure: Structure,
         precise: bool = True,
-        ridge: float = 0.0,
+        explicit: bool = False,
     ) -> "Objective":
         """``precise`` says that the residual may be too small to find by subtraction."""
         K = sum(batch.shape[0] for batch in batches)
         J = batches[0].shape[2]
-        held = sum(math.prod(batch.shape[:2]) for batch in batches if weighs_entries(batch))
+        held = sum(math.prod(X.shape[:2]) for X in batches if explicit or weighs_entries(X))
         work = sum(batch.work for batch in batches)
         size = size_of((K, entries(batches) // J, J), work, rank, precise, held)
-        signed = "A" not in constraints.fixed | constraints.non_negative
-        size = size._replace(restarts=signed or any(map(weighs_entries, batches)))
+        restarts = not explicit and (held > 0 or not structure.restricts("A"))
         sparse = not all(isinstance(batch, Dense) for batch in batches)
         energies = _energies(batches) if sparse or not precise else None
-        return cls(batches, rank, constraints, ridge, energies, precise, size)
+        return cls(
+            batches, structure, energies, precise, explicit, size._replace(restarts=restarts)
+        )
 
     def evaluate(self, factors: Factors) -> Point:
         """Short slices' projections follow the other factors by one refill, as tall ones' do."""
+        if self.explicit or not factors.P:
+            return evaluated(self.batches, factors, self.energies, structure=self.structure)
         factors = refilled(self.batches, factors, precise=self.precise)
-        point = self.evaluate_as_given(factors)
-        if not factors.P:
-            return point
+        point = evaluated(self.batches, factors, self.energies, structure=self.structure)
         pairs = zip(self.batches, point.negative_gradient.P, strict=True)
-        by_p = tuple(None if _is_short(batch) else own for batch, own in pairs)
+        by_p = tuple(own if weighs_entries(batch) else None for batch, own in pairs)
         return point._replace(negative_gradient=point.negative_gradient._replace(P=by_p))
 
-    def evaluate_as_given(self, factors: Factors) -> Point:
-        point = evaluated(self.batches, factors, self.energies, constraints=self.constraints)
-        return _with_ridge(point, self.ridge) if self.ridge else point
+    def update_slices(self, factors: Factors, last: Point, bounds: Bounds) -> Factors:
+        return imputed(self.batches, factors)
 
-    def moved(self, factors: Factors, step: Factors) -> Factors:
-        return _moved(factors, step, constraints=self.constraints)
-
-    def update_slices(self, factors: Factors) -> Point:
-        return self.evaluate(imputed(self.batches, factors))
-
-    def restart_slices(self, point: Point, attempt: int) -> Point:
-        if "A" in self.constraints.fixed | self.constraints.non_negative:
-            return self.update_slices(point.factors)
-        return self.update_slices(weights.with_best_signs(point, self.batches, self.ridge))
+    def restart_slices(self, point: Point, bounds: Bounds, attempt: int) -> Factors:
+        signed = not self.structure.restricts("A")
+        return imputed(self.batches, weights.with_best_signs(point) if signed else point.factors)
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
-        damping = damping + self.ridge
-        return gauss_newton.step(point, damping, self.batches, constraints=self.constraints)
+        return gauss_newton.step(point, damping, self.batches)
 
     def preconditioner(self, point: Point) -> tuple[Callable[..., Factors], preconditioner.Blocks]:
-        blocks = preconditioner.blocks(
-            point, self.batches, self.ridge, None, constraints=self.constraints
-        )
-        return preconditioner.apply, blocks
-
-
-def _is_short(batch: Batch) -> bool:
-    return batch.weights is not None and not weighs_entries(batch)
+        return preconditioner.apply, preconditioner.blocks(point, self.batches)
 
 
 def size_of(shape: tuple[int, int, int], work: int, R: int, precise: bool, held: int) -> Size:
-    """For K slices with so many rows in all, of which ``held`` carry their projections along.
-
-    Fitted to timings: an elementwise operation takes as long as ten multiplications.
-    """
+    """For K slices with so many rows in all, of which ``held`` carry their projections along."""
     K, rows, J = shape
-    per_entry = 2 * R + 42 if precise else R + 12
-    gradient = work * per_entry + 10 * rows * R * R + K * 1500 * R * (R + 4)
+    per_entry = 2 * R + 4 * ELEMENTWISE if precise else R + ELEMENTWISE
+    decomposition = SMALL_MATRIX * R * (1 + R / ELEMENTWISE)  # of one slice, column by column
+    gradient = work * per_entry + ELEMENTWISE * rows * R * R + K * decomposition
     own = R * (R + 1) // 2  # a slice's weights and rotations
-    step = K * (own * R * R * (5 * R * R + 400) + 30 * own**3) + 10 * R**6 + 2 * gradient
+    shared = 2 * R * R
+    schur = own * shared * (shared + 2 * ELEMENTWISE**2) + 3 * ELEMENTWISE * own**3
     residuals = 2 * work if precise else 0
     return Size(
         gradient=gradient,
-        gauss_newton=step,
+        gauss_newton=K * schur + shared**3 + 2 * gradient,
         numbers=residuals + 6 * rows * R + K * R * (14 * R + 100),
-        gauss_newton_numbers=10 * K * own * R * R + 32 * R**4,
+        gauss_newton_numbers=5 * K * own * shared + 8 * shared**2,
         unknowns=(K + R + J + held) * R,
-        precise=precise,
+        restarts=True,
     )
 
 
@@ -140,13 +123,13 @@ def evaluated(
     factors: Factors,
     energies: list[Array] | None,
     *,
-    constraints: Constraints,
+    structure: Structure,
 ) -> Point:
     """With the slices' ``energies``, costs are found by subtraction, which is quicker."""
     A, B, C = (finite_or(M, 0.0) for M in factors[:3])
     M = guides = by_batch(cores(Factors(A, B, C)), batches)
-    if "A" in constraints.non_negative:
-        floored = A + LEAST_WEIGHT * xp.largest(A) * (A == 0)
+    if structure.restricts("A"):
+        floored = A + LEAST_WEIGHT * xp.largest(abs(A)) * (A == 0)
         guides = by_batch(cores(Factors(floored, B, C)), batches)
     parts = []
     for at, batch in enumerate(batches):
@@ -163,9 +146,10 @@ def evaluated(
         "B": (residual.projected * A[:, :, None]).sum(1),
         "C": sum(part.by_c for part in parts),
     }
-    free = (None if name in constraints.fixed else by[name] for name in "ABC")
     by_p = tuple(part.by_p for part in parts) if factors.P else ()
-    return Point(factors, residual.costs.sum(-1), Factors._make([*free, by_p]), residual)
+    return Point(
+        factors, residual.costs.sum(-1), structure.gradient(factors._replace(P=by_p), by), residual
+    )
 
 
 def _side_by_side(*arrays: Array) -> Array:
@@ -209,16 +193,3 @@ def _by_subtraction(
     by_c = batch.transposed_times(weighted) - C @ (stack_rows(L).mT @ stack_rows(weighted))
     EC = row_weights * misfit
     return _Part(Residual(given.mT @ EC, costs), by_c, tangent(given, EC @ M.mT))
-
-
-@xp.stage
-def _with_ridge(point: Point, ridge: float) -> Point:
-    A, B, C = ((M * M).sum(1, keepdims=True) for M in point.factors[:3])
-    return penalised(point, (A * B * C).sum((1, 2)), {"A": B * C, "B": A * C, "C": A * B}, ridge)
-
-
-@xp.stage
-def _moved(factors: Factors, step: Factors, *, constraints: Constraints) -> Factors:
-    A, B, C = map(constraints.moved, "ABC", factors, step)
-    pairs = zip(factors.P, step.P, strict=True)
-    return Factors(A, B, C, tuple(P if d is None else retracted(P, d) for P, d in pairs))

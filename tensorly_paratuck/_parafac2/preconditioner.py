@@ -6,10 +6,10 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.constraints import Constraints
-from .._fitting.model import Point
-from .._fitting.steps.blocks import DAMPING, RowInverse, row_inverse
-from .._linalg import TINY, diagonal, diagonal_matrix, times_right, unit
+from .._linalg import TINY, times_right
+from .._optimize.blocks import DAMPING, RowInverse, row_inverse
+from .._optimize.normal_equations import stiffened
+from .._optimize.objective import Point
 from .._storage.batches import Batch, by_batch
 from .factors import Factors, cores
 
@@ -24,28 +24,14 @@ class Stiefel(NamedTuple):
     values: Array  # (n, k, R)
     V: Array  # (n, k, R, R)
     scales: Array  # of the rows: the inverse square roots of their weights
-    smoother: Array | None  # the same for the rows' roughness, (rows, rows)
 
     def times(self, gradient: Array) -> Array:
         """A rotation within the span of P, plus a move out of it, each by its own curvature."""
-        gradient = self._smoothed(gradient * self.scales) @ self.V
+        gradient = (gradient * self.scales) @ self.V
         inside = self.U.mT @ gradient
         turn = (inside - inside.mT) / (self.values[..., None] + self.values[..., None, :])
         outside = (gradient - self.U @ inside) / self.values[..., None, :]
-        return self._smoothed((self.U @ turn + outside) @ self.V.mT) * self.scales
-
-    def _smoothed(self, rows: Array) -> Array:
-        return rows if self.smoother is None else self.smoother @ rows
-
-
-class Penalty(NamedTuple):
-    """What ``profiles.Penalised`` adds to the curvature. Each tuple has an item for each batch."""
-
-    rows: tuple[Array, ...]  # (k, rows, 1): 1 for a slice's own rows, and 0 for padding
-    smoothers: tuple[Array | None, ...]
-    # The constraint's penalty weight on each profile, (n, k, 1, R), times the share of its entries
-    # on which the constraint is active. Empty without a constraint.
-    curvatures: tuple[Array, ...]
+        return (self.U @ turn + outside) @ self.V.mT * self.scales
 
 
 class Coupling(NamedTuple):
@@ -63,36 +49,26 @@ class Blocks(NamedTuple):
 
 
 @xp.stage
-def blocks(
-    point: Point,
-    batches: tuple[Batch, ...],
-    ridge: float,
-    penalty: Penalty | None,
-    *,
-    constraints: Constraints,
-) -> Blocks:
+def blocks(point: Point, batches: tuple[Batch, ...]) -> Blocks:
     """The preconditioner at a point, for ``apply``."""
     A, B, C, P = point.factors
     gram_a, gram_b, gram_c = (M.mT @ M for M in (A, B, C))
     grams = {"A": gram_b * gram_c, "B": gram_a * gram_c, "C": gram_a * gram_b}  # of one row
-    if penalty is not None and penalty.curvatures:
-        curvature: Array = sum(own.sum(1) for own in penalty.curvatures)
-        grams["B"] = grams["B"] + diagonal_matrix(curvature[:, 0] / (diagonal(gram_b) + TINY))
     shares = _shares(batches, A) if P else {}
     found = {}
-    for name, value, gradient in zip("ABC", point.factors, point.negative_gradient, strict=False):
-        if name not in constraints.fixed:
-            free = constraints.free(name, value, gradient)
-            found[name] = row_inverse(grams[name], free, ridge, shares.get(name))
-    projections = _projection_blocks(point, batches, gram_c, penalty) if P else ()
+    for name, gradient in zip("ABC", point.negative_gradient, strict=False):
+        if gradient is not None:
+            gram = stiffened(grams[name], point, name)
+            found[name] = row_inverse(gram, point.free.get(name, True), shares.get(name))
+    projections = _projection_blocks(point, batches, gram_c) if P else ()
     inverses = Factors(found.get("A"), found.get("B"), found.get("C"), projections)
-    if P or {"B", "C"} & (constraints.fixed | constraints.non_negative):
+    if P or not {"B", "C"} <= found.keys() - point.free.keys():
         return Blocks(inverses, None)
     return Blocks(inverses, Coupling(B, C, gram_a, gram_c))
 
 
 def _projection_blocks(
-    point: Point, batches: tuple[Batch, ...], gram_c: Array, penalty: Penalty | None
+    point: Point, batches: tuple[Batch, ...], gram_c: Array
 ) -> tuple[Stiefel | None, ...]:
     """For each batch, the block of its projections if they are unknowns."""
     factors = point.factors
@@ -101,18 +77,14 @@ def _projection_blocks(
         if factors.P[at] is None or point.negative_gradient.P[at] is None:
             return None
         gram = times_right(M, gram_c) @ M.mT
-        if penalty is not None and penalty.curvatures:
-            B = unit(factors.B, -2)[:, None]
-            gram = gram + (B * penalty.curvatures[at]) @ B.mT
+        if "P" in point.curvatures:
+            B = factors.B[:, None]
+            gram = gram + (B * point.curvatures["P"][at]) @ B.mT
         values, V = xp.eigh(gram)
         values = abs(values) + DAMPING**2 * values[..., -1:] + TINY
         weights = batches[at].weights
-        if weights is not None:
-            scales = (weights.mean(-1)[..., None] + LEAST_SHARE) ** -0.5
-        else:
-            scales = 1.0 if penalty is None else penalty.rows[at]
-        smoother = None if penalty is None else penalty.smoothers[at]
-        return Stiefel(factors.P[at] @ V, values, V, scales, smoother)
+        scales = 1.0 if weights is None else (weights.mean(-1)[..., None] + LEAST_SHARE) ** -0.5
+        return Stiefel(factors.P[at] @ V, values, V, scales)
 
     return tuple(block(at, M) for at, M in enumerate(by_batch(cores(factors), batches)))
 

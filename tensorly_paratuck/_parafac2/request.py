@@ -1,105 +1,118 @@
 """Checking what a user asks of PARAFAC2 against the data."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
 from tensorly.cp_tensor import CPTensor
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .. import _backend as xp
 from .._algebraic.routes import Route
-from .._backend import Array
-from .._fitting.constraints import Constraints
-from .._fitting.given import check_shapes, check_signs, factor, named_factors
 from .._fitting.options import Options
-from .._fitting.steps import lbfgs
+from .._fitting.request import Request, check_names, factor, fixed_factors, requested
 from .._formats.tensors import FittedParafac2Tensor
 from .._input.arrays import converted, first_zero, hidden, in_memory
 from .._input.stack import Stack, cropped
-from .._storage.slices import Slices
-from .._subspaces.compression import width
+from .._optimize.objective import Named
+from .._optimize.terms import Kinked, Term
+from .._storage.memory import at_hand
+from .._storage.slices import Slices, in_groups, places
 from .._warnings import UniquenessWarning, warn
-from .objective import size_of
-from .problem import Problem
-from .profiles import KINDS, Shape
+from ..constraints import NonNegative, Smooth, Sparse, Unimodal
+from .structure import Structure
 
 AXES = FittedParafac2Tensor._data_axes
-Modes: TypeAlias = str | int | Iterable[int] | None  # the argument nn_modes
+PROFILES: dict[str | None, list[Term]] = {
+    None: [],
+    "non_negative": [NonNegative()],
+    "unimodal": [Unimodal(), NonNegative()],
+}
 
 
-@dataclass(frozen=True)
-class Request:
-    """The pipeline's ``Model``."""
-
-    rank: int
-    constraints: Constraints
-    fixed: dict[str, Array]
-    init: dict[str, Array]
-    projections: Stack | None  # those of init, which matter where entries are missing
-    normalise: bool
-    shape: Shape
-    title = "PARAFAC2"
-
-    @property
-    def least_rows(self) -> int:
-        return self.rank
-
-    @property
-    def remedies(self) -> list[str]:
-        return [] if self.constraints.non_negative else ["nn_modes=[0]"]
-
-    def numbers(self, stack: Stack) -> float:
-        K, I, J = stack.shape
-        R = self.rank
-        rows = sum(max(height, R) for height in stack.heights)
-        if stack.streamed and stack.storage != "sparse":  # the steps see sketches
-            sketch_rows = K * min(I, width(R))
-            fitted = size_of((K, sketch_rows, J), work=0, R=R, precise=False, held=0)
-            return 4 * sketch_rows * J + 4 * rows * R + lbfgs.numbers(fitted)
-        held = rows if stack.whole or any(self.shape) else 0
-        fitted = size_of((K, rows, J), work=0, R=R, precise=False, held=held)
-        return 2 * K * min(J, width(R)) ** 2 + lbfgs.numbers(fitted)
-
-    def problem(self, data: Slices, options: Options) -> Problem:
-        if data.weighted:
-            _check_observed(data)
-        return Problem.of(self, data, options)
-
-
-def checked_request(
-    stack: Stack,
-    rank: int,
-    fixed: Mapping[str, Array] | None,
-    nn_modes: Modes,
-    normalise: bool,
-    shape: Shape,
-    options: Options,
-) -> tuple[Request, Stack]:
-    """The request, and the stack as it must be read."""
-    if shape.kind is not None and not (isinstance(shape.kind, str) and shape.kind in KINDS):
-        raise ValueError(f"profiles must be None or one of {KINDS}, not {shape.kind!r}.")
-    if any(shape) and stack.storage != "sparse":
-        stack = stack.needing_memory("profiles" if shape.kind else "smoothness")
-    non_negative = _constrained(nn_modes, shape)
+def checked(stack: Stack, rank: int, ties: Structure, options: Options) -> tuple[Request, Stack]:
     K, _, J = stack.shape
-    _check_data(stack, rank)
+    if xp.is_complex(stack.like):
+        raise TypeError("parafac2 needs real data. For complex data use paratuck2 or dedicom.")
+    if rank > J:
+        raise ValueError(f"rank {rank} exceeds the {J} columns of a slice. Lower it.")
     if options.algebraic:
         route = Route("symmetric", rank, rank)
         route.check(K, stack.like.itemsize, options.memory_limit, noisy=False)
-    given = named_factors(fixed, AXES, stack)
+    check_names(options.loss.get("constraints", ()), [*AXES, "profiles"], "constraints")
+
+    given = fixed_factors(options, AXES, stack)
     init = _init(options.init, stack) if options.warm else {}
-    shapes = {"A": (K, rank), "B": (rank, rank), "C": (J, rank)}
-    check_shapes(given, shapes, "fixed")
-    check_shapes(init, shapes, "init")
-    check_signs(given, non_negative)
-    constraints = Constraints(frozenset(given), non_negative.difference(given))
-    projections = _projections(options.init, stack, rank) if options.warm else None
-    return Request(rank, constraints, given, init, projections, normalise, shape), stack
+    request = requested(stack, rank, ties, given, init, options, shorthands(options.loss))
+    request.check(ties.shapes(stack.shape, rank))
+    _check_terms(request.structure)
+    if request.structure.shapes_profiles:
+        stack = at_hand(stack, "A term on the profiles, such as profiles or smoothness,")
+    return request, replace(stack, centre=True) if options.loss["center"] else stack
 
 
-def _check_observed(data: Slices) -> None:
+def shorthands(loss: Mapping[str, Any]) -> list[tuple[str, Term]]:
+    """The terms that ``nn_modes``, ``profiles`` and ``smoothness`` stand for."""
+    asked, profiles = loss.get("nn_modes"), loss.get("profiles")
+    modes = asked if isinstance(asked, list) else [asked]
+    if asked is None or asked is False or asked == "all":
+        modes = [0, 1, 2] if asked else []
+    if any(isinstance(mode, bool) or mode not in (0, 1, 2) for mode in modes):
+        raise ValueError(f'nn_modes must be None, "all" or a list of 0, 1 and 2, not {asked!r}.')
+    if profiles not in list(PROFILES):
+        raise ValueError(
+            f"profiles must be None or one of {tuple(PROFILES)[1:]}, not {profiles!r}."
+        )
+    on_profiles = [*PROFILES[profiles], Smooth(loss.get("smoothness", 0.0))]
+    on_modes: list[tuple[str, Term]] = [("ABC"[int(mode)], NonNegative()) for mode in modes]
+    return on_modes + [("profiles", term) for term in on_profiles]
+
+
+def _check_terms(structure: Structure) -> None:
+    for name, term in structure.terms:
+        if name == "B" and isinstance(term, Smooth | Sparse | Unimodal):
+            raise ValueError(
+                f"{term} cannot act on PARAFAC2's B, whose rows have no meaning of their own. The "
+                'vectors along the rows of the slices are named "profiles".'
+            )
+        if name == "P" and isinstance(term, Kinked):
+            raise ValueError(
+                f"{term} cannot act on the profiles, whose entries are no unknowns of their own and "
+                "so cannot be held at zero. NonNegative gives them exact zeros."
+            )
+    signed = {name for name, term in structure.terms if term.signed}
+    if "B" in signed and "P" not in signed and "B" in dict(structure.bounds):
+        warn(
+            "Mode `1` of PARAFAC2 cannot be constrained to be truly non-negative: B will be, but "
+            "the profiles P_k B may have negative entries. To constrain those, set "
+            'profiles="non_negative".',
+            UserWarning,
+        )
+
+
+def completed(request: Request, data: Slices) -> Request:
+    """With the rows of A in the order of the data's groups."""
+    if data.weighted:
+        _check_observed(data, request.structure)
+    if len(data.groups) == 1:
+        return request
+
+    def grouped(factors: Named) -> Named:
+        return {name: in_groups(data, M) if name == "A" else M for name, M in factors.items()}
+
+    order = tuple(places(data))
+    terms = request.structure.terms
+    terms = tuple((n, replace(term, _places=order) if n == "A" else term) for n, term in terms)
+    return replace(
+        request,
+        structure=replace(request.structure, terms=terms),
+        known=grouped(request.known),
+        movable=grouped(request.movable),
+        init=grouped(request.init),
+    )
+
+
+def _check_observed(data: Slices, structure: Structure) -> None:
     """Refuse a mask that hides a whole slice or column, and warn of one that hides a row."""
     groups = list(zip(data.groups, data.observed, strict=True))
     for group, observed in groups:
@@ -107,7 +120,7 @@ def _check_observed(data: Slices) -> None:
         if k is not None:
             raise hidden(data.stack.place("slices", group[k]))
     column = first_zero(sum(observed.sum((0, 1)) for observed in data.observed))
-    if column is not None:
+    if column is not None and "C" not in structure.fixed:
         raise hidden(data.stack.place("columns", column))
     for group, observed in groups:
         padding = 1 - data.stack.real_rows(group, observed.shape[1])
@@ -122,52 +135,20 @@ def _check_observed(data: Slices) -> None:
             return
 
 
-def _check_data(stack: Stack, rank: int) -> None:
-    if xp.is_complex(stack.like):
-        raise TypeError("parafac2 needs real data. For complex data use paratuck2 or dedicom.")
-    columns = stack.shapes[0][1]
-    if rank > columns:
-        raise ValueError(f"rank {rank} exceeds the {columns} columns of a slice. Lower it.")
-
-
-def _constrained(nn_modes: Modes, shape: Shape) -> frozenset[str]:
-    """The factors that ``nn_modes`` names."""
-    modes: Sequence[int | str]
-    if nn_modes is None or nn_modes is False:
-        modes = []
-    elif isinstance(nn_modes, str) and nn_modes == "all":
-        modes = [0, 1, 2]
-    elif isinstance(nn_modes, Iterable):
-        modes = list(nn_modes)
-    else:
-        modes = [nn_modes]
-    if any(isinstance(mode, bool | np.bool) or mode not in (0, 1, 2) for mode in modes):
-        raise ValueError(f'nn_modes must be None, "all" or a list of 0, 1 and 2, not {nn_modes!r}.')
-    if 1 in modes and shape.kind is None:
-        warn(
-            "Mode `1` of PARAFAC2 cannot be constrained to be truly non-negative: B will be, but "
-            "the profiles P_k B may have negative entries. To constrain those, set "
-            'profiles="non_negative".',
-            UserWarning,
-        )
-    return frozenset("ABC"[int(mode)] for mode in modes)
-
-
-def _projections(init: Parafac2Tensor, stack: Stack, rank: int) -> Stack | None:
+def given_projections(request: Request, stack: Stack) -> Stack | None:
     """The projections of ``init``, if it has any that suit these slices."""
+    init = request.options.init
     if len(init) < 3 or init[2] is None:
         return None
     parts = [in_memory(P, "init") for P in init[2]]
-    if [len(P) for P in parts] not in (stack.heights, stack.padded_heights):
-        return None
-    if any(P.shape[1] != rank for P in parts):
-        return None
-    if getattr(init, "labels", None) not in (None, stack.kept_labels):  # the rows may have moved
+    suits = [len(P) for P in parts] in (stack.heights, stack.padded_heights)
+    moved = getattr(init, "labels", None) not in (None, stack.kept_labels)
+    if moved or not suits or any(P.shape[1] != request.rank for P in parts):
         return None
     return Stack(cropped(parts, heights=tuple(stack.heights)), None, stack.backend, stack.stored)
 
 
-def _init(init: Parafac2Tensor | CPTensor, stack: Stack) -> dict[str, Array]:
+def _init(init: Parafac2Tensor | CPTensor, stack: Stack) -> Named:
     """A, B and C of a PARAFAC2 or CP decomposition, with its weights in A."""
     known = isinstance(init, Parafac2Tensor | CPTensor | tuple | list) and len(init) in (2, 3)
     if not known or len(init[1]) != 3:

@@ -4,31 +4,27 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.normalising import one_if_zero
 from .._fitting.scaling import Scaling
 from .._formats.tensors import FittedParafac2Tensor
 from .._input.arrays import peak
 from .._input.stack import cropped
-from .._linalg import abs2, energy, orthonormal, polar
+from .._linalg import abs2, energy, one_if_zero, orthonormal, polar
+from .._optimize.loss import Terms, allowed
 from .._storage.batches import Dense, by_batch, missing_rows
 from .._storage.slices import Slices, places, relative_error
 from .factors import Factors, cores
-from .profiles import allowed
 
 
 def decomposition(
-    data: Slices, factors: Factors, scaling: Scaling, normalise: bool, kind: str | None
+    data: Slices, factors: Factors, scaling: Scaling, normalise: bool, terms: Terms
 ) -> tuple[FittedParafac2Tensor, float]:
-    """The model in the user's order, scale and dtype, and its relative error. It takes a pass.
-
-    ``kind`` names the constraint on the profiles, if there is one.
-    """
+    """The model in the user's order, scale and dtype, and its relative error. It takes a pass."""
     dtype = data.stack.dtype
     like = data.stack.like
     parts = scaling.outward({name: getattr(factors, name)[0] for name in "ABC"})
     weights = xp.zeros((factors.A.shape[-1],), like) + 1
     if normalise:
-        for name in sorted(parts.keys() - scaling.given.keys()):
+        for name in sorted(parts.keys() - scaling.held):
             lengths = _column_lengths(parts[name])
             weights = weights * lengths
             parts[name] = parts[name] / one_if_zero(lengths)
@@ -48,9 +44,11 @@ def decomposition(
     if len(data.groups) > 1:
         A = A[xp.asarray(places(data), like, "int64")]
     model = FittedParafac2Tensor(weights, [A, B, C], _by_slice(data, projections), None)
-    if kind is not None:
+    if on_profiles := [term for name, term in terms.structure.projections if name == "P"]:
         profiles = (xp.asarray(P, like) @ xp.asarray(B, like) for P in projections)
-        model._profiles = _by_slice(data, [xp.cast(allowed(N, kind), dtype) for N in profiles])
+        pairs = zip(profiles, terms.frames["P"].present, strict=True)
+        exact = [allowed(on_profiles, N * present, present)[0] for N, present in pairs]
+        model._profiles = _by_slice(data, [xp.cast(N, dtype) for N in exact])
     model.labels = data.stack.kept_labels
     model.means = None if data.means is None else xp.cast(data.means, dtype)
     return model, relative_error(data, costs)
@@ -67,7 +65,7 @@ def _in_working_terms(
 ) -> dict[str, Array]:
     """The user's factors as a batch of one, at the fit's scale and in its precision."""
     weights, A, B, C = (xp.asarray(M, data.stack.like) for M in (weights, A, B, C))
-    scaling = Scaling(data.scale, given={}, carriers=("A",), gains=data.gains, per_slice="A")
+    scaling = Scaling(data.scale, given={}, carriers="A", gains=data.gains, per_slice="A")
     parts = scaling.inward({"A": A * weights, "B": B, "C": C})
     return {name: M[None] for name, M in parts.items()}
 

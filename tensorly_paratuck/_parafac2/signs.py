@@ -4,12 +4,12 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.constraints import Constraints
 from .._linalg import TIE, polar
 from .._storage.batches import Batch, by_batch
 from .factors import Factors
 from .objective import evaluated
 from .projections import imputed, refilled
+from .structure import Structure
 
 
 @xp.stage
@@ -17,11 +17,11 @@ def unsigned(batches: tuple[Batch, ...], factors: Factors, negligible: float) ->
     """Positive weights in each slice that fits as well with them."""
 
     def costs(factors: Factors) -> Array:
-        return evaluated(batches, factors, None, constraints=Constraints()).residual.costs
+        return evaluated(batches, factors, None, structure=Structure()).residual.costs
 
     A, B = factors.A, factors.B[:, None]
     turns = polar((B * A[:, :, None]) @ (B * abs(A)[:, :, None]).mT)
-    positive = factors._replace(A=abs(A), P=factors.turned(turns, batches))
+    positive = factors._replace(A=abs(A), P=factors.turned(turns))
     positive = imputed(batches, refilled(batches, positive))
     slack = 100 * negligible / A.shape[1]
     take = (costs(positive) <= costs(factors) * (1 + TIE**1.5) + slack)[..., None]

@@ -3,15 +3,13 @@
 import math
 
 from .._backend import Array
-from .._fitting.constraints import Constraints
 from .._subspaces.ranks import rank_deficit
+from .structure import Structure
 
 FEWEST_SLICES = 3  # that can make the factors unique
 
 
-def ambiguity(
-    scores: Array, heights: list[int], constraints: Constraints, exact: float
-) -> str | None:
+def ambiguity(scores: Array, heights: list[int], structure: Structure, exact: float) -> str | None:
     """Why other factors fit equally well, if any do. ``scores`` are the data's, (K, R, R)."""
     K, _, R = scores.shape
     if deficit := rank_deficit((scores**2).sum((0, 1)), "columns", exact):
@@ -25,7 +23,7 @@ def ambiguity(
             f"slices of at most {max(heights)} rows fit any C of the right span at rank {R}. "
             "Lower the rank, or join slices."
         )
-    if constraints.non_negative:
+    if any(map(structure.restricts, "ABCP")):
         return None
     if K < FEWEST_SLICES:
         return f"{K} slices are too few for PARAFAC2."

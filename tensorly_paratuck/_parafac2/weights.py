@@ -4,9 +4,9 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.model import Point
 from .._linalg import diagonal, finite_or, polar, regularised, stack_rows, strongest, times_right
-from .._storage.batches import Batch
+from .._optimize.normal_equations import stiffened
+from .._optimize.objective import Point
 from .factors import Factors, cores
 
 FLIPS = 32  # over the rank, the weights to try in a slice; strong ones seldom have the wrong sign
@@ -14,7 +14,7 @@ ROUNDING = 1e-12  # the share of a slice's fitted energy under which two choices
 
 
 @xp.stage
-def with_best_signs(point: Point, batches: tuple[Batch, ...], ridge: float) -> Factors:
+def with_best_signs(point: Point) -> Factors:
     """Try each slice with one of its weakest weights negated, and with all positive.
 
     Each of the t trials turns the projection to suit its signs, and then solves for the weights.
@@ -32,13 +32,13 @@ def with_best_signs(point: Point, batches: tuple[Batch, ...], ridge: float) -> F
     turns = tl.concatenate([unturned, turns], axis=1)  # (n, 1 + t, K, R, R)
 
     products = (turns.mT @ scores * B[:, None, None]).sum(-2)
-    gram = regularised(gram_b * gram_c * (1 + ridge * identity))
+    gram = regularised(stiffened(gram_b * gram_c, point, "A"))
     weights = xp.solve(gram, stack_rows(products).mT).mT.reshape(products.shape)
     explained = (weights * products).sum(-1)  # (n, 1 + t, K)
 
     choice = strongest((explained - (1 - ROUNDING) * explained[:, :1]).mT).mT
     A = finite_or((choice[..., None] * weights).sum(1), A)
-    return Factors(A, B, C, factors.turned((choice[..., None, None] * turns).sum(1), batches))
+    return Factors(A, B, C, factors.turned((choice[..., None, None] * turns).sum(1)))
 
 
 def _trial_weights(A: Array, gram_b: Array, gram_c: Array) -> Array:

@@ -14,7 +14,6 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.stopping import LARGE_RESIDUAL
 from .._linalg import (
     TINY,
     adjoint,
@@ -24,17 +23,15 @@ from .._linalg import (
     kron,
     outer,
     regularised,
-    strongest,
     unit,
 )
-from .._probes import generic
+from .._optimize.tuning import LARGE_RESIDUAL
 from .._storage.batches import inner
-from .._subspaces.compression import RESOLVED
 from .factors import Factors
 
 DETERMINED = 1e-8  # the least eigenvalue of the codes' Gram matrix, as a share of the largest
 STEADY = 0.6  # the highest ratio of successive gains that is trusted to hold
-GUESSES = 4  # that run side by side, if the regression is not determined
+ENOUGH = 1e-7  # a sweep that gains this share of the cost leaves a descent next to nothing to do
 SWEEPS = 3  # of alternating least squares in a round, after which the gain is read
 ROUNDS = 15
 
@@ -45,7 +42,7 @@ class Regression(NamedTuple):
     gram: Array  # of the codes, (R S, R S)
     products: Array  # Σ g_rk h_sk conj(T_k), (R, S, I, J)
     terms: Array  # Z_rs, (R, S, I, J)
-    figures: Array  # the Gram matrix's inverse condition number, and the slices' energy
+    energy: Array  # of the slices
 
 
 class State(NamedTuple):
@@ -58,30 +55,19 @@ class State(NamedTuple):
     extrapolation: Array  # from B to where the sweeps are heading
 
 
-class Solution(NamedTuple):
-    factors: Factors
-    conclusive: bool  # whether it is the only minimum to expect
-    converged: bool
+def start(slices: Array, known: dict[str, Array], draws: Array | None) -> Factors:
+    """Starts for slices (K, I, J), from G (K, R), H (K, S) and any other known factors.
 
-
-def start(slices: Array, known: dict[str, Array], tol: float) -> Solution:
-    """A start for slices (K, I, J), from G (K, R), H (K, S) and any other known factors."""
+    There is one for each of the ``draws`` of B (n, J, S), or else one from the regression.
+    """
     regression = _regressed(slices, known["G"], known["H"])
-    conditioning, total = xp.scalars(regression.figures)
-    determined = conditioning > DETERMINED
-    state = _first(regression.terms, known, determined=determined)
-    converged = False
+    state = _first(regression.terms, known, draws)
     for _ in range(ROUNDS):
         state, progress = _round(regression, state, fixed=frozenset(known))
-        fit, gain = max(xp.scalars(progress))
-        cost = total - fit
-        if gain < max(tol * cost, RESOLVED * xp.epsilon(progress) * total):
-            # A small cost is lost in the rounding of this difference.
-            converged = gain < tol * cost and cost > LARGE_RESIDUAL * total
+        if not float(progress) > ENOUGH:
             break
-    A, B, F = _best(state)
-    factors = Factors(A, B, F, known["G"][None], known["H"][None])
-    return Solution(factors, determined or "F" in known, converged)
+    G, H = (known[name] + 0 * state.F[:, :1, :1] for name in "GH")
+    return Factors(state.A, state.B, state.F, G, H)
 
 
 @xp.stage
@@ -97,23 +83,21 @@ def _regressed(slices: Array, G: Array, H: Array) -> Regression:
         gram=regularised(gram),
         products=products.conj().reshape(shape),
         terms=terms.reshape(shape),
-        figures=tl.stack([values[0] / values[-1], energy(slices, 3)]),
+        energy=energy(slices, 3),
     )
 
 
 @xp.stage
-def _first(terms: Array, known: dict[str, Array], *, determined: bool) -> State:
+def _first(terms: Array, known: dict[str, Array], draws: Array | None) -> State:
     """B and F from the terms' leading singular vectors. The first sweep finds A."""
-    R, S, I, J = terms.shape
-    B = _leading_columns(terms)[None]
-    if not determined:
-        B = tl.concatenate([B, generic((GUESSES - 1, J, S), B)])
+    R, _, I, _ = terms.shape
+    B = _leading_columns(terms)[None] if draws is None else draws
     zeros = xp.zeros((len(B), 1, 1), B)  # adding these gives each guess a copy
     B = known["B"] + zeros if "B" in known else unit(B, -2)
     if "F" in known:
         F = known["F"]
     else:
-        Zb = (terms @ B[0].mT.conj()[..., None])[..., 0]  # F_rs a_r, (R, S, I)
+        Zb = (terms @ B.mT.conj()[:, None, ..., None])[..., 0]  # F_rs a_r, (n, R, S, I)
         F = xp.eigh(Zb @ adjoint(Zb))[1][..., -1]
     A = known.get("A", xp.zeros((I, R), B))
     return State(A + zeros, B, F + zeros, fits=zeros[:, 0, 0].real, extrapolation=0 * B)
@@ -141,7 +125,7 @@ class _Sweeps(NamedTuple):
 
 @xp.stage
 def _round(regression: Regression, state: State, *, fixed: frozenset[str]) -> tuple[State, Array]:
-    """The state after a few sweeps, and each guess's fit and last gain as (n, 2)."""
+    """The state after a few sweeps, and the largest share of its cost that a guess last gained."""
     if "F" in fixed:
         constant_system = _bilinear_system(regression, state.F[:1])
 
@@ -164,7 +148,9 @@ def _round(regression: Regression, state: State, *, fixed: frozenset[str]) -> tu
     rate = (gains[1] / (gains[0] + TINY)).clip(None, STEADY)[:, None, None] ** 0.5
     extrapolation = (last.B - last.previous_b) * (rate / (1 - rate))
     state = State(last.A, last.B, last.F, fits[2], extrapolation)
-    return state, tl.stack([fits[2], gains[1]], axis=-1)
+    # A small cost is lost in the rounding of this difference.
+    costs = abs(regression.energy - fits[2]) + LARGE_RESIDUAL * regression.energy
+    return state, (gains[1] / costs).max()
 
 
 def _bilinear_system(regression: Regression, F: Array) -> tuple[Array, Array]:
@@ -202,13 +188,3 @@ def _least_squares(matrix: Array, right: Array) -> tuple[Array, Array]:
     """The solution of normal equations, and the energy that it explains."""
     solution = xp.solve(matrix, right)
     return solution, inner(right, solution)
-
-
-@xp.stage
-def _best(state: State) -> tuple[Array, ...]:
-    """A, B and F of the guess that fits best."""
-    factors = (state.A, state.B, state.F)
-    if len(state.fits) == 1:
-        return factors
-    choice = strongest(state.fits - state.fits.min() + TINY)[:, None, None]
-    return tuple((choice * finite_or(M, 0.0)).sum(0)[None] for M in factors)

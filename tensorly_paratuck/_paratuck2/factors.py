@@ -1,14 +1,20 @@
 """Batches of ParaTuck-2 factors, and the ties between them."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from .. import _backend as xp
 from .._algebraic.routes import Route
 from .._backend import Array
-from .._fitting.constraints import Constraints
-from .._linalg import TINY, abs2, adjoint, outer, times_right
+from .._linalg import abs2, outer
+from .._optimize import structure
+from .._optimize.objective import Named
+from .._optimize.scalings import scalings
+
+ORDER = "ABGH"  # in which the canonical form settles their scales
 
 
 class Factors(NamedTuple):
@@ -32,45 +38,50 @@ def by_slice(matrices: dict[str, Array]) -> dict[str, Array]:
 
 
 @dataclass(frozen=True)
-class Structure(Constraints):
-    """Where two factors are tied, the sets of constraints name both."""
-
+class Structure(structure.Structure):
     tied_weights: bool = False  # H is G
     tied_modes: bool = False  # B is A
     symmetric: bool = False  # F is Fᵀ
+    pinned_slices: frozenset[int] = frozenset()  # with a known weight other than zero
 
-    @cached_property
+    NAMES = "ABFGH"
+    LEFT = "AG"
+    CORE = "F"
+    PAIRED = "GH"
+
+    @property
+    def title(self) -> str:
+        return "DEDICOM" if self.tied_modes else "ParaTuck-2"
+
+    @functools.cached_property
     def twins(self) -> dict[str, str]:
-        """The factors that only repeat another, and the one that each repeats."""
-        twins = {}
-        if self.tied_weights:
-            twins["H"] = "G"
-        if self.tied_modes:
-            twins["B"] = "A"
-        return twins
-
-    @cached_property
-    def moving(self) -> list[str]:
-        """The factors that are unknowns of the fit."""
-        return [name for name in "ABFGH" if name not in self.fixed and name not in self.twins]
+        ties = {("H", "G"): self.tied_weights, ("B", "A"): self.tied_modes}
+        return dict(pair for pair, tied in ties.items() if tied)
 
     @property
     def shared_weights(self) -> bool:
         """Whether G is H although A and B differ."""
         return self.tied_weights and not self.tied_modes
 
-    def with_twins(self, names: str | frozenset[str]) -> frozenset[str]:
-        """The names, and those of the factors tied to them."""
-        found = set(names)
-        for twin, original in self.twins.items():
-            if twin in names or original in names:
-                found |= {twin, original}
-        return frozenset(found)
+    @property
+    def knows_codes(self) -> bool:
+        """Whether G and H are known, and A and B are two factors."""
+        return {"G", "H"} <= self.fixed and not self.tied_modes
+
+    def shapes(
+        self, data: tuple[int, int, int], rank: tuple[int, int]
+    ) -> dict[str, tuple[int, int]]:
+        (K, I, J), (R, S) = data, rank
+        return {"A": (I, R), "B": (J, S), "F": (R, S), "G": (K, R), "H": (K, S)}
+
+    def knowing(self, values: Named, movable: Named) -> Self:
+        marks = (xp.scalars((values[name] != 0).any(-1)) for name in movable.keys() & {"G", "H"})
+        slices = frozenset(k for own in marks for k in np.flatnonzero(own).tolist())
+        return replace(super().knowing(values, movable), pinned_slices=slices)
 
     def tied(self, factors: Factors) -> Factors:
         """The factors with the twins copied, and F made symmetric if it must be."""
-        twins = {twin: getattr(factors, name) for twin, name in self.twins.items()}
-        return factors._replace(F=self.symmetrised(factors.F), **twins)
+        return super().tied(factors._replace(F=self.symmetrised(factors.F)))
 
     def symmetrised(self, F: Array) -> Array:
         return (F + F.mT) / 2 if self.symmetric else F
@@ -85,35 +96,26 @@ class Structure(Constraints):
         """How many free parameters a model of K slices of a shape has, less its scalings."""
         interaction = R * (R + 1) // 2 if self.symmetric else R * S
         sizes = {"A": shape[0] * R, "B": shape[1] * S, "F": interaction, "G": K * R, "H": K * S}
-        count = sum(sizes[name] for name in self.moving) - self.scalings(R, S)
+        count = sum(sizes[name] for name in self.moving) - self.known_entries - self.scalings(R, S)
         if {"G", "H"} <= set(self.moving):  # each slice can move a scale from g to h
             count -= K
         return count
 
     def scalings(self, R: int, S: int) -> int:
         """How many ways of rescaling the free factors change A, B or F, but not the model."""
-        moving = set(self.moving)
-        left = len(moving & {"A", "G"})
-        right = 0 if self.tied_modes else len(moving & {"B", "H"})
-        both_weights = {"G", "H"} <= moving
-        if "F" not in self.fixed:
-            # F makes up for any column of the others. Raising G and lowering H leaves F as it is.
-            count = left * R + right * S
-            return count - 1 if both_weights else count
-        count = 0
-        if self.tied_weights:
-            if not {"A", "B", "G"} & self.fixed:  # G against A and B, in each component
-                count += R
-            if {"A", "B"} <= moving:  # all of A against all of B
-                count += 1
-            return count
-        if left == 2:  # A against G, in each component
-            count += R
-        if right == 2:
-            count += S
-        if left and right and not both_weights:  # one side of F against the other
-            count += 1
-        return count
+        return _scalings(self, (R, S))
+
+
+@functools.lru_cache(maxsize=64)
+def _scalings(structure: Structure, rank: tuple[int, int]) -> int:
+    moves, places = scalings(structure, rank, ORDER, signs=False)
+    return int(np.linalg.matrix_rank(np.hstack([moves[:, places[name]] for name in "ABF"])))
+
+
+@xp.stage
+def rotated(left: Array, right: Array, factors: Factors) -> Factors:
+    """With A and B in other coordinates."""
+    return factors._replace(A=left @ factors.A, B=right @ factors.B)
 
 
 @xp.stage
@@ -132,12 +134,3 @@ def term_energies(factors: Factors) -> Array:
     """The squared norm of each term (r, s) of the model, as (n, R, S)."""
     A, B, F, G, H = (abs2(factor) for factor in factors)
     return A.sum(-2)[..., None] * F * (G.mT @ H) * B.sum(-2)[:, None]
-
-
-@xp.stage
-def cancellation(factors: Factors) -> Array:
-    """The energy of the first model's terms, over that of their sum."""
-    A, B = factors.A[0], factors.B[0]
-    M = cores(factors)[0]
-    whole = (M.conj() * times_right(adjoint(A) @ A @ M, B.mT @ B.conj())).real.sum()
-    return term_energies(factors).sum() / (abs(whole) + TINY)

@@ -13,9 +13,9 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.model import Point
-from .._fitting.steps import normal_equations as system
-from .._linalg import adjoint, flatten, kron, outer, stack_rows, times_right
+from .._linalg import adjoint, diagonal_matrix, flatten, kron, outer, stack_rows, times_right
+from .._optimize import normal_equations as system
+from .._optimize.objective import Point
 from .factors import Factors, Structure, cores
 from .weights import residual_curvature, tangents
 
@@ -71,15 +71,19 @@ def step(
     for name in shared:
         value = getattr(factors, name)
         gradient = getattr(point.negative_gradient, name)
-        free = structure.free(name, value, gradient)
+        free = point.free.get(name, True)
         if name == "F":
             gram = metric * (adjoint(flatten(gh)) @ flatten(gh))
+            if name in point.curvatures:
+                gram = gram + diagonal_matrix(flatten(point.curvatures[name]))
             block, parts["FF"] = system.small_block(
                 gram, gradient, free, damping, structure.symmetric
             )
         else:
-            own_shares = row_shares(shares, name)
-            block = system.tall_block(value, grams.rows[name], gradient, free, damping, own_shares)
+            gram = system.stiffened(grams.rows[name], point, name)
+            block = system.tall_block(
+                value, gram, gradient, free, damping, row_shares(shares, name)
+            )
         blocks.append(block)
     coupling = system.coupled(shared, parts, {"A": R * R, "B": S * S, "F": R * S}, factors.F)
     per_slice = _per_slice(point, grams, metric, gh, structure) if weights else None
@@ -136,23 +140,6 @@ def _per_slice(
     }
     if structure.tied_modes:
         with_shared["A"] = with_shared["A"] + with_shared["B"]
-    return system.Weights(
-        gram=gram,
-        coupling=[with_shared[name] for name in structure.moving if name in "ABF"],
-        gradient=tl.concatenate(
-            [getattr(point.negative_gradient, name) for name in names], axis=-1
-        ),
-        free=_free_weights(point, names, structure),
-    )
-
-
-def _free_weights(point: Point, names: list[str], structure: Structure) -> system.Free:
-    """Which of each slice's weights may move, (n, K, m)."""
-    if structure.non_negative.isdisjoint(names):
-        return True
-    marks = []
-    for name in names:
-        gradient = getattr(point.negative_gradient, name)
-        free = structure.free(name, getattr(point.factors, name), gradient)
-        marks.append(xp.isfinite(gradient) & free)  # an array, even where ``free`` is just True
-    return tl.concatenate(marks, axis=-1)
+    coupling = [with_shared[name] for name in structure.moving if name in "ABF"]
+    gradients = {name: getattr(point.negative_gradient, name) for name in names}
+    return system.Weights.of(point, gram, coupling, gradients)

@@ -13,6 +13,7 @@ from .._fitting.linearisation import (
     Right,
     Tall,
     few_at_once,
+    free_unknowns,
     in_parts,
     typical,
 )
@@ -25,7 +26,10 @@ from .factors import Factors, Structure, by_slice
 
 
 def linearised(
-    model: ParaTuck2Tensor | DedicomTensor, data: Slices, structure: Structure
+    model: ParaTuck2Tensor | DedicomTensor,
+    data: Slices,
+    structure: Structure,
+    movable: dict[str, Array],
 ) -> Linearisation:
     given = (converted(M, data.stack.like, "the model") for M in model._five())
     base = canonical(
@@ -33,11 +37,15 @@ def linearised(
     )
     A, B, F, G, H = (M[0] for M in base)
     R, S = F.shape
-    tall = {"A": Tall.of(A, data.weighted), "B": Tall.of(B, data.weighted)}
+    tall = {
+        "A": Tall.of(A, data.weighted or "A" in movable),
+        "B": Tall.of(B, data.weighted or "B" in movable),
+    }
     small = Factors(tall["A"].small, tall["B"].small, F, G, H)
     basis = xp.eye(R * S, F)  # of the changes of F
     if structure.symmetric:
         basis = flatten(symmetric.unpack(xp.eye(symmetric.dimension(R), F), R))
+        movable = {n: symmetric.distinct(M) if n == "F" else M for n, M in movable.items()}
     sizes = {"B": len(small.B) * S, "A": len(small.A) * R, "F": len(basis), "G": R, "H": S}
     shared = {name: sizes[name] for name in "BAF" if name in structure.moving}
     own = {name: sizes[name] for name in "GH" if name in structure.moving}
@@ -65,6 +73,7 @@ def linearised(
         weights=sum(own.values()),
         spare=sum(factor.spare for name, factor in tall.items() if name in shared),
         sizes=(typical(shared, base._asdict()), typical(own, base._asdict())),
+        movable=free_unknowns(shared, own, movable, G),
         changed=changed,
     )
 

@@ -1,17 +1,17 @@
 """The weights of new slices, with a model's shared factors held."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from .. import _backend as xp
 from .._backend import Array
+from .._fitting.scaling import Scaling
 from .._formats.tensors import DedicomTensor
 from .._input.arrays import converted
+from .._optimize.loss import Terms
 from . import restarts, weights
 from .factors import Factors
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from .objective import Objective
 
 CANDIDATES, SWEEPS = 8, 8  # for each slice; the descent that follows only polishes the best
 
@@ -32,14 +32,14 @@ def project(model: Any, solve: Callable[..., Any]) -> Any:
     return solve("paratuck2", fixed=fixed | {"B": model.B}, shared_weights=shared, init=init)
 
 
-def start(problem: "Problem") -> Factors:
+def start(init: FittedWeights, objective: Objective, terms: Terms, scaling: Scaling) -> Factors:
     """Each slice takes the best of its closed form and of the fitted weights that suit it."""
-    data, structure = problem.data, problem.constraints
+    data, structure = objective.data, objective.structure
     like, K = data.stack.like, data.stack.shape[0]
-    G, H = (converted(M, like, "the model").mT for M in problem.options.init)
+    G, H = (converted(M, like, "the model").mT for M in init)
     zeros = {"G": xp.zeros((K, G.shape[1]), like), "H": xp.zeros((K, H.shape[1]), like)}
-    factors = Factors.of(problem.scaling.known | zeros)
-    target = problem.objective(data).target(factors)
+    factors = Factors.of(scaling.known | zeros)
+    target = objective.target(factors, {}, terms.bounds)
 
     def better(old: Factors, new: Factors) -> Factors:
         new = weights.swept(new, target, structure=structure, sweeps=SWEEPS)
@@ -47,7 +47,9 @@ def start(problem: "Problem") -> Factors:
 
     factors = better(factors, restarts.closed_form(factors, target, structure=structure))
     if len(G) == K:  # these may be the model's own slices
-        factors = better(factors, Factors.of(problem.scaling.at_scale({"G": G, "H": H})))
+        factors = better(
+            factors, Factors.of(scaling.known | scaling.inward({"G": G, "H": H}, balance=False))
+        )
     for first in range(min(CANDIDATES, len(G))):
         pool = (
             G[None, first::CANDIDATES] / abs(G).max(),

@@ -7,18 +7,21 @@ from typing import Any
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.loss import penalised
-from .._fitting.model import Point, Size
 from .._input.stack import Stack
-from .._linalg import TINY, abs2, outer
+from .._linalg import TINY, outer
+from .._optimize.objective import Bounds, Point, Size
+from .._optimize.tuning import ELEMENTWISE, SMALL_MATRIX
 from .._storage.batches import Summary
+from .._storage.memory import held_entries
 from .._storage.slices import Slices
 from . import gauss_newton, preconditioner, restarts, weights
 from .factors import Factors, Structure, cores
 
 NOISY_SLICES = 0.01  # the residual from which a slice's closed form alone is too rough
-QUICK_ATTEMPTS = 2  # within which most fits of quiet data end, with the closed form alone
-DONOR_GROUPS = 2  # each of which offers every slice its best weights
+QUICK_ATTEMPTS = (
+    2  # within which most fits of data with little noise end, with the closed form alone
+)
+NEIGHBOUR_GROUPS = 2  # each of which offers every slice its best weights
 RESTART_SWEEPS = 2
 
 
@@ -28,16 +31,11 @@ class Objective:
     ranks: tuple[int, int]
     structure: Structure
     precise: bool = True  # whether the residual may be too small to find by subtraction
-    ridge: float = 0.0
     residual: float = 0.0  # the share of the data's energy that no fit can explain
 
     @cached_property
     def size(self) -> Size:
         return size_of(self.data.stack, self.ranks, self.structure, self.precise)
-
-    @property
-    def constraints(self) -> Structure:
-        return self.structure
 
     @cached_property
     def entry_weights(self) -> Array | None:
@@ -51,59 +49,59 @@ class Objective:
     def evaluate(self, factors: Factors) -> Point:
         mode = "precise" if self.precise else "quick"
         found = self.data.summary(factors.A, cores(factors), factors.B, mode)
-        point = _point(factors, found, structure=self.structure)
-        return _with_ridge(point, self.ridge, structure=self.structure) if self.ridge else point
+        return _point(factors, found, structure=self.structure)
 
-    def moved(self, factors: Factors, step: Factors) -> Factors:
-        return _moved(factors, step, structure=self.structure)
+    def target(self, factors: Factors, slopes: dict[str, Array], bounds: Bounds) -> weights.Target:
+        core = self.data.core(factors.A, factors.B)
+        return weights.target_of(core, self.entry_weights, factors, slopes, bounds)
 
-    def target(self, factors: Factors) -> weights.Target:
-        A, B = factors.A, factors.B
-        return weights.target_of(self.data.core(A, B), self.entry_weights, A, B, self.ridge or None)
+    def update_slices(self, factors: Factors, last: Point, bounds: Bounds) -> Factors:
+        if not self.size.restarts:
+            return factors
+        target = self.target(factors, last.slopes, bounds)
+        return weights.reweigh(factors, target, structure=self.structure)
 
-    def update_slices(self, factors: Factors) -> Point:
-        if self.size.restarts:
-            factors = weights.reweigh(factors, self.target(factors), structure=self.structure)
-        return self.evaluate(factors)
-
-    def restart_slices(self, point: Point, attempt: int) -> Point:
+    def restart_slices(self, point: Point, bounds: Bounds, attempt: int) -> Factors:
         structure = self.structure
-        target = self.target(point.factors)
+        target = self.target(point.factors, point.slopes, bounds)
         factors = weights.reweigh(point.factors, target, structure=structure)
         convex = bool({"G", "H"} & structure.fixed)  # so that a slice has only one minimum
         for guess in () if convex else self._guesses(factors, target, attempt):
             guess = weights.swept(guess, target, structure=structure, sweeps=RESTART_SWEEPS)
             factors = weights.keep_better(factors, guess, target)
-        return self.evaluate(factors)
+        return factors
 
     def _guesses(self, factors: Factors, target: weights.Target, attempt: int) -> Iterator[Factors]:
         yield restarts.closed_form(factors, target, structure=self.structure)
         if self.residual < NOISY_SLICES and attempt < QUICK_ATTEMPTS:
             return
-        for first in range(min(DONOR_GROUPS, factors.G.shape[1])):
-            G, H = (M[:, first::DONOR_GROUPS] for M in (factors.G, factors.H))
+        for first in range(min(NEIGHBOUR_GROUPS, factors.G.shape[1])):
+            G, H = (M[:, first::NEIGHBOUR_GROUPS] for M in (factors.G, factors.H))
             yield restarts.borrowed(factors, target, G, H, structure=self.structure)
 
     def gauss_newton(self, point: Point, damping: Array) -> tuple[Factors, Array]:
-        return gauss_newton.step(point, damping + self.ridge, self.shares, structure=self.structure)
+        return gauss_newton.step(point, damping, self.shares, structure=self.structure)
 
     def preconditioner(self, point: Point) -> tuple[Any, Factors]:
-        entries = self.entry_weights, self.shares, self.ridge
+        weights, shares = self.entry_weights, self.shares
         return preconditioner.apply, preconditioner.blocks(
-            point, *entries, structure=self.structure
+            point, weights, shares, structure=self.structure
         )
 
 
 def size_of(stack: Stack, ranks: tuple[int, int], structure: Structure, precise: bool) -> Size:
-    """Fitted to timings: an elementwise operation takes as long as ten multiplications."""
     (K, I, J), (R, S), moving = stack.shape, ranks, structure.moving
-    own = R * ("G" in moving) + S * ("H" in moving)
+    own = R * ("G" in moving) + S * ("H" in moving)  # unknowns of a slice
     shared = R * R * ("A" in moving) + S * S * ("B" in moving) + R * S * ("F" in moving)
-    direct = (precise or stack.whole) and not stack.streamed
-    products = stack.work * (2 * S + 15 + direct * (S + 30))
-    gradient = products + K * (4 * I * S * (R + 10) + 150 * R * S + 12_000)
-    step = K * (own * shared * (shared + 100) + 3 * (R * S) ** 2 + 60_000) + shared**3 + gradient
-    numbers = K * (2 * I * J * direct + 4 * I * S * (not stack.streamed) + 12 * R * S)
+    held = held_entries(stack)
+
+    products = stack.work * (2 * S + ELEMENTWISE) + precise * held * (S + 3 * ELEMENTWISE)
+    gradient = products + K * (
+        4 * I * S * (R + ELEMENTWISE) + R * S * ELEMENTWISE**2 + SMALL_MATRIX
+    )
+    schur = own * shared * (shared + ELEMENTWISE**2) + 3 * (R * S) ** 2
+    step = K * (schur + 4 * SMALL_MATRIX) + shared**3 + gradient
+    numbers = 2 * held * (precise or stack.whole) + 4 * held * S / J + 12 * K * R * S
     unknowns = I * R + J * S + R * S + K * own
     return Size(
         gradient=gradient,
@@ -111,7 +109,6 @@ def size_of(stack: Stack, ranks: tuple[int, int], structure: Structure, precise:
         numbers=numbers,
         gauss_newton_numbers=6 * K * own * shared + 8 * shared**2,
         unknowns=unknowns,
-        precise=precise,
         restarts=own > 0,
     )
 
@@ -128,34 +125,7 @@ def _point(factors: Factors, found: Summary, *, structure: Structure) -> Point:
         "G": (through @ H[..., None])[..., 0],
         "H": (G[..., None, :] @ through)[..., 0, :],
     }
-    for twin, name in structure.twins.items():
-        parts[name] = parts[name] + parts[twin]
-    negative_gradient = Factors(
-        *(parts[name] if name in structure.moving else None for name in "ABFGH")
-    )
-    return Point(factors, found.costs.sum(-1), negative_gradient, found.core)
-
-
-@xp.stage
-def _with_ridge(point: Point, ridge: float, *, structure: Structure) -> Point:
-    A, B, F, G, H = (abs2(factor) for factor in point.factors)
-    lengths = A.sum(1), B.sum(1)
-    sizes, weights = outer(*lengths), G.mT @ H
-    stiffness = {
-        "A": ((F * weights) @ lengths[1][..., None]).mT,
-        "B": lengths[0][:, None] @ (F * weights),
-        "F": sizes * weights,
-        "G": H @ (F * sizes).mT,
-        "H": G @ (F * sizes),
-    }
-    for twin, name in structure.twins.items():
-        stiffness[name] = stiffness[name] + stiffness[twin]
-    return penalised(point, (F * sizes * weights).sum((1, 2)), stiffness, ridge)
-
-
-@xp.stage
-def _moved(factors: Factors, step: Factors, *, structure: Structure) -> Factors:
-    return structure.tied(Factors(*map(structure.moved, "ABFGH", factors, step)))
+    return Point(factors, found.costs.sum(-1), structure.gradient(factors, parts), found.core)
 
 
 @xp.stage

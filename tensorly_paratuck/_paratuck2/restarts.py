@@ -7,8 +7,8 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.splitting import slice_weights
 from .._backend import Array
-from .._fitting.steps.normal_equations import damped
 from .._linalg import TINY, abs2, adjoint, energy, finite_or, flatten, inverse, times_right
+from .._optimize.normal_equations import damped
 from .._storage.batches import inner
 from . import weights
 from .factors import Factors, Structure, cores
@@ -17,7 +17,7 @@ from .weights import Target
 COLLINEAR = 1e-10  # the damping that keeps the Gram matrices of collinear components invertible
 CONJUGATE_STEPS = 9  # for the core of a slice with weighted entries; a guess needs no more
 MOST_SCORES = 2**20  # numbers that scoring the other slices' weights may take
-FEWEST_DONORS = 16
+FEWEST_NEIGHBOURS = 16
 
 
 @xp.stage
@@ -44,7 +44,7 @@ def closed_form(factors: Factors, target: Target, *, structure: Structure) -> Fa
         start = 0 * core, target.core, core, inner(target.core, core)
         core = finite_or(xp.repeat(CONJUGATE_STEPS, conjugate_step, start)[0], 0.0)
     G, H = slice_weights(core, factors.F, True, structure.tied_weights)
-    return _taken(factors, {"G": G, "H": H}, structure)
+    return _taken(factors, {"G": G, "H": H}, target)
 
 
 @xp.stage
@@ -54,23 +54,23 @@ def borrowed(
     """For each slice, those of other slices' weights G (n, M, R) and H (n, M, S) that suit it best.
 
     Similar slices have similar weights. Each h is scored with the best g for it, and tied weights
-    with their best scale. That is one matrix product for all slices and all donors.
+    with their best scale. That is one matrix product for all slices and all neighbours.
     """
     _, K, R = factors.G.shape
-    step = math.ceil(G.shape[1] / max(FEWEST_DONORS, MOST_SCORES // (K * R)))
-    donors = factors._replace(G=G[:, ::step], H=H[:, ::step])
+    step = math.ceil(G.shape[1] / max(FEWEST_NEIGHBOURS, MOST_SCORES // (K * R)))
+    neighbours = factors._replace(G=G[:, ::step], H=H[:, ::step])
     M = cores(factors)
     filled = weights.residual(factors, M, target) + _metric(M, target)  # the model fills the gaps
-    scored = _scaled_donors if structure.tied_weights else _solved_donors
-    scores, scales = scored(flatten(filled), donors, target)
-    own = factors.H.sum(-1)[:, :, None] == donors.H.sum(-1)[:, None]
+    scored = _scaled_neighbours if structure.tied_weights else _solved_neighbours
+    scores, scales = scored(flatten(filled), neighbours, target)
+    own = factors.H.sum(-1)[:, :, None] == neighbours.H.sum(-1)[:, None]
     best = tl.where(own, 0.0, finite_or(scores, 0.0)).argmax(-1)
     starts = xp.asarray(list(range(len(M))), M, "int64")[:, None]
-    G, H = donors.G[starts, best], donors.H[starts, best]
+    G, H = neighbours.G[starts, best], neighbours.H[starts, best]
     if scales is not None:
         slices = xp.asarray(list(range(K)), M, "int64")
         G = H = G * tl.sqrt(scales[starts, slices, best])[..., None]
-    return _taken(factors, {"G": G, "H": H}, structure)
+    return _taken(factors, {"G": G, "H": H}, target)
 
 
 def _metric(M: Array, target: Target) -> Array:
@@ -78,9 +78,9 @@ def _metric(M: Array, target: Target) -> Array:
     return times_right(target.gram_a[:, None] @ M, target.gram_b.mT)
 
 
-def _scaled_donors(data: Array, donors: Factors, target: Target) -> tuple[Array, Array]:
-    """The energy (n, K, M) that each donor's core explains of each slice, and at which scale."""
-    shapes = cores(donors)
+def _scaled_neighbours(data: Array, neighbours: Factors, target: Target) -> tuple[Array, Array]:
+    """The energy (n, K, M) that each neighbour's core explains of each slice, and at which scale."""
+    shapes = cores(neighbours)
     energies = inner(shapes, _metric(shapes, target))[:, None] + TINY
     scales = data @ adjoint(flatten(shapes)) / energies
     if not xp.is_complex(scales):  # the weights enter squared
@@ -88,22 +88,26 @@ def _scaled_donors(data: Array, donors: Factors, target: Target) -> tuple[Array,
     return abs2(scales) * energies, scales
 
 
-def _solved_donors(data: Array, donors: Factors, target: Target) -> tuple[Array, None]:
-    """The same for each donor's h with the best g for the slice, which a sweep then finds."""
+def _solved_neighbours(data: Array, neighbours: Factors, target: Target) -> tuple[Array, None]:
+    """The same for each neighbour's h with the best g for the slice, which a sweep then finds."""
     n, K, size = data.shape
     complete = Target(None, None, target.gram_a, target.gram_b)
-    grams = damped(weights.gram(donors, "G", complete, False), COLLINEAR)
+    grams = damped(weights.gram(neighbours, "G", complete, False), COLLINEAR)
     whiteners = inverse(xp.cholesky(grams))
-    designs = whiteners[..., None] * (donors.F[:, None] * donors.H[:, :, None]).conj()[:, :, None]
+    designs = (
+        whiteners[..., None] * (neighbours.F[:, None] * neighbours.H[:, :, None]).conj()[:, :, None]
+    )
     products = data @ designs.reshape((n, -1, size)).mT
-    return energy(products.reshape((n, K, -1, donors.G.shape[-1])), 1), None
+    return energy(products.reshape((n, K, -1, neighbours.G.shape[-1])), 1), None
 
 
-def _taken(factors: Factors, fresh: dict[str, Array], structure: Structure) -> Factors:
-    """The factors with those fresh weights that may move, within their constraints."""
-    allowed = {
-        name: abs(value) if name in structure.non_negative else value
-        for name, value in fresh.items()
-        if name not in structure.fixed
-    }
-    return factors._replace(**allowed)
+def _taken(factors: Factors, fresh: dict[str, Array], target: Target) -> Factors:
+    """The factors with the fresh weights, within their bounds."""
+    movable, signs = target.bounds
+    for name, M in fresh.items():
+        if name in signs:
+            M = tl.where(signs[name] > 0, abs(M), M)
+        if name in movable:
+            M = tl.where(movable[name] > 0, M, getattr(factors, name))
+        factors = factors._replace(**{name: M})
+    return factors

@@ -1,5 +1,7 @@
-"""The causes of ambiguity in a ParaTuck-2 model that cost nothing to see."""
+"""What is quick to see of a ParaTuck-2 model's uniqueness: causes of ambiguity, and proofs."""
 
+import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,15 +9,20 @@ import tensorly as tl
 from scipy.sparse.csgraph import connected_components
 
 from .. import _backend as xp
+from .._algebraic.conditions import Condition, conditions
+from .._algebraic.routes import NOISY_ORDER, Route
 from .._algebraic.splitting import balanced
 from .._backend import Array
-from .._linalg import abs2, adjoint, diagonal, energy, flatten, phase, stack_rows, unit
+from .._linalg import abs2, adjoint, diagonal, energy, flatten, outer, phase, stack_rows, unit
 from .._probes import generic
 from .._subspaces.ranks import rank_deficit
-from .factors import Factors, Structure, cores
+from .factors import Factors, Structure, cores, term_energies
 
 PROPORTIONAL = 1e-5  # the sine under which two rows or columns of F count as proportional
 ABSENT = 1e-7  # of F's largest entry: what a fit leaves of a zero
+NULL = 1e-8  # relative singular values under this count as zero
+MARGIN = 30  # by which whitening may amplify the error of an exact fit
+CLEAR_GAP = 5.0  # between singular values; noise alone seldom leaves one so wide
 
 
 @xp.stage
@@ -74,19 +81,18 @@ def _linked_rows(F: Array) -> Array:
     return _present(F) @ _present(F).mT > 0
 
 
-def ambiguity(factors: Factors, core: Array, structure: Structure, exact: float) -> str | None:
+def ambiguities(factors: Factors, core: Array, structure: Structure, exact: float) -> Iterator[str]:
     """Why other factors fit equally well, if any do. ``core`` (K, R, S) is the data's."""
-    return next(_causes(factors.F, core, structure, exact), None)
-
-
-def _causes(F: Array, core: Array, structure: Structure, exact: float) -> Iterator[str]:
-    yield from _low_ranks(core, structure, exact)
-    yield from _proportional_lines(F, structure, exact)
-    if structure.fixed or structure.non_negative:  # either may remove the remaining causes
+    if structure.knows_codes:
+        yield from _undetermined_modes(factors, structure)
         return
-    yield from _too_little_data(F, core, structure)
+    yield from _low_ranks(core, structure, exact)
+    yield from _proportional_lines(factors.F, structure, exact)
+    if any(map(structure.restricts, structure.NAMES)):  # which may remove the remaining causes
+        return
+    yield from _too_little_data(factors.F, core, structure)
     if not structure.tied_weights:
-        yield from _like_cp(F, core, exact)
+        yield from itertools.islice(_like_cp(factors.F, core, exact), 1)
 
 
 def _low_ranks(core: Array, structure: Structure, exact: float) -> Iterator[str]:
@@ -98,14 +104,19 @@ def _low_ranks(core: Array, structure: Structure, exact: float) -> Iterator[str]
 
 
 def _proportional_lines(F: Array, structure: Structure, exact: float) -> Iterator[str]:
-    rows, columns = proportional_blocks(F, structure.tied_weights, exact)
-    cause = (
-        "the {} {} of F are proportional, so only the span of those columns of {} is determined."
-    )
-    if rows and not structure.fixed & {"A", "G"}:
-        yield cause.format("rows", rows[0], "A")
-    if columns and not structure.fixed & {"B", "H"}:
-        yield cause.format("columns", columns[0], "B")
+    blocks = proportional_blocks(F, structure.tied_weights, exact)
+    for groups, lines, side in zip(blocks, ("rows", "columns"), structure.sides, strict=True):
+        if groups and can_mix(structure, side):
+            yield (
+                f"the {lines} {' and '.join(map(str, groups))} of F are proportional, so only the "
+                f"span of those columns of {side[0]} is determined."
+            )
+
+
+def can_mix(structure: Structure, side: str) -> bool:
+    """Whether nothing but bounds keeps the components on one side from mixing."""
+    shaped = {name for name, term in structure.terms if not term.second_order}
+    return shaped.union(structure.fixed, structure.partly_known).isdisjoint(side)
 
 
 def _too_little_data(F: Array, core: Array, structure: Structure) -> Iterator[str]:
@@ -137,12 +148,11 @@ def _beyond(core: Array, *, size: int) -> Array:
     return values[-1] / values[0]
 
 
-def coded_ambiguity(factors: Factors, structure: Structure) -> str | None:
-    """``ambiguity`` where G and H are known, which makes A's and B's equations linear."""
+def _undetermined_modes(factors: Factors, structure: Structure) -> Iterator[str]:
+    """Known G and H make the equations for A, and those for B, linear."""
     for name, share in zip("AB", xp.scalars(_determined(factors)), strict=True):
-        if name not in structure.fixed and share < ABSENT**2 * 100:
-            return f"these slices and codes do not determine {name}. Lower the rank, or add slices."
-    return None
+        if not structure.restricts(name) and share < ABSENT**2 * 100:
+            yield f"these slices and codes do not determine {name}. Lower the rank, or add slices."
 
 
 @xp.stage
@@ -164,3 +174,45 @@ def _spectra(core: Array, *, tied: bool) -> tuple[Array, Array]:
     if tied:
         rows = columns = rows + columns
     return rows, columns
+
+
+def code_conditions(factors: Factors, structure: Structure, exact: float) -> list[Condition]:
+    """With G and H known, regression gives every term F_rs a_r b_sᵀ if the codes have full rank."""
+    if not structure.knows_codes or structure.tied_weights:
+        return []
+    codes = unit(flatten(outer(factors.G, factors.H))[0], 0)
+    values = xp.singular_values(codes)
+    if len(values) < codes.shape[1] or values[-1] < NULL * values[0]:
+        return []
+    norms = term_energies(factors)[0] ** 0.5
+    weakest_component = min(float(norms.sum(axis).min()) for axis in (0, 1))
+    if weakest_component < exact * norms.max():
+        return []
+    return [Condition("codes", values, codes.shape[1])]
+
+
+def gap(values: Array, rank: int, noise: float) -> float:
+    """The last singular value within a rank, over the next one or the relative level of noise."""
+    if rank <= 0:
+        return math.inf
+    first, last, following = (
+        float(values[at]) if at < len(values) else 0.0 for at in (0, rank - 1, rank)
+    )
+    return last / (max(following, noise * first) or 1)
+
+
+def meets_conditions(core: Array, route: Route, error: float) -> bool:
+    """Whether an exactly fitted core (K, R, S) meets the rank conditions, if that is quick to tell."""
+    K = len(core)
+    known = tuple(core.shape[1:]) == (route.R, route.S) and (route.name, route.R) != ("shared", 2)
+    if not known or route.slices_needed > K or route.order(K, noisy=True) > NOISY_ORDER:
+        return False
+    noise = max(MARGIN * error, NULL**1.5)
+    return all(
+        gap(values, rank, noise) >= CLEAR_GAP for values, rank in _spectra_of(core, route=route)
+    )
+
+
+@xp.stage
+def _spectra_of(core: Array, *, route: Route) -> list[tuple[Array, int]]:
+    return [(condition.values, condition.rank) for condition in conditions(core, route)]

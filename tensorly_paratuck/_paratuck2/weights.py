@@ -6,17 +6,19 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.steps.normal_equations import damped, solve_free
 from .._linalg import (
+    TINY,
     abs2,
     adjoint,
-    diagonal,
     diagonal_matrix,
     finite_or,
     flatten,
     outer,
     times_right,
 )
+from .._optimize.loss import UNBOUNDED
+from .._optimize.normal_equations import damped, solve_free
+from .._optimize.objective import Bounds, Named
 from .._storage.batches import inner
 from .factors import Factors, Structure, cores
 
@@ -28,19 +30,18 @@ class Target(NamedTuple):
     weights: Array | None  # of the entries, (K, I, J)
     gram_a: Array  # AᴴA
     gram_b: Array  # BᴴB
-    ridge: Array | None = None  # the penalty on the square of each entry of a core, (n, 1, R, S)
+    # A bound on the penalties, which is tight at the last point: the factor on the fourth power of
+    # each weight, as (n, 1, R) under "G" and "H".
+    slopes: Named = {}  # noqa: RUF012
+    bounds: Bounds = UNBOUNDED
 
 
 @xp.stage
 def target_of(
-    core: Array, weights: Array | None, A: Array, B: Array, ridge: float | None
+    core: Array, weights: Array | None, factors: Factors, slopes: Named, bounds: Bounds
 ) -> Target:
-    gram_a = adjoint(A) @ A
-    gram_b = adjoint(B) @ B
-    if ridge is None:
-        return Target(core, weights, gram_a, gram_b)
-    sizes = outer(diagonal(gram_a).real, diagonal(gram_b).real)[:, None]
-    return Target(core, weights, gram_a, gram_b, ridge * sizes)
+    A, B = factors.A, factors.B
+    return Target(core, weights, adjoint(A) @ A, adjoint(B) @ B, slopes, bounds)
 
 
 def tangents(factors: Factors, name: str) -> Array:
@@ -52,32 +53,21 @@ def tangents(factors: Factors, name: str) -> Array:
 
 
 def residual(factors: Factors, M: Array, target: Target) -> Array:
-    """Aᴴ E_k conj(B) for the cores M, less the ridge's part."""
-    core = target.core if target.ridge is None else target.core - target.ridge * M
+    """Aᴴ E_k conj(B) for the cores M."""
     if target.weights is None:
-        return core - times_right(target.gram_a[:, None] @ M, target.gram_b.mT)
+        return target.core - times_right(target.gram_a[:, None] @ M, target.gram_b.mT)
     A = factors.A[:, None]
     weighted_model = target.weights * times_right(A @ M, factors.B.mT)
-    return core - adjoint(A) @ times_right(weighted_model, factors.B.conj())
+    return target.core - adjoint(A) @ times_right(weighted_model, factors.B.conj())
 
 
 def gram(factors: Factors, name: str, target: Target, tied: bool) -> Array:
     """Each slice's Gauss-Newton matrix (n, K, m, m) for its g or h, or if ``tied`` for both."""
     block = _block if target.weights is None else _weighted_block
-
-    def diagonal_block(name: str) -> Array:
-        found = block(factors, target, name + name)
-        if target.ridge is None:
-            return found
-        penalties = target.ridge[:, 0] * abs2(factors.F)
-        if name == "G":
-            return found + diagonal_matrix(abs2(factors.H) @ penalties.mT)
-        return found + diagonal_matrix(abs2(factors.G) @ penalties)
-
     if not tied:
-        return diagonal_block(name)
+        return block(factors, target, name + name)
     cross = block(factors, target, "GH")
-    return diagonal_block("G") + diagonal_block("H") + cross + adjoint(cross)
+    return block(factors, target, "GG") + block(factors, target, "HH") + cross + adjoint(cross)
 
 
 def _block(factors: Factors, target: Target, names: str) -> Array:
@@ -122,6 +112,11 @@ def residual_curvature(F: Array, residual: Array) -> Array:
     return diagonal_matrix(abs(products + products.mT).sum(-1) / 2)
 
 
+def _penalty(factors: Factors, name: str, target: Target) -> Array:
+    """Half of the bound on the penalties, for each slice's g or h."""
+    return (target.slopes[name] * abs2(getattr(factors, name)) ** 2).sum(-1) / 2
+
+
 @xp.stage
 def keep_better(old: Factors, new: Factors, target: Target) -> Factors:
     """Take for each slice whichever weights fit it better."""
@@ -129,6 +124,8 @@ def keep_better(old: Factors, new: Factors, target: Target) -> Factors:
     after = cores(new)
     # The difference of two costs, written so that it does not cancel near an exact fit.
     gain = inner(after - before, residual(old, (after + before) / 2, target))
+    for name in target.slopes:
+        gain = gain + _penalty(old, name, target) - _penalty(new, name, target)
     take = (gain > 0)[..., None]
     return old._replace(G=tl.where(take, new.G, old.G), H=tl.where(take, new.H, old.H))
 
@@ -142,11 +139,16 @@ def reweigh(factors: Factors, target: Target, *, structure: Structure) -> Factor
         value = _updated(factors, name, target, structure)
         if structure.tied_weights:
             factors = keep_better(factors, factors._replace(G=value, H=value), target)
-        elif name in structure.non_negative:
+        elif name in target.bounds.signs or name in target.slopes:
             factors = keep_better(factors, factors._replace(**{name: value}), target)
         else:  # linear least squares, which cannot raise the cost
             factors = factors._replace(**{name: value})
-    return factors
+    if len(target.slopes) < 2 or structure.tied_weights or any(map(structure.has_scale, "GH")):
+        return factors
+    # The data cannot tell a slice's g from its h by their scales, but the penalties can.
+    G, H = (_penalty(factors, name, target)[..., None] + TINY for name in "GH")
+    scale = (H / G) ** (1 / 8)
+    return factors._replace(G=factors.G * scale, H=factors.H / scale)
 
 
 def _updated(factors: Factors, name: str, target: Target, structure: Structure) -> Array:
@@ -163,8 +165,12 @@ def _updated(factors: Factors, name: str, target: Target, structure: Structure) 
     if tied:
         gradient = gradient + EF.mT @ factors.G.conj()[..., None]
         matrix = matrix + residual_curvature(factors.F, E)
-    step = solve_free(matrix, gradient, structure.free(name, value, gradient[..., 0]))
-    return structure.moved(name, value, finite_or(step[..., 0], 0.0))
+    for twin in sorted(structure.with_twins(name) & target.slopes.keys()):
+        stiffness = 2 * target.slopes[twin] * abs2(value)
+        gradient = gradient - (stiffness * value)[..., None]
+        matrix = matrix + diagonal_matrix(3 * stiffness)
+    step = solve_free(matrix, gradient, target.bounds.free(name, value, gradient[..., 0]))
+    return target.bounds.moved(name, value, finite_or(step[..., 0], 0.0))
 
 
 @xp.stage

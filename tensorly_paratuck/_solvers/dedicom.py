@@ -4,13 +4,20 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Unpack, overload
 
 from .._arguments import Seed, integer
-from .._fitting.options import MEMORY_LIMIT, Callback, SharedOptions, checked_options, reusable
-from .._fitting.pipeline import fit
+from .._fitting.options import (
+    MEMORY_LIMIT,
+    Callback,
+    Constraints,
+    SharedOptions,
+    checked_options,
+    solver,
+)
+from .._fitting.pipeline import solve
 from .._formats.tensors import DedicomTensor
-from .._input.reading import By, opened
+from .._input.reading import By
 from .._input.stack import SQUARE
 from .._paratuck2.factors import Structure
-from .._paratuck2.request import checked_request
+from .._paratuck2.model import ParaTuck2Model
 
 
 class DedicomOptions(SharedOptions, total=False):
@@ -38,6 +45,7 @@ def dedicom(
 def dedicom(
     tensor: Any, rank: int | None = ..., *, return_errors: bool, **options: Unpack[DedicomOptions]
 ) -> DedicomTensor | tuple[DedicomTensor, list[float]]: ...
+@solver
 def dedicom(
     tensor: Any,
     rank: int | None = None,
@@ -59,6 +67,10 @@ def dedicom(
     sigma: Any = None,
     robust: bool = False,
     by: By = None,
+    constraints: Constraints = None,
+    layer: str | None = None,
+    mask_var: Any = None,
+    device: Any = None,
 ) -> DedicomTensor | tuple[DedicomTensor, list[float]]:
     """Fit ``tensor[:, :, k] ≈ A diag(G[:, k]) F diag(G[:, k]) Aᵀ`` by least squares.
 
@@ -89,23 +101,11 @@ def dedicom(
     >>> np.allclose(model.to_tensor(), flows)
     True
     """
-    non_negative = reusable(non_negative)
     options = checked_options(locals(), non_negative=non_negative, symmetric=symmetric)
     if isinstance(rank, tuple | list) and len(rank) == 2 and rank[0] == rank[1]:
         rank = rank[0]  # as estimate_rank returns it
     ranks = None if rank is None else (integer(rank, "rank"),) * 2
     if symmetric not in (True, False, None):
         raise TypeError(f"symmetric must be True, False or None, not {symmetric!r}.")
-    with opened(tensor, SQUARE, mask, sigma, by=by) as stack:
-        rows, columns = stack.shapes[0]
-        if rows != columns:
-            raise ValueError(
-                f"DEDICOM needs square slices, but they are {rows}×{columns}. The slices lie along "
-                "the last axis; for rectangular ones use paratuck2 with shared_weights=True."
-            )
-        ties = Structure(tied_weights=True, tied_modes=True, symmetric=bool(symmetric))
-        request, stack = checked_request(
-            stack, ranks, ties, fixed, non_negative, options, symmetric is None
-        )
-        model = fit(request, stack, options)
-    return (model, list(model.report.errors)) if return_errors else model
+    ties = Structure(tied_weights=True, tied_modes=True, symmetric=bool(symmetric))
+    return solve(ParaTuck2Model, tensor, SQUARE, ranks, ties, options)

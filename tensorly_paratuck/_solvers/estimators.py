@@ -10,7 +10,7 @@ from functools import partialmethod
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 from .._arguments import Seed
-from .._fitting.options import MEMORY_LIMIT, Callback
+from .._fitting.options import MEMORY_LIMIT, Callback, Constraints
 from .._formats.tensors import DedicomTensor, FittedParafac2Tensor, ParaTuck2Tensor
 from .._input.tables import By, is_table
 from .._tensorly import DecompositionMixin
@@ -26,9 +26,18 @@ if TYPE_CHECKING:
 Result = TypeVar("Result", ParaTuck2Tensor, DedicomTensor, FittedParafac2Tensor)
 
 # The options that a report does not record, so transform always passes them to project.
-SETTINGS = ("n_iter_max", "tol", "random_state", "verbose", "memory_limit")
+SETTINGS = (
+    "n_iter_max",
+    "tol",
+    "random_state",
+    "verbose",
+    "memory_limit",
+    "layer",
+    "mask_var",
+    "device",
+)
 # The options that project takes from the report, unless they have changed since the fit.
-OBJECTIVE = ("ridge", "robust", "non_negative", "nn_modes", "profiles", "smoothness")
+OBJECTIVE = ("ridge", "robust", "non_negative", "nn_modes", "profiles", "smoothness", "constraints")
 # The arguments that describe the data, which cross-validation must split along with it.
 METADATA = ("mask", "sigma", "by")
 
@@ -49,6 +58,10 @@ class _Estimator(DecompositionMixin, Generic[Result]):
     sigma: Any = None
     robust: bool = False
     by: By = None
+    constraints: Constraints = None
+    layer: str | None = None
+    mask_var: Any = None
+    device: Any = None
 
     def fit_transform(
         self, tensor: Any, y: object = None, *, mask: Any = None, sigma: Any = None, by: By = None

@@ -1,17 +1,23 @@
 """PARAFAC2, with TensorLy's signature."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
 from .._arguments import Seed, finite_amount, flag, integer
-from .._fitting.options import MEMORY_LIMIT, Callback, SharedOptions, checked_options, reusable
-from .._fitting.pipeline import fit
+from .._fitting.options import (
+    MEMORY_LIMIT,
+    Callback,
+    Constraints,
+    SharedOptions,
+    checked_options,
+    solver,
+)
+from .._fitting.pipeline import solve
 from .._formats.tensors import FittedParafac2Tensor
-from .._input.reading import By, opened
+from .._input.reading import By
 from .._input.stack import RAGGED
-from .._parafac2.profiles import Shape
-from .._parafac2.request import checked_request
+from .._parafac2.model import Parafac2Model
+from .._parafac2.structure import Structure
 
 
 class Parafac2Options(SharedOptions, total=False):
@@ -49,6 +55,7 @@ def parafac2(
 def parafac2(  # with TensorLy's positional options, of which return_errors may be one
     tensor_slices: Any, rank: int, n_iter_max: int, /, *positional: Any, **options: Any
 ) -> Any: ...
+@solver
 def parafac2(
     tensor_slices: Any,
     rank: int,
@@ -76,6 +83,10 @@ def parafac2(
     smoothness: float = 0.0,
     center: bool = False,
     by: By = None,
+    constraints: Constraints = None,
+    layer: str | None = None,
+    mask_var: Any = None,
+    device: Any = None,
 ) -> FittedParafac2Tensor | tuple[FittedParafac2Tensor, list[float]]:
     """Fit ``tensor_slices[k] ≈ P_k B diag(A[k]) Cᵀ``, with ``P_kᵀ P_k = I``, by least squares.
 
@@ -125,19 +136,9 @@ def parafac2(
     >>> model.report.relative_error < 1e-10
     True
     """
-    nn_modes = reusable(nn_modes)
     smoothness = finite_amount(smoothness, "smoothness")
     center = flag(center, "center")
     options = checked_options(
         locals(), nn_modes=nn_modes, profiles=profiles, smoothness=smoothness, center=center
     )
-    rank = integer(rank, "rank")
-    shape = Shape(profiles, smoothness)
-    with opened(tensor_slices, RAGGED, mask, sigma, by=by) as stack:
-        if center:
-            stack = replace(stack, centre=True)
-        request, stack = checked_request(
-            stack, rank, fixed, nn_modes, bool(normalize_factors), shape, options
-        )
-        model = fit(request, stack, options)
-    return (model, list(model.report.errors)) if return_errors else model
+    return solve(Parafac2Model, tensor_slices, RAGGED, integer(rank, "rank"), Structure(), options)

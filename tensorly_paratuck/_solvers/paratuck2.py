@@ -4,13 +4,20 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, Unpack, overload
 
 from .._arguments import Seed, rank_pair
-from .._fitting.options import MEMORY_LIMIT, Callback, SharedOptions, checked_options, reusable
-from .._fitting.pipeline import fit
+from .._fitting.options import (
+    MEMORY_LIMIT,
+    Callback,
+    Constraints,
+    SharedOptions,
+    checked_options,
+    solver,
+)
+from .._fitting.pipeline import solve
 from .._formats.tensors import ParaTuck2Tensor
-from .._input.reading import By, opened
+from .._input.reading import By
 from .._input.stack import LAST
 from .._paratuck2.factors import Structure
-from .._paratuck2.request import checked_request
+from .._paratuck2.model import ParaTuck2Model
 
 
 class ParaTuck2Options(SharedOptions, total=False):
@@ -42,6 +49,7 @@ def paratuck2(
     return_errors: bool,
     **options: Unpack[ParaTuck2Options],
 ) -> ParaTuck2Tensor | tuple[ParaTuck2Tensor, list[float]]: ...
+@solver
 def paratuck2(
     tensor: Any,
     rank: int | Sequence[int] | None = None,
@@ -63,6 +71,10 @@ def paratuck2(
     sigma: Any = None,
     robust: bool = False,
     by: By = None,
+    constraints: Constraints = None,
+    layer: str | None = None,
+    mask_var: Any = None,
+    device: Any = None,
 ) -> ParaTuck2Tensor | tuple[ParaTuck2Tensor, list[float]]:
     """Fit ``tensor[:, :, k] ≈ A diag(G[:, k]) F diag(H[:, k]) Bᵀ`` by least squares.
 
@@ -140,12 +152,9 @@ def paratuck2(
     >>> model.report.start, model.report.relative_error < 1e-10
     ('algebraic', True)
     """
-    non_negative = reusable(non_negative)
     shared_weights = bool(shared_weights)
     options = checked_options(locals(), non_negative=non_negative, shared_weights=shared_weights)
     ranks = None if rank is None else rank_pair(rank)
-    with opened(tensor, LAST, mask, sigma, by=by) as stack:
-        ties = Structure(tied_weights=shared_weights)
-        request, stack = checked_request(stack, ranks, ties, fixed, non_negative, options)
-        model = fit(request, stack, options)
-    return (model, list(model.report.errors)) if return_errors else model
+    return solve(
+        ParaTuck2Model, tensor, LAST, ranks, Structure(tied_weights=shared_weights), options
+    )

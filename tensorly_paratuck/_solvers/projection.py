@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, Literal, TypeVar, overload
 
 from .._families import family_of, layout_of
-from .._fitting.loss import Loss
+from .._fitting.options import recorded
 from .._formats.labels import labels_of
 from .._formats.tensors import DedicomTensor, FittedParafac2Tensor, Model, ParaTuck2Tensor
 from .._input.reading import By, opened_as_new
 from .._input.stack import Stack
+from .._optimize.terms import Penalty
 from .._warnings import warn
 from .dedicom import dedicom
 from .parafac2 import parafac2
@@ -43,13 +44,15 @@ def project(
     mask: Any = None,
     sigma: Any = None,
     by: By = None,
+    layer: str | None = None,
+    mask_var: Any = None,
     return_errors: bool = False,
     **options: Any,
 ) -> Model | tuple[Model, list[float]]:
     """Find the weights of new slices, with the model's shared factors held.
 
-    The new slices are fitted under the model's ``report.options``: its ridge, ``robust``, and
-    its constraints and penalties on the slices' weights and profiles.
+    The new slices are fitted under the model's ``report.options``: ``robust``, all its penalties,
+    and its constraints on the slices' weights and profiles.
 
     Parameters
     ----------
@@ -58,8 +61,9 @@ def project(
     new_slices
         In any form that the model's solver takes, or a single matrix. Its labels are aligned with
         the model's, and the model's ``means`` are subtracted.
-    mask, sigma, by : optional
-        Those of the new slices, as the solver takes them.
+    mask, sigma, by, layer, mask_var : optional
+        Those of the new slices, as the solver takes them. If the fit had a mask, a call warns
+        unless it has one too, or NaN, or ``mask=False``.
     return_errors : bool
         Also return ``report.errors`` as a list.
     **options
@@ -84,9 +88,19 @@ def project(
     centred = getattr(model, "means", None) is not None
     if options.pop("center", None) not in (None, centred):
         raise TypeError("project centres new slices exactly when the model has means.")
+    unmasked = mask is None and recorded(model).get("mask")
+    mask = None if mask is False else mask
     layout = layout_of(family.solver(model))
-    with opened_as_new(new_slices, layout, mask, sigma, labels_of(model), by=by) as stack:
+    with opened_as_new(
+        new_slices, layout, mask, sigma, labels_of(model), by=by, layer=layer, mask_var=mask_var
+    ) as stack:
         _check_shape(stack, family.shapes(model)[0])
+        if unmasked and not stack.missing:
+            warn(
+                "The fit had a mask, but this call has none, so every entry of the new slices counts "
+                "as data. Pass their mask, or mask=False if they are complete.",
+                UserWarning,
+            )
         options = _inherited(model, stack, options) | options
         if centred:
             options["center"] = True
@@ -109,9 +123,15 @@ def _check_shape(stack: Stack, expected: tuple[int, int]) -> None:
 
 def _inherited(model: Model, stack: Stack, given: dict[str, Any]) -> dict[str, Any]:
     """The model's options that bear on new slices."""
-    loss = Loss.of(model)
-    options = {"ridge": loss.ridge, "robust": loss.robust}
-    options |= family_of(model).slice_options(model, loss)
+    loss, family = recorded(model), family_of(model)
+    options = {name: loss[name] for name in ("ridge", "robust") if name in loss}
+    options |= family.slice_options(model)
+    # A penalty on a shared factor still weighs on the size of each component.
+    of_slices = ("A", "profiles") if family.solver(model) == "parafac2" else ("G", "H")
+    options["constraints"] = {
+        name: [term for term in terms if name in of_slices or isinstance(term, Penalty)]
+        for name, terms in loss.get("constraints", {}).items()
+    }
     for name in UNSUPPORTED.get(stack.storage, UNSUPPORTED_ON_DISK):
         if options.get(name) and name not in given:
             warn(

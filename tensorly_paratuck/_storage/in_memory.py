@@ -41,7 +41,6 @@ class InMemory:
     gains: Array | None = None
     means: Array | None = None
     weighted: bool = False
-    resident = True
 
     @classmethod
     def load(cls, stack: Stack, least_rows: int = 0) -> "InMemory":
@@ -67,6 +66,17 @@ class InMemory:
         """Slices (K, I, J) that are in the working precision already, such as a core."""
         stack = Stack([values], 0, tl.get_backend(), xp.dtype_name(values))
         return cls(stack, [list(range(len(values)))], (Dense(values),), 1.0)
+
+    @property
+    def work(self) -> float:
+        return self.stack.entries
+
+    @property
+    def negative_share(self) -> float | None:
+        if xp.is_complex(self.stack.like):
+            return None
+        negative = tuple(Dense(X.clip(None, 0.0), W) for X, W in self.batches)
+        return float(_energies(negative).sum() / self.energies.sum())
 
     @property
     def rows(self) -> list[int]:

@@ -32,8 +32,12 @@ class Slices(Protocol):
         """The height to which each group is padded."""
 
     @property
-    def resident(self) -> bool:
-        """Whether a pass is cheap enough to make one at every step."""
+    def work(self) -> float:
+        """How many entries of a dense array in memory would take as long as a pass."""
+
+    @property
+    def negative_share(self) -> float | None:
+        """The share of the energy that lies in negative entries, if that is quick to tell."""
 
     @property
     def weighted(self) -> bool:
@@ -66,7 +70,7 @@ class Slices(Protocol):
 
     @property
     def batches(self) -> tuple[Any, ...]:
-        """One for each group if the data is ``resident``, and dense unless the data is sparse."""
+        """One for each group if the data is in memory, and dense unless the data is sparse."""
 
     @property
     def observed(self) -> list[Array]:
@@ -92,6 +96,11 @@ class Slices(Protocol):
 
     def squares(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
         """The weighted squares of X_k − L_k Rᵀ, summed in each group's rows and each column."""
+
+
+def has_sigma(stack: Stack) -> bool:
+    """Whether entries differ in their noise. One sigma for all changes nothing."""
+    return stack.sigma is not None or stack.gains is not None
 
 
 def in_groups(data: Slices, values: Array) -> Array:

@@ -42,7 +42,6 @@ class SparseSlices:
     gains: Array | None
     means: Array | None
     on_pass: Callable[[], None]
-    resident = True
     weighted = False
     observed: ClassVar[list[Array]] = []
 
@@ -74,6 +73,19 @@ class SparseSlices:
     @property
     def rows(self) -> list[int]:
         return [batch.shape[1] for batch in self.batches[: len(self.groups)]]
+
+    @property
+    def work(self) -> float:
+        return self.stack.work
+
+    @property
+    def negative_share(self) -> float | None:
+        if self.means is not None or xp.is_complex(self.stack.like):
+            return None
+        values = [xp.asarray(batch.matrix.values, self.stack.like) for batch in self.batches]
+        return float(
+            sum(energy(X.clip(None, 0.0), 1) for X in values) / sum(energy(X, 1) for X in values)
+        )
 
     @property
     def plain(self) -> "SparseSlices":

@@ -29,7 +29,8 @@ class Streamed:
     The first pass also checks the data and finds its scale.
     """
 
-    resident = False
+    work = math.inf
+    negative_share = None
     weighted = False
     observed: list[Array] = []  # noqa: RUF012
 

@@ -24,11 +24,13 @@ Smoother: TypeAlias = Callable[[list[Array], Any], tuple[list[Array], Any]]
 LowRank: TypeAlias = Callable[[Slices], tuple[Smoother, Any]]
 
 
-def completed(data: Slices, low_rank: LowRank) -> InMemory:
+def completed(data: Slices, low_rank: LowRank) -> Slices:
     """The slices, drawn towards a fit of low rank wherever their weight is under one.
 
     This is expectation-maximisation: fill the gaps from the fit, and refit the filled slices.
     """
+    if not data.weighted:
+        return data
     data = cast(InMemory, data)  # no other storage has weights
     filled = _filled(data, [_slice_means(batch) for batch in data.batches])
     smooth, state = low_rank(_holding(data, filled))

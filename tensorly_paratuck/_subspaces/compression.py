@@ -1,5 +1,6 @@
 """Compression of slices of one shape to the leading subspaces of their two modes."""
 
+import math
 from typing import NamedTuple
 
 import tensorly as tl
@@ -129,7 +130,9 @@ def _advance(
 def is_symmetric(data: Slices, core: Array | None = None) -> bool:
     """Whether the slices are, judged by entries observed in pairs or by a core in one basis."""
     if data.weighted:
-        core = data.batches[0].values * data.observed[0].mT
+        # The diagonal is its own mirror, and so is no evidence.
+        pairs = data.observed[0].mT * (1 - xp.eye(data.stack.shape[1], data.observed[0]))
+        core = data.batches[0].values * pairs
     elif core is None:
         probes = generic((1, data.stack.shape[1], 3), data.stack.like)
         core = data.core(probes, probes)[0]
@@ -174,3 +177,17 @@ def refitted(
     U, V, _ = _advance(fit, found.left, found.right, moving=moving, tied=tied)
     fit = Compressed(products.core(data, U, V)[0], U[0], V[0])
     return times_right(fit.left @ fit.core, fit.right.mT), fit
+
+
+def noise_floor(rest: float, within: int, beyond: int, bias: float) -> tuple[float, float] | None:
+    """The shares of the energy between which only white noise is left.
+
+    ``rest`` is the share outside the data's core. ``within`` and ``beyond`` count the degrees of
+    freedom that the noise keeps inside and outside it. They hold to first order, so however large
+    they are, the share ``bias`` stays in doubt.
+    """
+    if min(beyond, within) < 10:  # too few for a variance
+        return None
+    deviation = max(math.sqrt(2 / within + 2 / beyond), bias)  # of a ratio of chi-squares
+    inside = rest * within / beyond
+    return rest + inside * (1 - 5 * deviation), rest + inside * (1 + 2 * deviation)

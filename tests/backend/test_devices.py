@@ -12,10 +12,9 @@ from torch.utils._pytree import tree_leaves
 
 import tensorly_paratuck as tlp
 from tensorly_paratuck import _backend
-from tensorly_paratuck._fitting import descent
-from tensorly_paratuck._fitting.steps import gauss_newton, lbfgs
 from tensorly_paratuck._input.reading import opened
 from tensorly_paratuck._input.stack import RAGGED
+from tensorly_paratuck._optimize import descent, gauss_newton, lbfgs
 from tensorly_paratuck._storage.slices import open_slices
 
 from .. import cases

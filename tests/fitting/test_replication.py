@@ -4,26 +4,9 @@ import numpy as np
 import pytest
 
 import tensorly_paratuck as tlp
-from tensorly_paratuck._fitting.stopping import Standing, search_is_over
 
 from .. import cases
 from ..cases import MODELS, build, error, factors, named, noisy, planted, sines
-
-
-@pytest.mark.parametrize(
-    ("best", "starts", "over"),
-    [
-        (Standing("reached"), 1, True),
-        (Standing("missed", replicated=True), 30, False),
-        (Standing("unknown"), 30, False),
-        (Standing("unknown", replicated=True), 30, True),
-        (Standing("unknown", replicated=True), 2, False),
-        (Standing("unknown", dead_heat=True), 30, True),
-        (Standing("unknown", replicated=True, degenerate=True), 30, False),
-    ],
-)
-def test_the_rule(best, starts, over):
-    assert search_is_over(best, starts, most=40) is over
 
 
 @pytest.mark.parametrize("name", MODELS)

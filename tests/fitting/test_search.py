@@ -7,11 +7,10 @@ import pytest
 import scipy.sparse
 
 import tensorly_paratuck as tlp
-from tensorly_paratuck._fitting import descent
 from tensorly_paratuck._fitting.model import Start
-from tensorly_paratuck._fitting.steps import gauss_newton, lbfgs
+from tensorly_paratuck._optimize import descent, gauss_newton, lbfgs
 from tensorly_paratuck._paratuck2.factors import Factors
-from tensorly_paratuck._paratuck2.plan import Plan
+from tensorly_paratuck._paratuck2.model import ParaTuck2Model
 
 from .. import cases
 from ..cases import MODELS, as_slices, build, error, factors, noisy, planted, sines
@@ -93,12 +92,12 @@ def test_a_readable_fit_wins_a_tie(monkeypatch):
     tensor = noisy(build(A, B, F, G, H), 30)
     cancelling = F + np.array([[100], [-100]])
 
-    def starts(plan, _):
+    def starts(model, _):
         for kind, core in [("cancelling", cancelling), ("readable", 1.0002 * F)]:
-            parts = Factors(*(M[None] for M in (A, B, core / plan.problem.data.scale, G.T, H.T)))
+            parts = Factors(*(M[None] for M in (A, B, core / model.data.scale, G.T, H.T)))
             yield Start(kind, lambda _, parts=parts: parts)
 
-    monkeypatch.setattr(Plan, "starts", starts)
+    monkeypatch.setattr(ParaTuck2Model, "starts", starts)
     report = tlp.paratuck2(tensor, 2, n_iter_max=0, n_starts=2).report
     assert report.start == "readable"
 

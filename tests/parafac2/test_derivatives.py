@@ -5,10 +5,13 @@ import pytest
 import scipy.linalg
 
 from tensorly_paratuck import _backend as xp
-from tensorly_paratuck._fitting.constraints import Constraints
+from tensorly_paratuck._optimize.lagrangian import Frame
+from tensorly_paratuck._optimize.loss import Terms
+from tensorly_paratuck._optimize.terms import Ridge
 from tensorly_paratuck._parafac2 import objective as parafac2
-from tensorly_paratuck._parafac2 import profiles
+from tensorly_paratuck._parafac2.structure import Structure
 from tensorly_paratuck._storage.batches import Dense
+from tensorly_paratuck.constraints import NonNegative, Smooth, Sparse, Unimodal
 
 from .. import cases
 from ..differences import assert_gradient, jacobian
@@ -26,10 +29,10 @@ def test_the_step(eager_backend):
     J, residual = jacobian(model, parts), (slices - model(*parts)).ravel()
     expected = J @ np.linalg.lstsq(J, residual, rcond=1e-7)[0]
     with xp.using(eager_backend.name):
-        problem = parafac2.Objective.of((Dense(eager_backend(slices)),), 3, Constraints())
+        problem = parafac2.Objective.of((Dense(eager_backend(slices)),), 3, Structure())
         point = problem.evaluate(parafac2.Factors(*eager_backend([M[None] for M in (A, B, C)])))
         step, predicted = problem.gauss_newton(point, eager_backend(np.array([1e-10])))
-        after = problem.evaluate(problem.moved(point.factors, step))
+        after = problem.evaluate(Terms(Structure()).moved(point, step))
     fall = np.linalg.norm(expected) ** 2
     assert float(predicted[0]) == pytest.approx(fall, rel=1e-3, abs=0)
     assert float(point.cost[0] - after.cost[0]) == pytest.approx(fall, rel=1e-3, abs=0)
@@ -44,10 +47,12 @@ def test_the_gradient(case):
     held = (
         () if case in ("precise", "quick") else (np.linalg.qr(rng.normal(size=(1, 16, 12, 3)))[0],)
     )
-    objective = parafac2.Objective.of((data,), 3, Constraints(), case != "quick", 0.3)
-    if case == "penalised":
-        stiffness, shifts = (rng.random((1, 16, 1, 3)),), (0.1 * rng.normal(size=held[0].shape),)
-        objective = profiles.Penalised(
-            objective, (np.ones((16, 12, 1)),), 0.2, (None,), stiffness, shifts
-        )
-    assert_gradient(objective, parafac2.Factors(*(M[None] for M in parts), held), rng)
+    pairs = [("C", Ridge(0.3)), ("C", Sparse(0.2)), ("A", Smooth(0.1)), ("C", Unimodal())]
+    pairs += [("P", Smooth(0.2)), ("P", NonNegative())] if case == "penalised" else []
+    structure = Structure(terms=tuple(pairs))
+    shapes = {"A": (16, 1), "C": (9, 1), "P": (16, 12, 1)}
+    frames = {name: Frame((np.ones(shape),)) for name, shape in shapes.items()}
+    factors = parafac2.Factors(*(M[None] for M in parts), held)
+    terms = Terms(structure, frames=frames, energy=7.0).following(factors).following(factors)
+    objective = parafac2.Objective.of((data,), 3, structure, case != "quick", case == "penalised")
+    assert_gradient(objective, terms, factors, rng)

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 
 from tensorly_paratuck import _backend as xp
+from tensorly_paratuck._optimize.lagrangian import Frame
+from tensorly_paratuck._optimize.loss import Terms
+from tensorly_paratuck._optimize.terms import Ridge
 from tensorly_paratuck._paratuck2.factors import Factors, Structure
 from tensorly_paratuck._paratuck2.objective import Objective
 from tensorly_paratuck._storage.in_memory import InMemory
+from tensorly_paratuck.constraints import Smooth, Sparse
 
 from .. import cases
 from ..differences import assert_gradient, jacobian
@@ -52,7 +56,10 @@ def test_the_gradient(kind, family, precise):
     data = InMemory.of(cases.build(*cases.square(kind, 1, family, slices=6)).T.copy())
     data = data.reweighted([rng.random((6, 7, 7))]) if precise else data
     ties = {"tied_weights": kind != "paratuck2", "tied_modes": kind in ("symmetric", "directed")}
-    objective = Objective(
-        data, (3, 3), Structure(**ties, symmetric=kind == "symmetric"), precise, 0.3
-    )
-    assert_gradient(objective, Factors(*(M[None] for M in (A, B, F, G.T, H.T))), rng)
+    pairs = [("F", Ridge(0.3)), ("G", Smooth(0.2, components=[0, 2])), ("H", Smooth(0.1))]
+    pairs += [("A", Sparse(0.4)), ("B", Sparse(0.4))] if family == "gaussian" else []
+    structure = Structure(terms=tuple(pairs), **ties, symmetric=kind == "symmetric")
+    factors = Factors(*(M[None] for M in (A, B, F, G.T, H.T)))
+    frames = {name: Frame((np.ones((M.shape[1], 1)),)) for name, M in factors._asdict().items()}
+    terms = Terms(structure, frames=frames, energy=7.0)
+    assert_gradient(Objective(data, (3, 3), structure, precise), terms, factors, rng)

@@ -1,10 +1,11 @@
 """What ``memory_limit`` allows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 from .._input.stack import Stack
-from .._storage import sparse
+from . import sparse
 
 ALLOWANCE = 1e6  # bytes that no fit is refused, since the interpreter's own use varies by more
 COPIES = 3  # of data in memory that a fit may hold at once: scaled, shortened and as a residual
@@ -29,3 +30,19 @@ def check(needed: float, limit: float) -> None:
             f"A fit at this rank needs about {needed:.2g} bytes of memory, more than "
             f"memory_limit={limit:.3g}. Lower the rank, or raise memory_limit."
         )
+
+
+def held_entries(stack: Stack) -> int:
+    """How many entries a fit holds as dense arrays in memory."""
+    return 0 if stack.streamed else stack.entries
+
+
+def held_rows(stack: Stack, least: int, sketch: int) -> int:
+    """How many rows PARAFAC2's steps see, if slices are padded to ``least`` or cut to a sketch."""
+    most = sketch if stack.streamed and stack.storage != "sparse" else math.inf
+    return sum(min(max(height, least), most) for height in stack.heights)
+
+
+def at_hand(stack: Stack, option: str) -> Stack:
+    """The stack for an option that needs a product with the data at every step."""
+    return stack if stack.storage == "sparse" else stack.needing_memory(option)

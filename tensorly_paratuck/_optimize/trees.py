@@ -1,4 +1,4 @@
-"""Nested tuples of arrays whose first axis runs over starts."""
+"""Nested tuples of arrays whose first axis runs over problems."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
@@ -8,7 +8,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 
-Tree: TypeAlias = Any  # an array, None, or a tuple of trees, which may be a named one
+Tree: TypeAlias = Any  # an array, None, or a dict or tuple of trees, which may be a named one
 T = TypeVar("T")
 
 
@@ -17,6 +17,8 @@ def each(function: Callable[..., Array], *trees: Tree) -> Tree:
     first = trees[0]
     if first is None:
         return None
+    if isinstance(first, dict):
+        return {key: each(function, *(tree[key] for tree in trees)) for key in first}
     if not isinstance(first, tuple):
         return function(*trees)
     make = getattr(first, "_make", tuple)
@@ -32,17 +34,17 @@ def leaves(tree: Tree) -> list[Array]:
 
 @xp.stage
 def pick(tree: Tree, indices: Array) -> Tree:
-    """The starts at the given indices."""
+    """The problems at the given indices."""
     return each(lambda array: array[indices], tree)
 
 
-def per_start(values: Array, like: Array) -> Array:
+def per_problem(values: Array, like: Array) -> Array:
     """(n,) to (n, 1, ..., 1), which broadcasts against ``like``."""
     return values.reshape((-1,) + (1,) * (like.ndim - 1))
 
 
 def chosen(take: Array, new: T, old: T) -> T:
-    """For each start, the new tree where ``take`` (n,) is true, and the old one elsewhere."""
+    """For each problem, the new tree where ``take`` (n,) is true, and the old one elsewhere."""
     if len(take) == 1 and xp.is_free_to_read(take):
         return new if take[0] else old
-    return each(lambda a, b: tl.where(per_start(take, b), a, b), new, old)
+    return each(lambda a, b: tl.where(per_problem(take, b), a, b), new, old)

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from ... import _backend as xp
-from ..._backend import Array
-from ..._linalg import diagonal, diagonal_matrix, inverse, outer
+from .. import _backend as xp
+from .._backend import Array
+from .._linalg import diagonal, diagonal_matrix, inverse, outer
 from .normal_equations import Free, damped
 
 DAMPING = 1e-3  # collinear components make a block nearly singular, and its steps far too long
@@ -29,17 +29,17 @@ class RowInverse(NamedTuple):
         return (self.matrices @ gradient[..., None])[..., 0]
 
 
-def block_inverse(gram: Array, free: Free, ridge: float) -> Array:
+def block_inverse(gram: Array, free: Free) -> Array:
     """The damped inverses of (..., R, R). Unknowns that are not free lose their coupling."""
-    gram = damped(gram, DAMPING + ridge)
+    gram = damped(gram, DAMPING)
     if not isinstance(free, bool):
         keep = xp.asarray(free, gram)
         gram = gram * outer(keep, keep) + diagonal_matrix((1 - keep) * diagonal(gram))
     return inverse(gram)
 
 
-def row_inverse(gram: Array, free: Free, ridge: float, shares: Array | None = None) -> RowInverse:
+def row_inverse(gram: Array, free: Free, shares: Array | None = None) -> RowInverse:
     """For rows with one Gram matrix (n, R, R), whose ``free`` entries may differ (n, rows, R)."""
     if isinstance(free, bool) or math.prod(free.shape) * gram.shape[-1] > OWN_INVERSES:
-        return RowInverse(block_inverse(gram, True, ridge), shares)
-    return RowInverse(block_inverse(gram[:, None], free, ridge), shares)
+        return RowInverse(block_inverse(gram, True), shares)
+    return RowInverse(block_inverse(gram[:, None], free), shares)

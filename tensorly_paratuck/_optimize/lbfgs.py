@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import tensorly as tl
 
-from ... import _backend as xp
-from ..._backend import Array
-from ..._linalg import TINY, diagonal, diagonal_matrix, finite_or
-from ..constraints import Constraints
-from ..model import Factors, Objective, Point, Size
-from ..trees import chosen, each, leaves
+from .. import _backend as xp
+from .._backend import Array
+from .._linalg import TINY, diagonal, diagonal_matrix, finite_or
+from . import tuning
+from .loss import Smoother, Terms
+from .objective import Factors, Objective, Point, Size
+from .trees import chosen, each, leaves
 
 STEPS = 5  # to an iteration, which shares one preconditioner and one report to the host
-OVERHEAD = 1.9e7  # the multiplications that take as long as an iteration's calls to the backend
 MEMORY = 10  # pairs of a step and the gradient's change; more cost more than they save
 SHRINK = 0.3  # of the step's length after a failure, which each success undoes once
 FIRST_SCALE = 0.4  # every block alone would remove the same residual, so all together overshoot
@@ -35,26 +35,27 @@ class State(NamedTuple):
 
 def work(size: Size, count: int) -> float:
     gradients = (STEPS + 1) * size.gradient
-    recursions = STEPS * 40 * MEMORY * size.unknowns
-    return OVERHEAD + count * (gradients + recursions)
+    recursions = STEPS * 4 * tuning.ELEMENTWISE * MEMORY * size.unknowns
+    return 2 * tuning.ITERATION + count * (gradients + recursions)
 
 
 def numbers(size: Size) -> float:
     return size.numbers + 5 * MEMORY * size.unknowns
 
 
-def begin(objective: Objective, point: Point, near: bool) -> State:
+def begin(point: Point, near: bool) -> State:
     return _empty(point)
 
 
-def iterate(objective: Objective, point: Point, state: State) -> tuple[Point, State, Array]:
-    constraints = objective.constraints
+def iterate(
+    objective: Objective, terms: Terms, point: Point, state: State
+) -> tuple[Point, State, Array]:
     costs = [point.cost]
     apply, blocks = objective.preconditioner(point)
     for _ in range(STEPS):
-        step, state = _direction(point, state, blocks, apply=apply, constraints=constraints)
-        trial = objective.evaluate(objective.moved(point.factors, step))
-        point, state = _learn(point, trial, state, constraints=constraints)
+        step, state = _direction(point, state, blocks, terms.smoothers, apply=apply)
+        trial = terms.evaluate(objective, terms.moved(point, step))
+        point, state = _learn(point, trial, state)
         costs.append(point.cost)
     # Progress is that of the last two steps.
     return point, state, _news(costs[-3], point.cost, state.predicted)
@@ -75,15 +76,27 @@ def _tree(vector: Array, like: Factors) -> Factors:
     return each(part, like)
 
 
-def _free(point: Point, constraints: Constraints) -> Array | None:
+def _free(point: Point) -> Array | None:
     """1 for the unknowns that may move, or ``None`` if all may."""
-    if not constraints.non_negative:
+    if not point.free:
         return None
-    marks = each(xp.isfinite, point.negative_gradient)._asdict()
-    for name in constraints.non_negative:
-        if (negative_gradient := getattr(point.negative_gradient, name)) is not None:
-            marks[name] = constraints.free(name, getattr(point.factors, name), negative_gradient)
-    return xp.asarray(_vector(tuple(marks.values())), point.cost)
+    marks = each(xp.isfinite, point.negative_gradient)._replace(**point.free)
+    return xp.asarray(_vector(marks), point.cost)
+
+
+def _smoothed(gradient: Factors, smoothers: dict[str, list[Smoother | None]]) -> Factors:
+    """Times the preconditioners of the penalties that couple a factor's rows."""
+
+    def times(smoother: Smoother | None, part: Array | None) -> Array | None:
+        return part if smoother is None or part is None else smoother.times(part)
+
+    parts = {}
+    for name, own in smoothers.items():
+        part = getattr(gradient, name)
+        parts[name] = (
+            tuple(map(times, own, part)) if isinstance(part, tuple) else times(own[0], part)
+        )
+    return gradient._replace(**parts)
 
 
 @xp.stage
@@ -99,19 +112,20 @@ def _direction(
     point: Point,
     state: State,
     blocks: Any,
+    smoothers: dict[str, list[Smoother | None]],
     *,
     apply: Callable[..., Factors],
-    constraints: Constraints,
 ) -> tuple[Factors, State]:
     """The two-loop recursion, with each loop written as a triangular solve."""
     S, Y = state.steps, state.changes
-    free = _free(point, constraints)
+    free = _free(point)
 
     def kept(vector: Array) -> Array:
         return vector if free is None else vector * free
 
     def preconditioned(vector: Array) -> Array:
-        return kept(_vector(apply(blocks, _tree(kept(vector), point.negative_gradient))))
+        gradient = _smoothed(_tree(kept(vector), point.negative_gradient), smoothers)
+        return kept(_vector(_smoothed(apply(blocks, gradient), smoothers)))
 
     def along(rows: Array, vector: Array) -> Array:
         return (rows @ vector.conj()[..., None]).real
@@ -135,15 +149,13 @@ def _direction(
 
 
 @xp.stage
-def _learn(
-    point: Point, trial: Point, state: State, *, constraints: Constraints
-) -> tuple[Point, State]:
+def _learn(point: Point, trial: Point, state: State) -> tuple[Point, State]:
     """Keep the steps that lower the cost, and remember the curvature along them."""
     accept = trial.cost < point.cost
     moving = point.negative_gradient
     step = _vector(each(lambda _, new, old: new - old, moving, trial.factors, point.factors))
     change = _vector(point.negative_gradient) - _vector(trial.negative_gradient)
-    if constraints.non_negative:
+    if point.free:
         change = tl.where(step != 0, change, 0.0)
     convex = (accept & (xp.dot(step, change).real > 0))[:, None]
 

@@ -1,21 +1,22 @@
-"""The Levenberg-Marquardt step: dear, but quick to converge where the residual is small."""
+"""The Levenberg-Marquardt step: expensive, but quick to converge where the residual is small."""
 
 from typing import NamedTuple
 
 import tensorly as tl
 
-from ... import _backend as xp
-from ..._backend import Array
-from ..._linalg import TINY, finite_or
-from ..model import Factors, Objective, Point, Size
-from ..trees import chosen, each, per_start
+from .. import _backend as xp
+from .._backend import Array
+from .._linalg import TINY, finite_or
+from . import tuning
+from .loss import Terms
+from .objective import Factors, Objective, Point, Size
+from .trees import chosen, each, per_problem
 
 RESTART_EVERY = 4  # iterations between attempts to restart single slices, which cost about one
-OVERHEAD = 1e7  # the multiplications that take as long as an iteration's calls to the backend
 FAR_DAMPING, NEAR_DAMPING = 1e-2, 1e-4  # to begin with
 DAMPING_FALL, DAMPING_RISE = 0.2, 5.0  # the extremes of Nielsen's rule
 MOST_DAMPING = 1e12  # beyond which a step is under the rounding error
-CRAWL = 1e-2  # successive steps that each remove less than this share of the cost gain momentum
+SLOW = 1e-2  # successive steps that each remove less than this share of the cost gain momentum
 
 
 class State(NamedTuple):
@@ -25,22 +26,25 @@ class State(NamedTuple):
 
 
 def work(size: Size, count: int) -> float:
-    return OVERHEAD + count * (size.gauss_newton + size.gradient)
+    return tuning.ITERATION + count * (size.gauss_newton + size.gradient)
 
 
 def numbers(size: Size) -> float:
     return size.numbers + size.gauss_newton_numbers
 
 
-def begin(objective: Objective, point: Point, near: bool) -> State:
+def begin(point: Point, near: bool) -> State:
     return _at_rest(point.cost, NEAR_DAMPING if near else FAR_DAMPING)
 
 
-def iterate(objective: Objective, point: Point, state: State) -> tuple[Point, State, Array]:
+def iterate(
+    objective: Objective, terms: Terms, point: Point, state: State
+) -> tuple[Point, State, Array]:
     step, predicted = objective.gauss_newton(point, state.damping)
     if state.step is not None:
         step = _with_momentum(step, state)
-    trial = objective.update_slices(objective.moved(point.factors, step))
+    factors = objective.update_slices(terms.moved(point, step), point, terms.bounds)
+    trial = terms.evaluate(objective, factors)
     return _judge(point, trial, predicted, state._replace(step=step))
 
 
@@ -52,10 +56,10 @@ def _at_rest(cost: Array, damping: float) -> State:
 
 @xp.stage
 def _with_momentum(step: Factors, state: State) -> Factors:
-    """Add Nesterov's share of the last step. Large residuals make Gauss-Newton crawl without it."""
+    """Add Nesterov's share of the last step. Large residuals make Gauss-Newton slow without it."""
     run = (state.streak - 2).clip(0, None)
     share = run / (run + 3)
-    return each(lambda new, old: new + per_start(share, old) * old, step, state.step)
+    return each(lambda new, old: new + per_problem(share, old) * old, step, state.step)
 
 
 @xp.stage
@@ -69,7 +73,7 @@ def _judge(
     factor = tl.where(accept, (1 - (2 * ratio - 1) ** 3).clip(DAMPING_FALL, None), DAMPING_RISE)
     damping = (state.damping * factor).clip(1e3 * xp.epsilon(ratio), MOST_DAMPING)
     progress = tl.where(fall > abs(predicted), fall, abs(predicted)) / (point.cost + TINY**2)
-    streak = tl.where(accept & (progress < CRAWL), state.streak + 1, 0.0)
+    streak = tl.where(accept & (progress < SLOW), state.streak + 1, 0.0)
     point = chosen(accept, trial, point)
     news = tl.stack([point.cost, finite_or(progress, 0.0)], axis=-1)
     return point, State(damping, streak, state.step), news

@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from ... import _backend as xp
-from ..._backend import Array
-from ..._linalg import (
+from .. import _backend as xp
+from .._backend import Array
+from .._linalg import (
     TINY,
     adjoint,
     block_matrix,
@@ -34,6 +34,7 @@ from ..._linalg import (
     outer,
     stack_rows,
 )
+from .objective import Named, Point
 
 Free = Array | bool  # which entries may move
 DAMPING_FLOOR = 1e-10  # of the mean diagonal: it keeps a vanished component from running off
@@ -56,11 +57,35 @@ class Weights(NamedTuple):
     gradient: Array  # (n, K, m)
     free: Free
 
+    @classmethod
+    def of(cls, point: Point, gram: Array, coupling: list[Array], gradients: Named) -> "Weights":
+        """For the weights that these gradients name, under the point's terms and bounds."""
+        if gradients.keys() & point.curvatures.keys():
+            zeros = {name: 0 * M.real for name, M in gradients.items()}
+            parts = [zero + point.curvatures.get(name, 0.0) for name, zero in zeros.items()]
+            gram = gram + diagonal_matrix(tl.concatenate(parts, axis=-1))
+        free: Free = True
+        if gradients.keys() & point.free.keys():
+            marks = [point.free.get(name, xp.isfinite(M)) for name, M in gradients.items()]
+            free = tl.concatenate(marks, axis=-1)
+        return cls(gram, coupling, tl.concatenate(list(gradients.values()), axis=-1), free)
+
 
 def damped(gram: Array, damping: Array | float) -> Array:
     """Marquardt's damping: Gram matrices (..., m, m) plus a multiple of their diagonal."""
     scales = diagonal(gram).real
     return gram + diagonal_matrix(damping * _floored(scales) + TINY)
+
+
+def stiffened(gram: Array, point: Point, name: str) -> Array:
+    """A factor's Gram matrices plus the curvature of the terms.
+
+    They are (n, rows, R, R), or (n, R, R) if all rows share one.
+    """
+    if name not in point.curvatures:
+        return gram
+    curvature = point.curvatures[name]
+    return gram + diagonal_matrix(curvature.mean(-2) if gram.ndim == 3 else curvature)
 
 
 def _floored(scales: Array) -> Array:

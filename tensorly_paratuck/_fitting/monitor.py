@@ -1,0 +1,59 @@
+"""The progress bar behind ``verbose``, and the callback."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from .._optimize.objective import Factors
+from .options import Callback
+from .verdict import Run
+
+
+class Monitor:
+    """Counts iterations, starts and passes over the data, and shows the best fit so far."""
+
+    def __init__(self, title: str, verbose: bool, callback: Callback | None) -> None:
+        self.callback = callback
+        self.halted = False  # by the callback
+        self._best: Run | None = None
+        self._shown: tuple[Any, float] | None = None  # its decomposition and error
+        self._bar: Any = None
+        self._figures: dict[str, Any] = {}
+        if verbose:
+            from tqdm.auto import tqdm  # slow to import, and it may load notebook widgets
+
+            self._bar = tqdm(desc=title, unit=" steps")
+
+    def __enter__(self) -> "Monitor":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def starts(self, count: int) -> None:
+        self._show(0, starts=count)
+
+    def one_pass(self) -> None:
+        self._show(0, passes=self._figures.get("passes", 0) + 1)
+
+    def step(self, run: Run, factors: Callable[[], Factors] | None) -> None:
+        """After an iteration. Without ``factors``, the run is not under the final loss yet."""
+        self._show(1, error=f"{math.sqrt(abs(run.loss)):.6g}")
+        if self.callback is None or factors is None or run.loss == math.inf:
+            return
+        if self._best is None or run.loss <= self._best.loss:
+            self._best = run
+            self._shown = run.model.result(factors())
+        self.call(*self._shown or ())
+
+    def call(self, *shown: Any) -> None:
+        """Show the callback a decomposition and its error."""
+        if self.callback is not None and not self.halted:
+            self.halted = bool(self.callback(*shown))
+
+    def _show(self, steps: int, **figures: Any) -> None:
+        if self._bar is not None:
+            self._figures |= figures
+            self._bar.set_postfix(self._figures, refresh=not steps)
+            self._bar.update(steps)

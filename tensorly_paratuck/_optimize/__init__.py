@@ -1,0 +1,1 @@
+"""Minimising an objective under terms. Nothing here knows a model or reads data."""

@@ -1,0 +1,121 @@
+"""The loop that lowers the loss of several problems side by side, and the rule that ends it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import _backend as xp
+from . import gauss_newton, lbfgs, tuning
+from .loss import Terms
+from .objective import Factors, Objective, Point, Size
+from .trees import chosen, pick
+
+# Each is a module with RESTART_EVERY, work, numbers, begin and iterate.
+STEPS: tuple[Any, ...] = (gauss_newton, lbfgs)
+
+
+@dataclass
+class Descent:
+    """Only two numbers for each problem and iteration reach the host."""
+
+    objective: Objective
+    terms: Terms
+    step: Any
+    point: Point
+    state: Any  # the step's own
+    costs: list[np.ndarray]  # from iteration 0 on
+    progress: np.ndarray  # the share of the cost that the last iteration removed or predicted
+    restarted: np.ndarray  # whether the slices were tried afresh since progress stalled
+    restarts: int = 0  # so far
+
+    @classmethod
+    def at(
+        cls, objective: Objective, terms: Terms, factors: Factors, room: float, near: bool = False
+    ) -> "Descent":
+        """``room`` is how many numbers the steps may hold. ``near`` says that a minimum is close."""
+        point = terms.evaluate(objective, factors)
+        costs = _finite(xp.on_host(point.cost))
+        step = _step(objective.size, len(costs), room) if terms.second_order else lbfgs
+        progress = np.full(len(costs), np.inf)
+        restarted = np.full(len(costs), near or not objective.size.restarts)
+        return cls(
+            objective, terms, step, point, step.begin(point, near), [costs], progress, restarted
+        )
+
+    def iterate(self) -> None:
+        objective, terms, point = self.objective, self.terms, self.point
+        stalled = ((self.progress < tuning.STALLED) & ~self.restarted).any()
+        restart = stalled or len(self.costs) % self.step.RESTART_EVERY == 0
+        with xp.without_autograd():
+            if restart and objective.size.restarts:
+                fresh = objective.restart_slices(point, terms.bounds, self.restarts)
+                point = _better(terms.evaluate(objective, fresh), point)
+                self.restarts += 1
+            self.point, self.state, news = self.step.iterate(objective, terms, point, self.state)
+        costs, progress = _finite(xp.on_host(news)).T
+        if restart:  # whose gain the step's own progress leaves out
+            progress = np.fmax(progress, 1 - costs / self.costs[-1])
+        self.restarted = (progress < tuning.STALLED) & (restart | self.restarted)
+        self.progress = progress
+        self.costs.append(costs)
+
+    def gain(self, iterations: int) -> np.ndarray:
+        """What the last iterations removed; infinite if there were fewer."""
+        if len(self.costs) <= iterations:
+            return np.full(len(self.progress), np.inf)
+        return self.costs[-1 - iterations] - self.costs[-1]
+
+    def converged(self, tol: float, outside: float = 0.0) -> np.ndarray:
+        """Whether the last iteration gained less than ``tol`` of the loss.
+
+        ``outside`` is the part of the loss that the descent does not see.
+        """
+        costs = self.costs[-1]
+        return self.restarted & (self.progress * costs < tol * abs(costs + outside))
+
+    def stagnated(self, tol: float, outside: float, energy: np.ndarray | float) -> np.ndarray:
+        """Whether a window of iterations gained next to nothing, or rounding ends the gains."""
+        loss = abs(self.costs[-1] + outside)
+        rounding = (loss < tuning.UNRESOLVED**2 * energy) & (self.gain(3) < loss)
+        return rounding | (self.restarted & (self.gain(tuning.WINDOW) < window_gain(tol) * loss))
+
+    def only(self, indices: Any) -> "Descent":
+        """The same descent with some of its problems."""
+        point, state = pick((self.point, self.state), xp.asarray(indices, self.point.cost, "int64"))
+        return replace(
+            self,
+            point=point,
+            state=state,
+            costs=[costs[indices] for costs in self.costs],
+            progress=self.progress[indices],
+            restarted=self.restarted[indices],
+        )
+
+
+def window_gain(tol: float) -> float:
+    """The share of the loss that a window of iterations must gain for a descent to go on."""
+    return tuning.WINDOW_GAIN * min(tol / tuning.DEFAULT_TOL, 1.0)
+
+
+def iteration_work(size: Size) -> float:
+    """That of the step which a single problem would take, without the calls to the backend."""
+    return min(size.gauss_newton + size.gradient, 2 * (lbfgs.STEPS + 1) * size.gradient)
+
+
+def _step(size: Size, count: int, room: float) -> Any:
+    """The first kind that fits in memory, and is not far more work than the others."""
+    smallest = min(STEPS, key=lambda step: step.numbers(size))
+    steps = [step for step in STEPS if step is smallest or count * step.numbers(size) <= room]
+    least = min(step.work(size, count) for step in steps)
+    return next(step for step in steps if step.work(size, count) <= tuning.COST_RATIO * least)
+
+
+@xp.stage
+def _better(trial: Point, point: Point) -> Point:
+    return chosen(trial.cost < point.cost, trial, point)
+
+
+def _finite(costs: np.ndarray) -> np.ndarray:
+    """NaN counts as infinite."""
+    return np.where(costs >= 0, costs, np.inf)
