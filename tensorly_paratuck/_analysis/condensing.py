@@ -54,12 +54,12 @@ def condensed(
 def _obstacles(options: dict[str, Any], compressed: str) -> list[str]:
     """The options that refer to the data's own entries, or to those of the factors named."""
     non_negative, modes = options.get("non_negative"), options.get("nn_modes")
-    on_columns = modes in ("all", 2) or (isinstance(modes, Iterable) and 2 in list(modes))
+    modes = modes if isinstance(modes, Iterable) and not isinstance(modes, str) else [modes]
     factors = {
         "fixed": options.get("fixed"),
         "constraints": options.get("constraints"),
         "non_negative": "AB" if non_negative in (True,) else non_negative,
-        "nn_modes": "C" * on_columns,
+        "nn_modes": "C" * any(mode in ("all", 2) for mode in modes),
     }
     found = {option: set(names or ()) & set(compressed) for option, names in factors.items()} | {
         "robust": options.get("robust"),
