@@ -84,7 +84,7 @@ def test_stored_data_is_compared_on_its_core(kind, storage, tmp_path):
     comparison = tlp.compare_ranks(data, [2, 3, 4], solver, n_resamples=2, **options)
     assert comparison.best == 3
     assert comparison.errors == pytest.approx([error(tensor, m) for m in comparison.models])
-    direct = solver(tensor, 3, **options)
+    direct = solver(tensor, 3, sigma=options["sigma"])
     np.testing.assert_allclose(comparison.models[1].A, direct.A, atol=1e-3)
 
 
