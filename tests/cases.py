@@ -150,3 +150,17 @@ def peak_bytes(call):
         return call(), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def term_sizes(model):
+    """The squared size of each rank-one term, as the ridge measures it."""
+    f = named(model)
+    if "C" in f:
+        return np.prod([(M**2).sum(0) for M in f.values()], axis=0)
+    A, B, F, G, H = (f[name if name in f else {"B": "A", "H": "G"}[name]] ** 2 for name in "ABFGH")
+    sizes = np.outer(A.sum(0), B.sum(0)) * F
+    for _ in range(100):  # each slice moves scale between g and h to make the penalty least
+        g, h = np.linalg.norm(G, axis=1), np.linalg.norm(H, axis=1)
+        trade = ((g @ sizes / h @ H**2 + 1e-99) / (sizes @ h / g @ G**2 + 1e-99)) ** 0.25
+        G, H = (G * trade, H / trade) if "H" in f else (G, H)
+    return sizes * np.outer(g, h)

@@ -1,10 +1,9 @@
 """The progress bar behind ``verbose``, and the callback."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-from .._optimize.objective import Factors
+from .._optimize.loss import Terms
 from .options import Callback
 from .verdict import Run
 
@@ -16,7 +15,6 @@ class Monitor:
         self.callback = callback
         self.halted = False  # by the callback
         self._best: Run | None = None
-        self._shown: tuple[Any, float] | None = None  # its decomposition and error
         self._bar: Any = None
         self._figures: dict[str, Any] = {}
         if verbose:
@@ -37,20 +35,20 @@ class Monitor:
     def one_pass(self) -> None:
         self._show(0, passes=self._figures.get("passes", 0) + 1)
 
-    def step(self, run: Run, factors: Callable[[], Factors] | None) -> None:
-        """After an iteration. Without ``factors``, the run is not under the final loss yet."""
+    def step(self, run: Run, terms: Terms) -> None:
+        """After an iteration under these terms. The callback sees none that leave out others."""
         self._show(1, error=f"{math.sqrt(abs(run.loss)):.6g}")
-        if self.callback is None or factors is None or run.loss == math.inf:
+        if self.callback is None or terms.structure != run.model.terms.structure:
             return
         if self._best is None or run.loss <= self._best.loss:
             self._best = run
-            self._shown = run.model.result(factors())
-        self.call(*self._shown or ())
+        if self._best.loss < math.inf:
+            self.call(*self._best.model.result(self._best.factors))
 
-    def call(self, *shown: Any) -> None:
+    def call(self, result: Any, error: float) -> None:
         """Show the callback a decomposition and its error."""
-        if self.callback is not None and not self.halted:
-            self.halted = bool(self.callback(*shown))
+        if self.callback is not None:
+            self.halted = self.halted or bool(self.callback(result, error))
 
     def _show(self, steps: int, **figures: Any) -> None:
         if self._bar is not None:

@@ -110,7 +110,7 @@ def median_residual(data: Slices, fitted: list[Array]) -> float:
     """Over all the bands together."""
     parts = map(_sizes, data.batches, data.observed, fitted, offsets(data))
     errors, _, counted = (_joined(part) for part in zip(*parts, strict=True))
-    return float(_median(errors, xp.asarray(counted, errors)))
+    return float(median(errors, xp.asarray(counted, errors)))
 
 
 @xp.stage
@@ -141,17 +141,17 @@ def _standardised(
     rounding = exact * keys[order[edges[-1] - 1]] + TINY
     bands = []
     for first, end in itertools.pairwise(edges):
-        median = tl.sort(ranked[first:end], axis=0)[(end - first) // 2]
-        bands.append((keys[order[first]], (median + rounding).clip(least, None)))
+        middle = tl.sort(ranked[first:end], axis=0)[(end - first) // 2]
+        bands.append((keys[order[first]], (middle + rounding).clip(least, None)))
     sizes = []
     for error, signal, seen in zip(errors, signals, observed, strict=True):
         scale = bands[0][1]
-        for lowest_signal, median in bands[1:]:
-            scale = tl.where(signal > lowest_signal, median, scale)
+        for lowest_signal, middle in bands[1:]:
+            scale = tl.where(signal > lowest_signal, middle, scale)
         size = error / scale
-        sizes.append(size / _median(flatten(size), flatten(seen)).clip(1.0, None)[:, None, None])
+        sizes.append(size / median(flatten(size), flatten(seen)).clip(1.0, None)[:, None, None])
     columns, seen = (tl.concatenate(list(map(stack_rows, parts))).mT for parts in (sizes, observed))
-    column_medians = _median(columns, seen).clip(1.0, None)
+    column_medians = median(columns, seen).clip(1.0, None)
     return [size / column_medians for size in sizes]
 
 
@@ -159,7 +159,7 @@ def _joined(parts: Sequence[Array]) -> Array:
     return tl.concatenate([part.reshape((-1,)) for part in parts])
 
 
-def _median(values: Array, observed: Array) -> Array:
+def median(values: Array, observed: Array) -> Array:
     """Along the last axis, over the entries where ``observed`` is 1."""
     ranked = tl.sort(tl.where(observed > 0, values, math.inf), axis=-1)
     places = (0 * observed + 1).cumsum(-1)
@@ -203,5 +203,5 @@ def _gross_share(squares: Array, observed: Array, values: Array, *, step: int, r
     for axes in [(0, 1), (0, 2), (1, 2)]:  # columns, rows and slices may differ in their noise
         means = sizes.sum(axes, keepdims=True) / (counted.sum(axes, keepdims=True) + TINY)
         sizes = sizes / (means + TINY)
-    gross = sizes > GROSS * _median(sizes.reshape((-1,)), counted.reshape((-1,)))
+    gross = sizes > GROSS * median(sizes.reshape((-1,)), counted.reshape((-1,)))
     return (sizes**2 * gross).sum() / ((sizes**2).sum() + TINY)

@@ -21,6 +21,7 @@ from .outliers import (
     discounted_count,
     fitted_values,
     has_own_means,
+    median,
     median_residual,
     offsets,
     robust_weight,
@@ -85,6 +86,10 @@ def _pilot_fit(model: Model) -> list[Array]:
     first_scale = median_residual(data, fitted)
     for number in range(PILOT_ROUNDS):
         sizes = standardised_residuals(data, fitted, first_scale * COOLING**number)
+        if data.stack.layout.ragged:
+            # A row has unknowns of its own, so if most of it is far off, its fit is lagging.
+            pairs = zip(sizes, data.observed, strict=True)
+            sizes = [size / median(size, seen).clip(1.0, GROSS)[..., None] for size, seen in pairs]
         shares = [_clipping(size, CLIP) * robust_weight(size, GROSS) for size in sizes]
         copy = _shrunk(data, fitted, shares, complete=True)
         if not number:

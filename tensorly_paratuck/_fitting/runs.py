@@ -1,9 +1,8 @@
-"""Taking runs to their end: the descent on one stage, and the loop over the stages."""
+"""Taking runs to their end: the loop over the stages, and the descent on one of them."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 from .._optimize import tuning
 from .._optimize.descent import Descent, window_gain
@@ -13,6 +12,8 @@ from .model import Model, Stage
 from .monitor import Monitor
 from .options import Options
 from .verdict import Run
+
+INTERRUPTED = ("n_iter_max", "callback", "matched", "failed")  # the reasons that end any stage loop
 
 
 @dataclass
@@ -36,122 +37,96 @@ class Runner:
     def finish(self, run: Run, leader: Run | None = None) -> None:
         """Take a run to a minimum of the final loss, or until it has matched the ``leader``.
 
-        Each stage is built from the present factors: by compressing the data around them, by
-        weighing its entries anew, or by updating the multipliers of the constraints. The loop ends
-        with a final stage, or with one that gains next to nothing.
+        Each stage is built from the present factors: by weighing the data's entries anew, by
+        compressing the data around them, or by updating the multipliers of the constraints. The
+        loop ends with a final stage, or with one that gains next to nothing.
         """
         run.factors = run.model.prepared(run.factors)
         terms = run.model.terms.following(run.factors)
-        previous = descent = None
-        feasible = [run.factors] if terms.multipliers else []
-        reweighings = iter(range(1, tuning.REWEIGHINGS))
+        best, previous, state = run.factors, None, None
+        reweighings = tuning.REWEIGHINGS if self.reweigh else 0
         for _ in range(self.options.n_iter_max + 1):
             model = run.model
-            if self.reweigh and (previous is None or terms.is_feasible) and next(reweighings, 0):
+            if self.reweigh and reweighings and (previous is None or terms.is_feasible):
                 run.model = self.reweigh(model, run.factors)
+                reweighings -= 1
             stage = run.model.stage(run.factors, previous)
             previous = run.factors
-            own = Descent.at(stage.objective, terms, stage.reduce(previous), self.room, near=True)
-            most = math.inf
-            if terms.multipliers and stage.final:  # whose rounds are so alike that steps carry over
-                most = 1
-                own.state = own.state if descent is None else descent.state
-            final = stage.final and run.model is model and not terms.multipliers
-            outside = (
-                stage.outside + run.model.offset - sum(own.constant for own in terms.multipliers)
+            descent = Descent.at(
+                stage.objective, terms, stage.reduce(previous), self.room, bool(run.losses)
             )
-            stage = stage._replace(final=final, outside=outside)
-            descent = self.descend([run], stage, own, leader, most)
+            # The rounds of an augmented Lagrangian are so alike that one descent runs through them.
+            in_rounds = stage.final and bool(terms.multipliers)
+            descent.state = state if in_rounds and state else descent.state
+            stage = stage._replace(
+                final=stage.final and run.model is model and not terms.multipliers,
+                outside=stage.outside + run.model.offset,
+            )
+            descent = self.descend([run], stage, descent, leader, 1 if in_rounds else math.inf)
+            state = descent.state
+            if stage.final or run.reason in INTERRUPTED:
+                break
 
-            gain = (descent.costs[0][0] - descent.costs[-1][0]) / self.energy
+            gain = float(descent.costs[0][0] - descent.costs[-1][0])
+            if not run.reason:  # whose steps may have failed, although they predict a gain
+                gain = max(gain, float(descent.progress[0] * descent.costs[-1][0]))
             settled = gain <= self._least_gain(run, len(descent.costs) - 1)
             # Multipliers that are updated far from a minimum can run away.
             if terms.multipliers and (
-                settled or gain * self.energy < tuning.NEAR_MINIMUM * terms.ascent(run.factors)
+                settled or gain < tuning.NEAR_MINIMUM * terms.ascent(run.factors)
             ):
                 terms = terms.following(run.factors)
-                feasible = self._best_feasible([run.factors, *feasible], stage, terms)
-            if final or run.reason in ("n_iter_max", "callback", "matched", "failed"):
-                break
+                best, _ = _best_feasible(run.factors, best, stage, terms)
             if settled and terms.is_feasible:
                 run.reason = "exact" if run.is_exact else "tol"
                 break
         if terms.multipliers and run.reason != "matched":
-            self._enforce(run, feasible, stage, descent.terms)
+            run.factors, cost = _best_feasible(run.factors, best, stage, terms)
+            run.losses[-1] = (
+                min(cost, _cost(run.factors, stage, terms)) + stage.outside
+            ) / self.energy
+            run.reason = "infeasible" if cost == math.inf else run.reason
 
     def _least_gain(self, run: Run, iterations: int) -> float:
         """The convergence rule, for a stage of so many iterations."""
         share = window_gain(self.options.tol) * min(iterations / tuning.WINDOW, 1.0)
-        return max(share, self.options.tol) * abs(run.loss) + tuning.UNRESOLVED**2
-
-    def _best_feasible(self, visited: list[Factors], stage: Stage, terms: Terms) -> list[Factors]:
-        """Of some factors, once they are projected, the feasible ones with the least loss."""
-        projected = [terms.projected(factors) for factors in visited]
-        feasible = [factors for factors, met in projected if met]
-        return sorted(feasible, key=lambda factors: _cost(factors, stage, terms))[:1]
-
-    def _enforce(self, run: Run, feasible: list[Factors], stage: Stage, last: Terms) -> None:
-        """End a run at the best feasible point that it has visited."""
-        feasible = self._best_feasible([run.factors, *feasible], stage, last)
-        run.factors = feasible[0] if feasible else last.projected(run.factors)[0]
-        outside = stage.outside + sum(own.constant for own in last.multipliers)
-        run.losses[-1] = (_cost(run.factors, stage, last) + outside) / self.energy
-        if not feasible:
-            run.reason = "infeasible"
+        return (max(share, self.options.tol) * abs(run.loss) + tuning.UNRESOLVED**2) * self.energy
 
     def descend(
-        self,
-        runs: list[Run],
-        stage: Stage,
-        descent: Descent,
-        leader: Run | None,
-        most: float = math.inf,
-        shown: bool = True,
+        self, runs: list[Run], stage: Stage, descent: Descent, leader: Run | None, most: float
     ) -> Descent:
-        """Iterate until each run has a reason to stop, or ``most`` times.
-
-        ``shown`` says that the callback may see the runs.
-        """
-
-        def factors(at: int) -> Factors:
-            return stage.expand((descent.only([at]) if runs[1:] else descent).point.factors)
-
+        """Iterate until each run has a reason to stop, or at ``most`` so many times."""
+        outside = stage.outside - descent.terms.constant
         while True:
+            # A stage begins where the last one ended, which is no further iteration.
             fresh = len(descent.costs) > 1 or not runs[0].losses
-            for run, cost in zip(runs, descent.costs[-1].tolist(), strict=True):
-                run.losses[len(run.losses) - (not fresh) :] = [(cost + stage.outside) / self.energy]
-            best = min(runs, key=lambda run: run.loss)
-            if fresh:
-                self.monitor.step(best, (lambda: factors(runs.index(best))) if shown else None)  # noqa: B023
-            self._set_reasons(
-                runs, stage, descent, min(best, leader or best, key=lambda run: run.loss)
-            )
             for at, run in enumerate(runs):
-                if (
-                    leader
-                    and not run.reason
-                    and _has_matched(run, leader, partial(factors, at), descent)
-                ):
-                    run.reason = "matched"
+                run.losses[len(run.losses) - (not fresh) :] = [
+                    float(descent.costs[-1][at] + outside) / self.energy
+                ]
+                run.factors = stage.expand(descent.factors(at))
+            if fresh:
+                self.monitor.step(min(runs, key=lambda run: run.loss), descent.terms)
+            self._set_reasons(runs, stage._replace(outside=outside), descent, leader)
             active = [at for at, run in enumerate(runs) if not run.reason]
-            over = not active or len(descent.costs) > most
-            if over or len(active) == 1 < len(runs):
-                for at, run in enumerate(runs):
-                    run.factors = factors(at)
-                if over:
-                    return descent
+            if not active or len(descent.costs) > most:
+                return descent
+            if len(active) == 1 < len(runs):  # other numbers of runs would make JAX compile again
                 runs, descent = [runs[active[0]]], descent.only(active)
             descent.iterate()
 
-    def _set_reasons(self, runs: list[Run], stage: Stage, descent: Descent, best: Run) -> None:
+    def _set_reasons(
+        self, runs: list[Run], stage: Stage, descent: Descent, leader: Run | None
+    ) -> None:
         """Give each run the first reason that it has to stop, or none."""
-        tol, energy = self.options.tol, self.energy
+        tol = self.options.tol
         converged = descent.converged(tol if stage.final else tuning.ROUGH * tol, stage.outside)
-        stagnated = descent.stagnated(tol, stage.outside, energy)
-        recent, latest = descent.gain(4) / energy, descent.gain(2) / energy
+        stagnated = descent.stagnated(tol, stage.outside, self.energy)
+        recent, latest = descent.gain(4) / self.energy, descent.gain(2) / self.energy
+        bar = min(run.tie for run in [*runs, leader] if run)
         # On a large problem, a slow descent must gain more to be worth its work.
         size = (stage.objective.size.gradient / tuning.LARGE_GRADIENT) ** 2
-        worthwhile = min(size * 3 * window_gain(tol), tuning.WORTHWHILE)
+        worthwhile = min(size * 3 * window_gain(tol), tuning.WORTHWHILE) * (size > 1)
         for at, run in enumerate(runs):
             reasons = {
                 "failed": run.loss == math.inf,
@@ -160,25 +135,35 @@ class Runner:
                 "slow": stagnated[at],
                 "callback": self.monitor.halted,
                 "n_iter_max": len(run.losses) > self.options.n_iter_max,
-                "pruned": run.loss - tuning.HORIZON * recent[at] > best.tie
+                "pruned": run.loss - tuning.HORIZON * recent[at] > bar
                 or any(own.is_exact for own in runs),
-                "effort": size > 1 and recent[at] < min(worthwhile * run.loss, 10 * latest[at]),
+                "effort": recent[at] < min(worthwhile * run.loss, 10 * latest[at]),
             }
             run.reason = next((reason for reason, holds in reasons.items() if holds), "")
+            if leader and not run.reason and _has_matched(run, leader, descent.terms):
+                run.reason = "matched"
+
+
+def _has_matched(run: Run, leader: Run, terms: Terms) -> bool:
+    """Whether a run is about to reach the leader's minimum, and so need not go on."""
+    # A descent approaches its minimum from above, but a Lagrangian approaches it from below.
+    excess = abs(run.loss - leader.loss) if terms.multipliers else run.loss - leader.loss
+    tied = 0 <= excess <= leader.tie - leader.loss
+    if matched := tied and run.model.match(leader.factors, run.factors) >= tuning.SAME_MINIMUM:
+        run.losses[-1] = leader.loss + excess
+    return matched
+
+
+def _best_feasible(
+    latest: Factors, earlier: Factors, stage: Stage, terms: Terms
+) -> tuple[Factors, float]:
+    """The better of two points once they are projected, and its cost. It is infinite if neither is feasible."""
+    projected = map(terms.projected, (latest, earlier))
+    found = [(own, _cost(own, stage, terms) if met else math.inf) for own, met in projected]
+    return min(found, key=lambda pair: pair[1])
 
 
 def _cost(factors: Factors, stage: Stage, terms: Terms) -> float:
     """Without the augmented Lagrangian's own terms."""
     plain = replace(terms, multipliers=())
     return float(plain.evaluate(stage.objective, stage.reduce(factors)).cost[0])
-
-
-def _has_matched(run: Run, leader: Run, factors: Callable[[], Factors], descent: Descent) -> bool:
-    """Whether a run is about to reach the leader's minimum, and so need not go on."""
-    # A descent approaches its minimum from above, but a Lagrangian approaches it from below.
-    excess = abs(run.loss - leader.loss) if descent.terms.multipliers else run.loss - leader.loss
-    if not 0 <= excess <= leader.tie - leader.loss:
-        return False
-    if matched := run.model.match(leader.factors, factors()) >= tuning.SAME_MINIMUM:
-        run.losses[-1] = leader.loss + excess
-    return matched

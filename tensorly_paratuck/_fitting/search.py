@@ -29,6 +29,12 @@ class Search:
             self._compete()
             finished = self._refine()
         winner = self._ranked(finished)[0]
+        # A search that was cut short may not have come below the model that is zero.
+        structure = self.model.request.structure
+        free = [name for name in structure.moving if not structure.has_scale(name)]
+        if winner.loss > 1 and free and self.runner.options.n_iter_max:
+            zero = {free[0]: 0 * getattr(winner.factors, free[0])}
+            winner.factors = structure.tied(winner.factors._replace(**zero))
         return winner, self._verdict(winner, finished)
 
     def agreement(self, first: Run, second: Run) -> float:
@@ -99,7 +105,7 @@ class Search:
         # Half of the iterations are kept for the terms that are left out here.
         complete = terms.structure.relaxed == terms.structure
         most = math.inf if complete else self.runner.options.n_iter_max // 2
-        self.runner.descend(runs, stage, descent, leader, most, shown=complete)
+        self.runner.descend(runs, stage, descent, leader, most)
 
     def _is_over(self) -> bool:
         """The nearer the best fit is to the noise that the data shows, the sooner a search ends."""
@@ -110,7 +116,7 @@ class Search:
             return not asked and count >= self._most_starts
         best, most = self._ranked(self._sound)[0], self._most_starts
         doubt = self._doubt(best)
-        if doubt > 1:
+        if doubt != 1:  # the noise shows that a better fit, or the same one again, is there to find
             most = max(most, tuning.CANDIDATES)
         if asked and not best.is_exact:
             return False

@@ -80,6 +80,12 @@ class Descent:
         rounding = (loss < tuning.UNRESOLVED**2 * energy) & (self.gain(3) < loss)
         return rounding | (self.restarted & (self.gain(tuning.WINDOW) < window_gain(tol) * loss))
 
+    def factors(self, at: int) -> Factors:
+        """Those of one of the problems."""
+        if len(self.progress) == 1:
+            return self.point.factors
+        return pick(self.point.factors, xp.asarray([at], self.point.cost, "int64"))
+
     def only(self, indices: Any) -> "Descent":
         """The same descent with some of its problems."""
         point, state = pick((self.point, self.state), xp.asarray(indices, self.point.cost, "int64"))

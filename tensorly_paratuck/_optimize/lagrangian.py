@@ -1,17 +1,15 @@
 """Constraints by an augmented Lagrangian: each round penalises the distance from what is allowed.
 
-With V the vectors, scaled to the sizes of their components, and U the multipliers over the weight,
-a round adds weight ‖E‖² to the loss, where the excess E is V + U less its projection. The next
-round takes E for U. For PARAFAC2's profiles this follows Roald et al., SIAM J. Math. Data Sci. 4
-(2022), but the projection moves with the vectors within a round.
+V holds the vectors, at the sizes that their components had when the first round began, and U holds
+the multipliers over the weight. A round adds weight ‖E‖² to the loss, where the excess E is V + U
+less its projection, and the next round takes E for U. For PARAFAC2's profiles this follows Roald et
+al., SIAM J. Math. Data Sci. 4 (2022), but the projection moves with the vectors within a round.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
-
-import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
@@ -29,99 +27,114 @@ class Frame(NamedTuple):
     unit: float = 1.0  # and then all the entries
 
 
+class Round(NamedTuple):
+    """One batch of a constraint's view during one round."""
+
+    size: Array  # of each vector in V
+    scale: Array  # from the vectors to V, when the round began
+    shift: Array  # U
+    project: Callable[[Array], Array]
+
+
 @dataclass(frozen=True)
 class Multipliers:
-    """One constraint during one round. The sequences run over the batches of its view."""
-
     name: str
     term: Constraint
     frame: Frame
+    rounds: Sequence[Round] = ()
     weight: float = tuning.FIRST_WEIGHT
     distance: float = math.inf  # from the allowed vectors, when the round began
-    scales: Sequence[Array] = ()  # from the factor to V
-    shifts: Sequence[Array] = ()  # U
-    projections: Sequence[Callable[[Array], Array]] = ()
 
-    def excess(self, view: View) -> list[Array]:
-        parts = zip(self._shifted(view), self.projections, self.frame.present, strict=True)
-        return [(W - project(W)) * present for W, project, present in parts]
+    def _vectors(self, view: View) -> list[Array]:
+        pairs = zip(view.vectors, self.frame.present, strict=True)
+        return [M * (self.frame.rows * present) for M, present in pairs]
 
-    def _shifted(self, view: View) -> list[Array]:
-        parts = zip(view.vectors, self.scales, self.shifts, self.frame.present, strict=True)
-        return [M * (scale * present) + U for M, scale, U, present in parts]
-
-    def distance_of(self, view: View, excess: list[Array]) -> float:
-        return float(_distance(view.vectors, self.scales, excess, self.shifts))
-
-    def ascent(self, view: View) -> float:
-        pairs = zip(self.excess(view), self.shifts, strict=True)
-        return self.weight * sum(float(abs2(E - U).sum()) for E, U in pairs)
-
-    def following(self, view: View) -> "Multipliers":
-        """Those of the next round, or of the first."""
-        sizes = _sizes(view, self.term.scale_free)
-        scales = [self.frame.rows * size for size in sizes]
-        new = replace(self, scales=scales, shifts=[0 * M for M in view.vectors])
-        if self.shifts:
-            excess = self.excess(view)
-            distance = self.distance_of(view, excess)
-            weight = self.weight
-            if distance > max(tuning.FEASIBLE, tuning.SLOW_APPROACH * self.distance):
-                weight = min(weight * tuning.WEIGHT_GROWTH, tuning.MOST_WEIGHT)
-            parts = zip(excess, self.scales, scales, strict=True)
-            shifts = [E * (self.weight * before / (weight * after)) for E, before, after in parts]
-            new = replace(new, weight=weight, distance=distance, shifts=shifts)
-        projections = map(new._projection, new._shifted(view), sizes, self.frame.present)
-        return replace(new, projections=list(projections))
-
-    def _projection(self, vectors: Array, size: Array, present: Array) -> Callable[[Array], Array]:
+    def _scale(self, vectors: Array, size: Array) -> Array:
+        """A set that is no cone needs one scale for all the vectors."""
         if self.term.scale_free:
-            return self.term.projection(vectors, present)
-        unit = self.frame.unit / size
-        project = self.term.projection(vectors * unit, present)
-        return lambda near: project(near * unit) / unit
+            return _ratio(size, vectors)
+        return (abs2(size).sum() / (abs2(vectors).sum() + TINY)) ** 0.5
+
+    def _excess(self, view: View) -> list[tuple[Array, Array, Array]]:
+        """E, V and the scale for each batch. V keeps its size, or shrinking would hide E."""
+        found = []
+        for M, own, present in zip(
+            self._vectors(view), self.rounds, self.frame.present, strict=True
+        ):
+            scale = self._scale(M, own.size) if self.term.scale_free else own.scale
+            shifted = M * scale + own.shift
+            found.append(((shifted - own.project(shifted)) * present, M * scale, scale))
+        return found
 
     def penalty(self, view: View) -> tuple[Array, list[Array], list[Array]]:
         """The cost (n,), and half of its gradient and curvature by the view's vectors."""
-        return _penalty(self.excess(view), self.scales, self.weight)
+        return _penalty(self._excess(view), self.frame.rows, self.weight, cone=self.term.scale_free)
 
-    @property
-    def constant(self) -> float:
-        """By how much the penalty exceeds the Lagrangian's own terms."""
-        return self.weight * sum(float(abs2(U).sum()) for U in self.shifts)
+    def gaps(self, view: View) -> tuple[float, float]:
+        """How far the vectors are from allowed ones: as a cost, and the farthest by its length."""
+        pairs = zip(self._excess(view), self.rounds, strict=True)
+        gaps = [_gaps(E - own.shift, own.size) for (E, _, _), own in pairs]
+        return self.weight * sum(float(own[0]) for own in gaps), max(float(own[1]) for own in gaps)
+
+    def following(self, view: View) -> "Multipliers":
+        """Those of the next round, or of the first."""
+        vectors, weight, distance = self._vectors(view), self.weight, self.distance
+        if self.rounds:
+            _, distance = self.gaps(view)
+            if distance > max(tuning.FEASIBLE, tuning.SLOW_APPROACH * self.distance):
+                weight = min(weight * tuning.WEIGHT_GROWTH, tuning.MOST_WEIGHT)
+            sizes = [own.size for own in self.rounds]
+            shifts = [E * (self.weight / weight) for E, _, _ in self._excess(view)]
+        else:
+            sizes = _sizes(vectors, list(view.rests))
+            shifts = [0 * M for M in vectors]
+        rounds = map(self._round, vectors, sizes, shifts, self.frame.present)
+        return replace(self, rounds=list(rounds), weight=weight, distance=distance)
+
+    def _round(self, vectors: Array, size: Array, shift: Array, present: Array) -> Round:
+        scale = self._scale(vectors, size)
+        unit = 1.0 if self.term.scale_free else self.frame.unit / scale  # from V to the user's
+        project = self.term.projection((vectors * scale + shift) * unit, present)
+        return Round(size, scale, shift, lambda near: project(near * unit) / unit)
 
 
-def _sizes(view: View, each_its_own: bool) -> list[Array]:
-    """Of the rest of each vector's component. A set that is no cone needs one size for all."""
-    norms = [abs2(M).sum(-2, keepdims=True) for M in view.vectors]
-    whole = sum((norm * rest).sum() for norm, rest in zip(norms, view.rests, strict=True))
-    mean = whole / (sum(norm.sum() for norm in norms) + TINY) + TINY
-    return [(rest + tuning.FAINT * mean if each_its_own else mean) ** 0.5 for rest in view.rests]
+@xp.stage
+def _ratio(size: Array, vectors: Array) -> Array:
+    """What brings each vector to a size. One that has vanished stays so."""
+    norms = abs2(vectors).sum(-2, keepdims=True)
+    return size / (norms + tuning.FEASIBLE**4 * norms.mean() + TINY) ** 0.5
+
+
+@xp.stage
+def _sizes(vectors: list[Array], rests: list[Array]) -> list[Array]:
+    """Of each vector's component."""
+    energies = [
+        abs2(M).sum(-2, keepdims=True) * rest for M, rest in zip(vectors, rests, strict=True)
+    ]
+    mean = sum(own.sum() for own in energies) / sum(math.prod(own.shape) for own in energies)
+    return [(own + tuning.FAINT * mean + TINY) ** 0.5 for own in energies]
+
+
+@xp.stage
+def _gaps(gap: Array, size: Array) -> tuple[Array, Array]:
+    squares = abs2(gap).sum(-2, keepdims=True)
+    return squares.sum(), (squares**0.5 / size).max()
 
 
 @xp.stage
 def _penalty(
-    excess: list[Array], scales: list[Array], weight: float
+    parts: list[tuple[Array, Array, Array]], rows: Array, weight: float, *, cone: bool
 ) -> tuple[Array, list[Array], list[Array]]:
-    pairs = list(zip(excess, scales, strict=True))
-    cost = weight * sum(energy(E, E.ndim - 1) for E in excess)
-    gradients = [weight * scale * E for E, scale in pairs]
-    # There is no curvature where an entry is allowed, so take the mean over each vector. Without a
-    # floor, a step would be endless where the data has no curvature either.
-    active = [
-        (xp.asarray(E != 0, E.real).mean(-2)[..., None, :] + tuning.LEAST_ACTIVE) * scale**2
-        for E, scale in pairs
-    ]
-    return cost, gradients, [weight * share for share in active]
-
-
-@xp.stage
-def _distance(
-    vectors: Sequence[Array], scales: list[Array], excess: list[Array], shifts: list[Array]
-) -> Array:
-    """The largest distance of a vector from its allowed counterpart, relative to its length."""
-    shares = []
-    for M, scale, E, U in zip(vectors, scales, excess, shifts, strict=True):
-        norms = abs2(M * scale).sum(-2)
-        shares.append((abs2(E - U).sum(-2) / (norms + tuning.FEASIBLE * norms.mean() + TINY)).max())
-    return tl.stack(shares).max() ** 0.5
+    cost: Array = 0.0
+    gradients, curvatures = [], []
+    for E, V, scale in parts:
+        cost = cost + weight * energy(E, E.ndim - 1)
+        # There is no curvature where an entry is allowed, so take the mean over each vector. Without
+        # a floor, a step would be endless where the data has no curvature either.
+        active = xp.asarray(E != 0, E.real).mean(-2)[..., None, :] + tuning.LEAST_ACTIVE
+        curvatures.append(weight * active * (scale * rows) ** 2)
+        if cone:  # where the length of a vector does not count
+            along = (V.conj() * E).real.sum(-2, keepdims=True)
+            E = E - V * along / (abs2(V).sum(-2, keepdims=True) + TINY)
+        gradients.append(weight * scale * rows * E)
+    return cost, gradients, curvatures

@@ -114,7 +114,16 @@ class Terms:
 
     def ascent(self, factors: Factors) -> float:
         """About how much an update of the multipliers would raise the loss."""
-        return sum(own.ascent(self.structure.view(factors, own.name)) for own in self.multipliers)
+        return sum(own.gaps(self.structure.view(factors, own.name))[0] for own in self.multipliers)
+
+    @property
+    def constant(self) -> float:
+        """By how much the penalties of the multipliers exceed the Lagrangian's own terms."""
+        return sum(
+            own.weight * float(abs2(part.shift).sum())
+            for own in self.multipliers
+            for part in own.rounds
+        )
 
     @property
     def is_feasible(self) -> bool:
@@ -129,7 +138,7 @@ class Terms:
     def _is_near(self, factors: Factors, name: str, term: Constraint) -> bool:
         view = self.structure.view(factors, name)
         first = Multipliers(name, term, self.frames[name]).following(view)
-        return first.distance_of(view, first.excess(view)) < 2 * tuning.FEASIBLE
+        return first.gaps(view)[1] < 2 * tuning.FEASIBLE
 
     def projected(self, factors: Factors) -> tuple[Factors, bool]:
         """The factors moved onto their constraints, and whether they then meet all at once."""

@@ -47,7 +47,8 @@ def checked(stack: Stack, rank: int, ties: Structure, options: Options) -> tuple
     request.check(ties.shapes(stack.shape, rank))
     _check_terms(request.structure)
     if request.structure.shapes_profiles:
-        stack = at_hand(stack, "A term on the profiles, such as profiles or smoothness,")
+        named = [name for name in ("profiles", "smoothness") if options.loss[name]]
+        stack = at_hand(stack, named[0] if named else "A term on the profiles")
     return request, replace(stack, centre=True) if options.loss["center"] else stack
 
 

@@ -46,7 +46,8 @@ def checked(
     )
 
     if restricts_modes(request.structure):
-        stack = at_hand(stack, "non_negative on A or B, like any constraint or known entry there,")
+        option = "non_negative" if positive else "A term or a known entry"
+        stack = at_hand(stack, f"{option} on A or B")
     R, S = (_implied_rank(request, side) for side in (0, 1))
     request = replace(request, rank=rank or ((R, S) if R and S else None))
     if request.rank:  # so that a refusal comes before any data is read

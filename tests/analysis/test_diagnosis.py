@@ -82,6 +82,7 @@ def test_a_model_of_other_data_or_with_gaps_is_not_called_unique():
 
 @pytest.mark.filterwarnings("ignore::tensorly_paratuck.UniquenessWarning")
 @pytest.mark.parametrize(("count", "unique"), [(16, True), (8, None), (2, False)])
+@pytest.mark.filterwarnings("ignore:The fit was not replicated")
 def test_parafac2_uniqueness(eager_backend, count, unique):
     slices = eager_backend(parafac2_slices(heights=(8, 20) * (count // 2))[0])
     assert tlp.diagnose(slices, tlp.parafac2(slices, 3)).unique is unique

@@ -70,6 +70,7 @@ def test_standard_errors_do_not_depend_on_rounding(name):
         np.testing.assert_allclose(errors, expected[key], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The fit was not replicated")
 def test_what_is_not_determined_gets_infinity():
     A, B, F, G, H = cases.square("paratuck2")
     F[:, 2] = 3 * F[:, 0]

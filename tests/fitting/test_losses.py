@@ -24,7 +24,9 @@ def test_ridge_minimises_the_stated_loss(backend, name):
     model = solver(backend(slices), ridge=0.01, n_starts=1)
     data, fitted = np.array(slices), np.array(cases.rebuilt(model))
     # At a minimum, scaling the whole model changes nothing to first order.
-    assert np.vdot(data - fitted, fitted) == pytest.approx(0.01 * component_energy(model), rel=1e-2)
+    penalty = model.report.errors[-2] ** 2 * (data**2).sum() - ((data - fitted) ** 2).sum()
+    assert np.vdot(data - fitted, fitted) == pytest.approx(penalty, rel=1e-2)
+    assert penalty == pytest.approx(0.01 * cases.term_sizes(model).sum(), rel=1e-2)
     assert model.report.relative_error == pytest.approx(error(slices, model))
 
 
@@ -36,14 +38,14 @@ def test_ridge_has_no_unit(name):
     assert errors[0] == pytest.approx(errors[1], rel=1e-4)
 
 
-def test_ridge_cures_a_degenerate_fit_and_is_advised_only_until_it_is_set():
+def test_ridge_cures_a_degenerate_fit():
     A, B, F, G, H = cases.square("paratuck2", rank=2)
     A[:, 1], G[1] = A[:, 0] + 1e-3 * A[:, 1], G[0] + 1e-3 * G[1]
     F[1] = 1e-3 * F[1] - F[0]
     tensor = noisy(cases.build(A, B, F, G, H), 60)
-    with pytest.warns(tlp.ConvergenceWarning, match="degenerate.*ridge=1e-3"):
+    with pytest.warns(tlp.ConvergenceWarning, match="degenerate.*ridge=0.01"):
         tlp.paratuck2(tensor, init=(A, B, F, G, H))
-    with pytest.warns(tlp.ConvergenceWarning, match=r"Lower the rank, or set non_negative=True\.$"):
+    with pytest.warns(tlp.ConvergenceWarning, match=r"Try ridge=0.01 or a lower rank such as 1\.$"):
         tlp.paratuck2(tensor, init=(A, B, F, G, H), ridge=1e-15)
     assert component_energy(tlp.paratuck2(tensor, 2, ridge=1e-2)) < 20 * (tensor**2).sum()
 
@@ -53,7 +55,7 @@ def test_sigma_per_entry(backend, name):
     (solver, tensor, truth), rng = planted(name), np.random.default_rng(0)
     sigma = 0.03 * tensor.std() * 10 ** rng.uniform(-2, 0, tensor.shape)
     data = tensor + sigma * rng.normal(size=tensor.shape)
-    model = solver(backend(data), sigma=backend(sigma), n_starts=10)
+    model = solver(backend(data), sigma=backend(sigma), n_starts=6)
     assert sines(truth, shared(model)) < sines(truth, shared(solver(data))) / 10
     assert model.report.relative_error == pytest.approx(error(as_slices(name, data), model))
 
@@ -88,6 +90,31 @@ def test_means_are_taken_under_the_weights(backend, per_entry):
     np.testing.assert_allclose(model.means, means)
     centred = [X - means for X in slices]
     assert model.report.relative_error == pytest.approx(error(centred, model, mask))
+
+
+@pytest.mark.filterwarnings("ignore:The fit was not replicated")
+def test_a_ridge_bounds_f_where_weights_stop_overlapping():
+    A, B, F, G, H = cases.factors(rank=(2, 2), shape=(8, 8, 20), family="positive")
+    G[0, :10], H[1, 10:] = 1e-3 * G[0, :10], 1e-3 * H[1, 10:]
+    F[0, 1] = 300
+    tensor = noisy(cases.build(A, B, F, G, H), 60)
+    with pytest.warns(tlp.ConvergenceWarning, match="entries of F grow without bound"):
+        tlp.paratuck2(tensor, init=(A, B, F, G, H))
+    model = tlp.paratuck2(tensor, init=(A, B, F, G, H), ridge=1e-3)
+    assert cases.term_sizes(model).max() < 10 * (tensor**2).sum()
+
+
+@pytest.mark.parametrize("name", ["paratuck2", "parafac2"])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_outlier_with_a_small_sigma_does_not_outvote_the_rest(name, seed):
+    rng = np.random.default_rng(seed)
+    peak = np.exp(-(np.c_[-7:13] ** 2) / 4)
+    exact = peak * rng.random(9) * rng.uniform(0.5, 1.5, (8, 1, 1))
+    sigma = rng.uniform(0.3, 3, exact.shape)
+    data = exact + 0.03 * exact.std() * sigma * rng.normal(size=exact.shape)
+    data += 10 * (rng.random(exact.shape) < 0.01)
+    model = getattr(tlp, name)(list(data), 1, robust=True, sigma=list(sigma), n_starts=1)
+    assert error(list(exact), model) < 0.02
 
 
 def spoiled(tensor, share=0.02):

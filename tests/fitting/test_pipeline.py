@@ -66,6 +66,7 @@ def test_verbose_shows_a_bar(capsys):
     assert "starts=1" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:The fit was not replicated")
 def test_warnings_name_the_setting_and_point_at_the_caller():
     with pytest.warns(tlp.ConvergenceWarning, match="n_iter_max=1 ") as caught:
         model = tlp.paratuck2(NOISY, 3, init="random", n_iter_max=1)
@@ -76,6 +77,7 @@ def test_warnings_name_the_setting_and_point_at_the_caller():
 
 
 @pytest.mark.filterwarnings("ignore::tensorly_paratuck.UniquenessWarning")
+@pytest.mark.filterwarnings("ignore:Negative entries")
 def test_a_model_that_explains_nothing_warns():
     with pytest.warns(tlp.ConvergenceWarning, match="none of the data"):
         tlp.paratuck2(-build(*factors(family="positive")), 2, non_negative=True, n_starts=1)
@@ -86,5 +88,5 @@ def test_a_degenerate_fit_warns():
     A, B, F, G, H = square("paratuck2", rank=2)
     A[:, 1], G[1] = A[:, 0] + 1e-3 * A[:, 1], G[0] + 1e-3 * G[1]
     F[1] = 1e-3 * F[1] - F[0]
-    with pytest.warns(tlp.ConvergenceWarning, match="grow and cancel.*non_negative"):
-        tlp.paratuck2(build(A, B, F, G, H), 2)
+    with pytest.warns(tlp.ConvergenceWarning, match="grow and cancel.*ridge=0.01"):
+        assert tlp.paratuck2(build(A, B, F, G, H), 2, n_starts=1).report.degenerate

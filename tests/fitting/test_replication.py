@@ -10,11 +10,68 @@ from ..cases import MODELS, build, error, factors, named, noisy, planted, sines
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_fit_that_is_exact_or_leaves_only_noise_needs_no_second_start(name):
+def test_only_an_exact_fit_that_is_shown_unique_needs_no_second_start(name):
     solver, tensor, _ = planted(name)
-    for data in (tensor, noisy(tensor, 50)):
-        report = solver(data).report
-        assert (report.replicated, report.agreement, len(report.starts)) == (True, None, 1)
+    report = solver(tensor).report
+    assert (report.replicated, report.agreement, len(report.starts)) == (True, None, 1)
+    assert report.stop_reason == "exact"
+    report = solver(noisy(tensor, 50)).report
+    assert (report.replicated, len(report.starts)) == (True, 2)
+    assert report.agreement >= 0.99
+
+
+@pytest.mark.parametrize("decibels", [400, 20])
+def test_factors_that_can_mix_are_not_replicated(decibels):
+    A, B, F, G, H = factors(shape=(12, 10, 40))
+    tensor = noisy(build(A, B, F, G[[0, 0, 2]], H), decibels)
+    with pytest.warns(tlp.ConvergenceWarning, match="not replicated"):
+        assert tlp.paratuck2(tensor, (3, 2)).report.replicated is False
+    if decibels == 400:
+        assert tlp.paratuck2(tensor, (3, 2), n_starts=1).report.replicated is None
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_known_codes_do_not_make_one_start_conclusive(seed):
+    _, _, F, G, H = truth = factors(seed, (3, 3), (6, 6, 4))
+    report = tlp.paratuck2(build(*truth), fixed={"F": F, "G": G, "H": H}).report
+    assert report.relative_error < 1e-9
+
+
+def test_the_verdict_and_the_callback_follow_the_final_loss():
+    slices, errors = cases.peaks(decibels=15)[0], []
+    options = {"profiles": "unimodal", "n_starts": 3}
+    report = tlp.parafac2(slices, 3, callback=lambda _, e: errors.append(e), **options).report
+    assert (report.replicated, errors[-1]) == (True, report.relative_error)
+    assert report.agreement >= 0.9
+    free = tlp.parafac2(slices, 3, nn_modes=[0], n_starts=1).report.relative_error
+    assert sorted(report.start_errors)[-2] > 1.01 * free  # two starts went on under the constraint
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"center": True}, {"smoothness": 0.1}, {"nn_modes": [0], "ridge": 0.01}, {"robust": True}],
+)
+def test_a_fit_continues_under_its_own_options_or_warns(options):
+    slices = cases.peaks(decibels=30)[0]
+    model = tlp.parafac2(slices, 3, n_starts=1, **{"nn_modes": [0]} | options)
+    again = tlp.parafac2(slices, 3, init=model, **model.report.options)
+    assert again.report.options == model.report.options
+    assert tlp.metrics.factor_match_score(model, again) > 0.99
+    with pytest.warns(UserWarning, match=f"fitted with .*{list(options)[-1]}.* leaves out"):
+        tlp.parafac2(slices, 3, init=model, n_iter_max=0)
+    off = {"center": False, "smoothness": 0, "ridge": 0, "robust": False, "nn_modes": None}
+    tlp.parafac2(slices, 3, init=model, n_iter_max=0, **off)
+
+
+def test_a_mask_must_be_passed_again_to_continue():
+    solver, tensor, _ = planted("dedicom")
+    mask = np.sin(1e5 * tensor) < 0.9
+    model = solver(tensor * mask, mask=mask, n_starts=1)
+    with pytest.raises(ValueError, match="not stored. Pass it again"):
+        solver(tensor * mask, init=model, **model.report.options)
+    again = solver(tensor * mask, init=model, **model.report.options | {"mask": mask})
+    assert error(tensor, again) < 1e-8
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -39,14 +96,17 @@ def test_nothing_is_claimed_where_nothing_was_compared(name):
 
 @pytest.mark.parametrize("solver", [tlp.paratuck2, tlp.dedicom, tlp.parafac2])
 def test_factors_of_noise_are_not_replicated(solver):
-    noise = np.random.default_rng(0).normal(size=(20, 20, 20))
+    noise = np.random.default_rng(0).normal(size=(12, 12, 12))
     with pytest.warns(tlp.ConvergenceWarning) as caught:
-        report = solver(noise, 8, n_starts=3, ridge=1e-3).report
+        report = solver(noise, 8, n_starts=3, ridge=0.1).report
     (message,) = (str(w.message) for w in caught if "not replicated" in str(w.message))
     assert report.replicated is False
     assert f"agreement of {int(100 * report.agreement) / 100:.2f}" in message
     assert "n_starts=12" in message
-    assert "ridge" not in message
+    assert "stability(data, model)" in message
+    assert "a lower rank such as 6" in message
+    assert "ridge" not in message  # which is set already
+    assert "non_negative" not in message  # since the data has both signs
 
 
 @pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")

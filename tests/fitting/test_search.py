@@ -55,7 +55,7 @@ def test_a_high_rank_is_fitted_within_the_memory_limit():
     tracemalloc.stop()
     assert peak < 1e7
     assert sines(C, model.factors[2]) < 0.1
-    assert len(model.report.starts) == 1
+    assert len(model.report.starts) == 2
 
 
 @pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
@@ -112,15 +112,16 @@ def frame(seed, shape, rank):
     ("shape", "rank", "names"),
     [((2, 30, 12), (4, 2), "GH"), ((3, 3, 20), (4, 4), "GH"), ((2, 30, 10), (4, 4), "FGH")],
 )
-def test_known_codes_are_solved_outright_at_any_rank(backend, shape, rank, names):
+def test_known_codes_are_solved_at_any_rank(backend, shape, rank, names):
     parts = frame(0, shape, rank)
     fixed = {name: parts["ABFGH".index(name)] for name in names}
     for decibels, bound in [(400, 1e-14), (30, 0.02)]:
         model = tlp.paratuck2(backend(noisy(build(*parts), decibels)), fixed=fixed)
         assert sines(parts[0], model.A) + sines(parts[1], model.B) < bound
-        assert (model.report.starts, model.report.converged) == (("regression",), True)
+        assert (model.report.replicated, model.report.converged) == (True, True)
 
 
+@pytest.mark.filterwarnings("ignore:The fit was not replicated")
 def test_codes_that_do_not_determine_the_symbols_are_named():
     _, _, F, G, H = parts = frame(0, (1, 30, 3), (2, 4))
     with pytest.raises(ValueError, match="121 unknowns for 90 entries"):

@@ -223,7 +223,7 @@ def test_foreign_and_newer_files(tmp_path):
     np.savez(
         tmp_path / "next.npz", header=json.dumps({"format": "tensorly-paratuck", "version": 4})
     )
-    with pytest.raises(ValueError, match="version 4, which is newer"):
+    with pytest.raises(ValueError, match="version 5, which is newer"):
         tlp.load(tmp_path / "next.npz")
 
 

@@ -14,6 +14,7 @@ NOISY = noisy(SLICES, 35)
 
 
 @pytest.mark.parametrize("roundings", range(6))
+@pytest.mark.filterwarnings("ignore:The fit was not replicated")
 def test_a_component_that_vanishes(roundings):
     slices = [X * (1 + roundings * 2.0**-52) for X in SLICES]
     with pytest.warns(tlp.UniquenessWarning, match="rank 3, not 4"):

@@ -47,9 +47,10 @@ def test_ragged_slices_with_gaps(options):
 
 def test_exact_data_with_signed_profiles_is_still_constrained():
     slices, _ = parafac2_slices(1, rank=2, heights=(6,) * 6)
-    model = tlp.parafac2(slices, 2, profiles="non_negative", nn_modes=[0, 2])
+    with pytest.warns(tlp.ConvergenceWarning, match="Negative entries hold 59%"):
+        model = tlp.parafac2(slices, 2, profiles="non_negative", nn_modes=[0, 2], n_starts=1)
     assert_near_the_model(model)
-    assert model.report.relative_error > 0.3
+    assert 0.76 < model.report.relative_error < 0.95  # the negative entries alone leave √0.59
 
 
 def test_smoothness_brings_profiles_nearer_the_truth_and_has_no_unit(eager_backend):
@@ -88,7 +89,8 @@ def test_new_slices_can_be_constrained_too():
 
 @pytest.mark.filterwarnings("ignore:The fit is degenerate")
 @pytest.mark.parametrize("seed", [0, 2, 3])
-def test_negative_weights_that_buy_little_are_named(seed):
+@pytest.mark.filterwarnings("ignore:The fit was not replicated")
+def test_negative_weights_that_gain_little_are_named(seed):
     slices, _ = peaks(seed, decibels=10, rank=4, heights=(45,) * 15, jitter=1.0)
     with pytest.warns(tlp.ConvergenceWarning, match=r"nn_modes=\[0\]"):
         free = tlp.parafac2(slices, 4)

@@ -58,6 +58,8 @@ def test_the_gradient(kind, family, precise):
     ties = {"tied_weights": kind != "paratuck2", "tied_modes": kind in ("symmetric", "directed")}
     pairs = [("F", Ridge(0.3)), ("G", Smooth(0.2, components=[0, 2])), ("H", Smooth(0.1))]
     pairs += [("A", Sparse(0.4)), ("B", Sparse(0.4))] if family == "gaussian" else []
+    if kind != "paratuck2":  # a term on a tied factor acts on both sides
+        pairs[2] = ("H", pairs[1][1])
     structure = Structure(terms=tuple(pairs), **ties, symmetric=kind == "symmetric")
     factors = Factors(*(M[None] for M in (A, B, F, G.T, H.T)))
     frames = {name: Frame((np.ones((M.shape[1], 1)),)) for name, M in factors._asdict().items()}

@@ -61,6 +61,7 @@ def test_named_starts(init):
 
 
 @pytest.mark.parametrize("turn", range(4))
+@pytest.mark.filterwarnings("ignore:The fit was not replicated")
 def test_a_cp_tensor_is_fitted_and_its_ambiguity_named(turn):
     A, B, _, G, H = square("paratuck2")
     A = np.roll(A, turn, 0)  # which leads to other exact fits
@@ -85,8 +86,10 @@ def test_a_rank_above_the_datas_is_fitted_and_named():
     tensor = build(*factors())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tlp.ConvergenceWarning)
-        with pytest.warns(tlp.UniquenessWarning, match="rank 3, not 4"):
+        with pytest.warns(tlp.UniquenessWarning, match="Other factors") as caught:
             assert error(tensor, tlp.paratuck2(tensor, (4, 3))) < 1e-8
+    for cause in ("rows have rank 3, not 4", "columns have rank 2, not 3"):
+        assert sum(cause in str(warning.message) for warning in caught) == 1
 
 
 @pytest.mark.parametrize(
