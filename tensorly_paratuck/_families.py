@@ -75,7 +75,7 @@ def layout_of(solver: str) -> Layout:
 
 
 def known_factors(model: Model, fixed: Iterable[str] | None = None) -> dict[str, Array]:
-    """The model's factors that were known to its fit, or that ``fixed`` names, with NaN where free."""
+    """The factors that the fit knew, or that ``fixed`` names, with NaN for their free entries."""
     factors = family_of(model).named(model)
     if fixed is None:
         whole = getattr(getattr(model, "report", None), "fixed", ())

@@ -104,7 +104,7 @@ def standard_errors(
     ) as fitted:
         errors = _errors(model, fitted, held)
     if sentence := unreplicated(model):
-        message = f"{sentence} These standard errors are local, and leave that out. stability(data, model) does not."
+        message = f"{sentence} These standard errors are local, and leave that out. Use stability."
         warn(message, ConvergenceWarning)
     return errors
 

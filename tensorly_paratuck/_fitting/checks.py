@@ -44,7 +44,7 @@ def doubts(
         if report.replicated is False:
             messages.append(_unreplicated(model, report, verdict))
     yield from ((message, ConvergenceWarning) for message in messages)
-    yield from model.doubts(winner.factors, error, search.runner.warm_up)
+    yield from search.model.doubts(winner.factors, error, search.runner.warm_up)
 
 
 def _remedies(model: Model) -> str:

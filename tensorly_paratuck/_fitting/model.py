@@ -65,7 +65,7 @@ class Model(ABC):
 
     @staticmethod
     @abstractmethod
-    def checked(stack: Stack, rank: Any, structure: Any, options: Options) -> tuple[Request, Stack]:
+    def checked(stack: Stack, rank: Any, ties: Any, options: Options) -> tuple[Request, Stack]:
         """What the user asks, checked before any data is read, and how the data must be read."""
 
     @classmethod

@@ -79,7 +79,7 @@ def checked_options(arguments: Mapping[str, Any], **own: Any) -> Options:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function or None, not {callback!r}.")
     arguments = {**arguments, **{name: _weights(arguments, name) for name in ("mask", "sigma")}}
-    loss = {
+    loss: dict[str, Any] = {
         "ridge": finite_amount(arguments["ridge"], "ridge"),
         "robust": flag(arguments["robust"], "robust"),
         "mask": arguments["mask"] is not None,
@@ -123,7 +123,7 @@ def _listed(constraints: Constraints) -> dict[str, list[Term]]:
     """With a list of terms under each name."""
     if constraints is not None and not isinstance(constraints, Mapping):
         raise TypeError(
-            f'constraints must map names to terms, as in {{"A": NonNegative()}}, not {constraints!r}.'
+            f'constraints must map names to terms, as in {{"A": Smooth(1)}}, not {constraints!r}.'
         )
     listed = {}
     for name, given in (constraints or {}).items():

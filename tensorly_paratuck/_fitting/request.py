@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -29,7 +29,7 @@ Shapes: TypeAlias = dict[str, tuple[int, int]]
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asks. Each factor has a column for each component, and its twin is named too."""
+    """What the user asks. A factor has a column for each component, and its twin is named too."""
 
     rank: Any
     structure: Any
@@ -61,7 +61,7 @@ def requested(
     given: Named,
     init: Named,
     options: Options,
-    shorthands: list[tuple[str, Term]],
+    shorthands: Sequence[tuple[str, Term]],
 ) -> Request:
     """``given`` is ``fixed`` as the user has it, and ``shorthands`` are other options as terms."""
     known, movable = split(given, ties)
@@ -76,7 +76,7 @@ def requested(
 
 
 def structure_of_fit(
-    model: Any, ties: Structure, known: Named, like: Array, shorthands: list[tuple[str, Term]]
+    model: Any, ties: Structure, known: Named, like: Array, shorthands: Sequence[tuple[str, Term]]
 ) -> tuple[Any, Named]:
     """That of a fitted model with these known entries, and which entries are movable."""
     values, movable = split(
@@ -98,10 +98,12 @@ def with_twins(factors: Named, ties: Structure) -> Named:
     return {twin: factors[name] for name in names for twin in ties.with_twins(name)}
 
 
-def with_terms(structure: Any, loss: Mapping[str, Any], shorthands: list[tuple[str, Term]]) -> Any:
+def with_terms(
+    structure: Any, loss: Mapping[str, Any], shorthands: Sequence[tuple[str, Term]]
+) -> Any:
     """The structure with the terms of these options, once each."""
     listed = loss.get("constraints", {}).items()
-    terms = shorthands + [(name, term) for name, own in listed for term in own]
+    terms = [*shorthands, *((name, term) for name, own in listed for term in own)]
     terms.append((structure.CORE or structure.NAMES[-1], Ridge(loss.get("ridge", 0.0))))
     placed = []
     for name, term in terms:

@@ -157,7 +157,7 @@ def _has_matched(run: Run, leader: Run, terms: Terms) -> bool:
 def _best_feasible(
     latest: Factors, earlier: Factors, stage: Stage, terms: Terms
 ) -> tuple[Factors, float]:
-    """The better of two points once they are projected, and its cost. It is infinite if neither is feasible."""
+    """The better of two points once they are projected, and its cost: infinite if infeasible."""
     projected = map(terms.projected, (latest, earlier))
     found = [(own, _cost(own, stage, terms) if met else math.inf) for own, met in projected]
     return min(found, key=lambda pair: pair[1])

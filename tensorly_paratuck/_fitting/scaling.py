@@ -44,7 +44,7 @@ class Scaling:
         return {name: M * gains if name in self.per_slice else M for name, M in factors.items()}
 
     def _units(self, peaks: dict[str, float]) -> dict[str, float]:
-        """What the fit's factors are multiplied by, if the free ones were divided by these peaks."""
+        """What multiplies the fit's factors, if the free ones were divided by these peaks."""
         units = self._peaks | peaks
         exponent = math.log2(self.scale) - sum(map(math.log2, units.values()))
         share = 2.0 ** (exponent / len(self.carriers))

@@ -1,5 +1,6 @@
 """The multistart: starts compete on a coarse stage, and the best go on under the final loss."""
 
+import itertools
 import math
 from dataclasses import dataclass, field
 
@@ -165,15 +166,16 @@ class Search:
                 finished.append(run)
 
         winner = self._ranked(finished)[0]
+        # Unless a term was left out, a minimum of the coarse stage has its final loss already.
+        evidence = finished if self._is_relaxed else ranked
         others = (run for run in ranked if run not in finished and winner.is_independent_of(run))
-        for run in others:
-            over = self.runner.monitor.halted or len(finished) > most + 1
-            if over or run.loss > minima[winner].tie or self._verdict(winner, finished).is_settled:
+        twins = (run for run in others if run.loss <= minima[winner].tie and alike(winner, run))
+        for run in itertools.islice(twins, 2):
+            if self.runner.monitor.halted or self._verdict(winner, evidence).is_settled:
                 break
-            if alike(winner, run):
-                self.runner.finish(run, winner)
-                finished.append(run)
-        return finished
+            self.runner.finish(run, winner)
+            finished.append(run)
+        return evidence
 
     def _ranked(self, runs: list[Run]) -> list[Run]:
         """The runs by their loss, but that one which is not degenerate wins a tie."""

@@ -12,7 +12,7 @@ from .._backend import Array
 
 @dataclass(frozen=True)
 class FromInit:
-    """In ``fixed``, and in a report's options: a factor whose known entries are those of ``init``."""
+    """In a report's ``fixed``: a factor whose known entries are those of ``init``."""
 
     free: tuple[int, ...] = ()  # the other entries, counted row by row
 

@@ -271,7 +271,8 @@ def _parafac2(arrays: dict[str, Array]) -> FittedParafac2Tensor:
 def _report(fields: dict[str, Any]) -> Report:
     """The fields that an earlier version lacks keep their defaults."""
     fields = {n: tuple(v) if isinstance(v, list) else v for n, v in fields.items()}
-    report = Report(**fields | {"options": _options(fields.get("options", {}))})
+    fields["options"] = _options(fields.get("options", {}))
+    report = Report(**fields)
     for name, annotation in typing.get_type_hints(Report).items():
         if not _has_type(getattr(report, name), annotation):
             raise ValueError(f"The report's {name} has the wrong type.")

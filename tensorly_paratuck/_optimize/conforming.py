@@ -145,7 +145,7 @@ def _kept(factors: Factors, terms: Terms, name: str, term: Constraint) -> Array:
 
 
 def _core_scores(factors: Factors, terms: Terms, known: Named, at: int) -> list[np.ndarray]:
-    """The sizes of a start's core and of the known one, whatever their scales, and what is known."""
+    """The sizes of a start's core and of the known one, at any scale, and what is known."""
     name = terms.structure.CORE
     movable = terms.bounds.movable.get(name, 0 * known[name].real)
     # A free entry counts as one of typical size.

@@ -33,7 +33,7 @@ class Descent:
     def at(
         cls, objective: Objective, terms: Terms, factors: Factors, room: float, near: bool = False
     ) -> "Descent":
-        """``room`` is how many numbers the steps may hold. ``near`` says that a minimum is close."""
+        """The steps may hold ``room`` numbers. ``near`` says that a minimum is close."""
         point = terms.evaluate(objective, factors)
         costs = _finite(xp.on_host(point.cost))
         step = _step(objective.size, len(costs), room) if terms.second_order else lbfgs

@@ -129,8 +129,8 @@ def _penalty(
     gradients, curvatures = [], []
     for E, V, scale in parts:
         cost = cost + weight * energy(E, E.ndim - 1)
-        # There is no curvature where an entry is allowed, so take the mean over each vector. Without
-        # a floor, a step would be endless where the data has no curvature either.
+        # There is no curvature where an entry is allowed, so take the mean over each vector.
+        # Without a floor, a step would be endless where the data has no curvature either.
         active = xp.asarray(E != 0, E.real).mean(-2)[..., None, :] + tuning.LEAST_ACTIVE
         curvatures.append(weight * active * (scale * rows) ** 2)
         if cone:  # where the length of a vector does not count

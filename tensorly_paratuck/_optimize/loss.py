@@ -79,8 +79,13 @@ class Terms:
         for multipliers in self.multipliers:
             view = structure.view(point.factors, multipliers.name)
             cost, gradients, curvatures = multipliers.penalty(view)
-            gradients, curvatures = view.gradients(gradients), view.curvatures(curvatures)
-            point = _added(point, cost, gradients, curvatures, structure=structure)
+            point = _added(
+                point,
+                cost,
+                view.gradients(gradients),
+                view.curvatures(curvatures),
+                structure=structure,
+            )
         return _completed(point, self.bounds, self.frames, self.energy, structure=structure)
 
     def moved(self, point: Point, step: Factors) -> Factors:

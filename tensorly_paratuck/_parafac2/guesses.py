@@ -40,7 +40,7 @@ def white_slices(scores: Array, products: Whitened) -> Array:
 
 @xp.stage
 def rotation(products: Whitened) -> Array:
-    """C (1, R, R) that jointly diagonalises the cross-products, and is orthogonal after whitening."""
+    """C (1, R, R), orthogonal after whitening, that jointly diagonalises the cross-products."""
     return (products.left @ orthogonal_factor(products.core))[None]
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import tensorly as tl
 
@@ -91,7 +92,7 @@ class Parafac2Model(Model):
 
     @property
     def _needs_rows(self) -> bool:
-        """Whether the final loss tells a slice's rows apart, so that no square root stands for them."""
+        """Whether the final loss tells a slice's rows apart, so that they cannot be merged."""
         return self.structure.shapes_profiles or self.request.options.loss["robust"]
 
     @property
@@ -220,7 +221,7 @@ class Parafac2Model(Model):
 
     @cached_property
     def noise_floor(self) -> tuple[float, float] | None:
-        # Unless the components stand above the noise, local minima lie too close for a floor to tell.
+        # Unless the components stand above the noise, local minima lie too close for a floor.
         if any(X.weights is not None for X in self._shortened[0]) or not self.columns.white:
             return None
         stack, R = self.data.stack, self.request.rank
@@ -268,7 +269,7 @@ class Parafac2Model(Model):
             return False
         coarse = self.coarse
         factors = coarse.reduce(projections.carried(factors, self._shortened[0]))
-        objective = replace(coarse.objective, structure=POSITIVE_WEIGHTS)
+        objective = replace(cast(Objective, coarse.objective), structure=POSITIVE_WEIGHTS)
         positive = Terms.of(POSITIVE_WEIGHTS, {"A": factors.A.shape[1:]}, factors.A)
         fresh = coarse.reduce(self._starter(warm_up).rotation(1))
         starts = factors._replace(A=abs(factors.A)), fresh

@@ -5,9 +5,9 @@ import tensorly as tl
 from .. import _backend as xp
 from .._linalg import phase, polar
 from .._optimize.loss import Terms
+from .._optimize.objective import Objective
 from .._storage.batches import by_batch
 from .factors import Factors
-from .objective import Objective
 
 
 def profile_start(objective: Objective, terms: Terms, factors: Factors) -> Factors:

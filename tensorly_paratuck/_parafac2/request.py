@@ -55,7 +55,7 @@ def checked(stack: Stack, rank: int, ties: Structure, options: Options) -> tuple
 def shorthands(loss: Mapping[str, Any]) -> list[tuple[str, Term]]:
     """The terms that ``nn_modes``, ``profiles`` and ``smoothness`` stand for."""
     asked, profiles = loss.get("nn_modes"), loss.get("profiles")
-    modes = asked if isinstance(asked, list) else [asked]
+    modes: list[Any] = asked if isinstance(asked, list) else [asked]
     if asked is None or asked is False or asked == "all":
         modes = [0, 1, 2] if asked else []
     if any(isinstance(mode, bool) or mode not in (0, 1, 2) for mode in modes):
@@ -78,8 +78,8 @@ def _check_terms(structure: Structure) -> None:
             )
         if name == "P" and isinstance(term, Kinked):
             raise ValueError(
-                f"{term} cannot act on the profiles, whose entries are no unknowns of their own and "
-                "so cannot be held at zero. NonNegative gives them exact zeros."
+                f"{term} cannot act on the profiles, whose entries are not unknowns of their own "
+                "and so cannot be held at zero. NonNegative gives them exact zeros."
             )
     signed = {name for name, term in structure.terms if term.signed}
     if "B" in signed and "P" not in signed and "B" in dict(structure.bounds):

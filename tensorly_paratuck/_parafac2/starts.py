@@ -140,7 +140,7 @@ class Starts:
             if known and "B" in self.model.request.structure.fixed
             else None
         )
-        C = self._known_c[None] if known else C
+        C = C if self._known_c is None else self._known_c[None]
         factors = guesses.completed(
             self.columns.scores, C, B, signed=signed and self._may_be_negative
         )

@@ -111,5 +111,5 @@ def degeneracy(factors: Factors, *, structure: Structure) -> Array:
     A, B = factors.A[0], factors.B[0]
     M = cores(factors)[0]
     whole = (M.conj() * times_right(adjoint(A) @ A @ M, B.mT @ B.conj())).real.sum()
-    sizes = math.prod(structure.norms(factors).values())
+    sizes: Array = math.prod(structure.norms(factors).values())
     return tl.stack([term_energies(factors).sum(), sizes.max()]) / (abs(whole) + TINY)

@@ -66,7 +66,7 @@ def jacobian_spectrum(
 def _jacobians(
     factors: Factors, structure: Structure, free: dict[str, Array]
 ) -> tuple[Array, Array, Array]:
-    """Each slice's derivatives (K, IJ, ·) by the free entries of the shared factors and of its weights.
+    """Each slice's derivatives (K, IJ, ·) by the free shared unknowns, and by its weights.
 
     Also returns how many of each slice's weights are known.
     """

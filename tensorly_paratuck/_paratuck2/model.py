@@ -110,12 +110,8 @@ class ParaTuck2Model(Model):
         return self.placed(factors, in_order=True)
 
     def _objective(self, data: Slices) -> Objective:
-        # With weights the residual is formed anyway, and a reweighted copy needs no compression.
-        residual = (
-            0.0 if self.data.weighted and "starter" not in vars(self) else self.starter.rest**2
-        )
-        precise = self.data.weighted or residual < tuning.LARGE_RESIDUAL
-        return Objective(data, self.request.rank, self.structure, precise, residual)
+        precise = self.data.weighted or self.starter.rest**2 < tuning.LARGE_RESIDUAL
+        return Objective(data, self.request.rank, self.structure, precise)
 
     @cached_property
     def _on_data(self) -> Stage:
@@ -170,6 +166,7 @@ class ParaTuck2Model(Model):
             return None
         K, I, J = self.data.stack.shape
         _, R, S = self.starter.narrow.core.shape
+        ranks: tuple[int, int] = self.request.rank
         if self._is_symmetric:
             entries = I * (I + 1) // 2
             inside = R * (R + 1) // 2
@@ -178,7 +175,7 @@ class ParaTuck2Model(Model):
             entries = I * J
             inside = R * S
             bases = R * (I - R) + S * (J - S)
-        within = K * inside - self.structure.unknowns(*self.request.rank, K, (R, S))
+        within = K * inside - self.structure.unknowns(*ranks, K, (R, S))
         beyond = K * (entries - inside) - bases
         return noise_floor(self.starter.rest**2, within, beyond, NOISE_BIAS)
 

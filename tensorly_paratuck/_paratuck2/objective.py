@@ -17,7 +17,6 @@ from .._storage.slices import Slices
 from . import gauss_newton, preconditioner, restarts, weights
 from .factors import Factors, Structure, cores
 
-NOISY_SLICES = 0.01  # the residual from which a slice's closed form alone is too rough
 QUICK_ATTEMPTS = (
     2  # within which most fits of data with little noise end, with the closed form alone
 )
@@ -31,7 +30,6 @@ class Objective:
     ranks: tuple[int, int]
     structure: Structure
     precise: bool = True  # whether the residual may be too small to find by subtraction
-    residual: float = 0.0  # the share of the data's energy that no fit can explain
 
     @cached_property
     def size(self) -> Size:
@@ -73,7 +71,7 @@ class Objective:
 
     def _guesses(self, factors: Factors, target: weights.Target, attempt: int) -> Iterator[Factors]:
         yield restarts.closed_form(factors, target, structure=self.structure)
-        if self.residual < NOISY_SLICES and attempt < QUICK_ATTEMPTS:
+        if attempt < QUICK_ATTEMPTS:
             return
         for first in range(min(NEIGHBOUR_GROUPS, factors.G.shape[1])):
             G, H = (M[:, first::NEIGHBOUR_GROUPS] for M in (factors.G, factors.H))

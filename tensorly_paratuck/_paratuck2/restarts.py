@@ -79,7 +79,7 @@ def _metric(M: Array, target: Target) -> Array:
 
 
 def _scaled_neighbours(data: Array, neighbours: Factors, target: Target) -> tuple[Array, Array]:
-    """The energy (n, K, M) that each neighbour's core explains of each slice, and at which scale."""
+    """The energy (n, K, M) of each slice that each neighbour's core explains, and the scale."""
     shapes = cores(neighbours)
     energies = inner(shapes, _metric(shapes, target))[:, None] + TINY
     scales = data @ adjoint(flatten(shapes)) / energies

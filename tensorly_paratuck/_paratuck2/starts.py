@@ -19,9 +19,10 @@ from .._storage.in_memory import InMemory
 from .._subspaces.compression import Compressed, truncated
 from . import codes, guesses
 from .factors import Factors, Structure, rotated
-from .objective import NOISY_SLICES, Objective
+from .objective import Objective
 
 LITTLE_NOISE = 0.32  # the relative error of the core up to which the rest may be white noise
+ALGEBRAIC_NOISE = 0.1  # and up to which the algebraic start is worth a try
 EXACT_ENOUGH = 1e-6, 30  # an error, and a multiple of the noise, that the exact kernel may leave
 
 
@@ -60,7 +61,7 @@ class Starts:
             later.insert(0, Start("regression", partial(self.regression, random=True), near=True))
         elif square and {"A", "B"} <= structure.fixed:
             first.append(Start("regression", self.svd, random=False))
-        elif square and self.rest**2 < NOISY_SLICES and self._affordable(self.rest > NOISY):
+        elif square and self.rest < ALGEBRAIC_NOISE and self._affordable(self.rest > NOISY):
             first.append(Start("algebraic", self.algebraic, random=False, near=True))
         # The kinds take turns, since one tends to repeat its own local minimum.
         return itertools.chain(first, itertools.cycle(later))
@@ -109,7 +110,10 @@ class Starts:
         """A and B where they are known, and else the leading singular vectors of their modes."""
         known = self._known(self.narrow)
         sizes = zip("AB", self._core.shape[1:], strict=True)
-        A, B = (known.get(name, xp.eye(size, self._core))[None] for name, size in sizes)
+        A, B = (
+            (known[name] if name in known else xp.eye(size, self._core))[None]
+            for name, size in sizes
+        )
         factors = guesses.completed(
             self._core,
             A,
@@ -173,7 +177,7 @@ class Starts:
         return {n: adjoint(bases[n]) @ known[n] if n in bases else known[n] for n in fixed}
 
     def _objective(self, core: Array) -> Objective:
-        return Objective(InMemory.of(core), core.shape[1:], self._loose, residual=self.rest**2)
+        return Objective(InMemory.of(core), core.shape[1:], self._loose)
 
     def _placed(self, factors: Factors, data: Compressed, in_order: bool = False) -> Factors:
         return self.model.placed(rotated(data.left, data.right, factors), in_order)

@@ -97,8 +97,8 @@ def project(
         _check_shape(stack, family.shapes(model)[0])
         if unmasked and not stack.missing:
             warn(
-                "The fit had a mask, but this call has none, so every entry of the new slices counts "
-                "as data. Pass their mask, or mask=False if they are complete.",
+                "The fit had a mask, but this call has none, so every entry of the new slices "
+                "counts as data. Pass their mask, or mask=False if they are complete.",
                 UserWarning,
             )
         options = _inherited(model, stack, options) | options
@@ -124,7 +124,7 @@ def _check_shape(stack: Stack, expected: tuple[int, int]) -> None:
 def _inherited(model: Model, stack: Stack, given: dict[str, Any]) -> dict[str, Any]:
     """The model's options that bear on new slices."""
     loss, family = recorded(model), family_of(model)
-    options = {name: loss[name] for name in ("ridge", "robust") if name in loss}
+    options: dict[str, Any] = {name: loss[name] for name in ("ridge", "robust") if name in loss}
     options |= family.slice_options(model)
     # A penalty on a shared factor still weighs on the size of each component.
     of_slices = ("A", "profiles") if family.solver(model) == "parafac2" else ("G", "H")

@@ -1,6 +1,5 @@
 """What ``memory_limit`` allows."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -39,7 +38,7 @@ def held_entries(stack: Stack) -> int:
 
 def held_rows(stack: Stack, least: int, sketch: int) -> int:
     """How many rows PARAFAC2's steps see, if slices are padded to ``least`` or cut to a sketch."""
-    most = sketch if stack.streamed and stack.storage != "sparse" else math.inf
+    most = sketch if stack.streamed and stack.storage != "sparse" else stack.entries + least
     return sum(min(max(height, least), most) for height in stack.heights)
 
 

@@ -68,7 +68,7 @@ def test_a_mask_must_be_passed_again_to_continue():
     solver, tensor, _ = planted("dedicom")
     mask = np.sin(1e5 * tensor) < 0.9
     model = solver(tensor * mask, mask=mask, n_starts=1)
-    with pytest.raises(ValueError, match="not stored. Pass it again"):
+    with pytest.raises(ValueError, match="Pass it again"):
         solver(tensor * mask, init=model, **model.report.options)
     again = solver(tensor * mask, init=model, **model.report.options | {"mask": mask})
     assert error(tensor, again) < 1e-8

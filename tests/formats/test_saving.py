@@ -221,7 +221,7 @@ def test_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="is a foreign file"):
             tlp.load(path)
     np.savez(
-        tmp_path / "next.npz", header=json.dumps({"format": "tensorly-paratuck", "version": 4})
+        tmp_path / "next.npz", header=json.dumps({"format": "tensorly-paratuck", "version": 5})
     )
     with pytest.raises(ValueError, match="version 5, which is newer"):
         tlp.load(tmp_path / "next.npz")
