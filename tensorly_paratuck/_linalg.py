@@ -153,6 +153,18 @@ def _cholesky_root(slices: Array) -> tuple[Array, Array]:
     return xp.contiguous(lower.mT), (pivots >= FULL_RANK * trace).all()
 
 
+def root_maps(grams: Array, rows: int, rounding: float) -> Array:
+    """M (K, rows, w) such that Y Mᵀ is orthonormal, from the Gram matrices YᵀY (K, w, w).
+
+    The directions that are lost in the relative ``rounding`` of those get zeros.
+    """
+    values, vectors = xp.eigh(grams)
+    values = tl.flip(values, axis=-1)[:, :rows]
+    vectors = tl.flip(vectors, axis=-1)[..., :rows]
+    kept = values > 10 * rounding * values.sum(-1, keepdims=True)
+    return (vectors * (kept / (abs(values) + TINY) ** 0.5)[:, None]).mT
+
+
 def leading_phase(rows: Array) -> Array:
     """The sign or phase of each row's largest entry."""
     return phase((rows * strongest(abs2(rows))).sum(-1))

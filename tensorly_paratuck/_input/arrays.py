@@ -214,7 +214,8 @@ def not_finite(where: str, streamed: bool) -> ValueError:
     )
 
 
-def all_zero(when: str = "") -> ValueError:
+def all_zero(centred: bool = False) -> ValueError:
+    when = "once its columns are centred, " if centred else ""
     return ValueError(f"The data is all zero, {when}so there is nothing to decompose.")
 
 

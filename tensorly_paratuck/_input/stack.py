@@ -1,5 +1,6 @@
 """A stack of matrices with checked shapes, together with its mask, noise levels and labels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -167,6 +168,15 @@ class Stack:
         """The stack, to be centred as the model's data was."""
         means = getattr(model, "means", None)
         return replace(self, centre=means is not None, means=means)
+
+    def parts_of(self, group: Sequence[int]) -> list[Any]:
+        """The arrays that hold a group of slices. A three-way array is always a single group."""
+        return [self.parts[k] for k in group] if self.axis is None else self.parts
+
+    def gains_of(self, group: list[int]) -> Array:
+        """What each slice of a group is multiplied by."""
+        gains = np.ones(len(group)) if self.gains is None else self.gains[group]
+        return xp.asarray(gains, self.like.real)
 
     def real_rows(self, group: list[int], rows: int) -> Array:
         """For a group of slices padded to so many rows: 1 for their own rows, and 0 for padding."""

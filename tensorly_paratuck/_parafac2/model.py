@@ -19,8 +19,8 @@ from .._optimize import lbfgs, tuning
 from .._optimize.loss import Terms
 from .._optimize.objective import Size
 from .._paratuck2.uniqueness import meets_conditions
-from .._storage.batches import Batch, entries
-from .._storage.in_memory import padded, sketched
+from .._storage.batches import Batch, entries, sketched
+from .._storage.in_memory import padded
 from .._storage.memory import held_rows
 from .._storage.slices import Slices
 from .._subspaces.completion import Smoother, shared_columns

@@ -1,1 +1,1 @@
-"""What stores and multiplies slices: dense, sparse, on disk or in Dask. See ``slices.py``."""
+"""Storing and multiplying slices: dense, sparse, on disk or in Dask. See ``base.py``."""

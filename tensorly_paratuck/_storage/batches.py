@@ -9,11 +9,14 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import abs2, adjoint, energy, stack_rows, times_right
+from .._linalg import abs2, adjoint, energy, singular_bases, square_root, stack_rows, times_right
 from .sparse_batch import Sparse
+
+TALL = 1.5  # rows per column from which a square root of a slice saves more time than it takes
 
 
 class Dense(NamedTuple):
@@ -54,14 +57,28 @@ class Dense(NamedTuple):
         """Σ X_kᵀ times (n, K, I, S), as (n, J, S)."""
         return (stack_rows(left).mT @ stack_rows(self.values)).mT
 
-    def turned(self, left: Array) -> Array:
-        """L_kᵀ X_k for L (K, I, w), as (K, w, J)."""
-        return left.mT @ self.values
+    @xp.stage
+    def split(self, basis: Array) -> tuple[Array, Array]:
+        """X_k times an orthonormal basis (J, w), and each slice's energy outside that basis."""
+        inside = times_right(self.values, basis)
+        rest = times_right(inside, basis.mT)
+        rest -= self.values  # in place, to hold one copy of the data less
+        return inside, energy(rest)
 
-    def adjusted(self, rows: Array, means: Array | None, gains: Array) -> "Dense":
-        """Less ``means`` in the ``rows`` (K, I) that are 1, and times each slice's gain."""
-        values = self.values if means is None else self.values - rows[..., None] * means
-        return Dense(values * gains[:, None, None], self.weights)
+    @xp.stage
+    def squares(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """The weighted squares of X_k − L_k Rᵀ, summed in each row (K, I) and each column (J,)."""
+        power = abs2(self.values - times_right(left, right.mT))
+        if self.weights is not None:
+            power = power * self.weights
+        return power.sum(-1), power.sum((0, 1))
+
+    def shortened(self) -> "Dense":
+        """Square roots of the cross-products, if the slices are tall and have no weights."""
+        _, rows, columns = self.shape
+        if self.weights is None and rows > TALL * columns:
+            return Dense(square_root(self.values))
+        return self
 
 
 Batch: TypeAlias = Dense | Sparse
@@ -73,13 +90,13 @@ def weighs_entries(batch: Batch) -> bool:
 
 
 def dense(batch: Batch) -> Dense:
-    """For options that sparse data has refused already."""
+    """The batch, for options that have already been refused for sparse data."""
     assert isinstance(batch, Dense)
     return batch
 
 
 def missing_rows(heights: Sequence[int], least_rows: int, like: Array) -> Array | None:
-    """Weights (K, least_rows, 1) that leave out the rows that short slices lack, if they are so."""
+    """Weights (K, least_rows, 1) that leave out the rows that short slices lack, if any do."""
     if min(heights) >= least_rows:
         return None
     return xp.asarray(np.arange(least_rows) < np.c_[heights], like)[..., None]
@@ -116,6 +133,22 @@ def entries(batches: Sequence[Batch]) -> int:
     return sum(math.prod(batch.shape) for batch in batches)
 
 
+@xp.stage
+def energies(batches: tuple[Batch, ...]) -> Array:
+    return tl.concatenate([batch.energies() for batch in batches])
+
+
+@xp.stage
+def sketched(batches: tuple[Batch, ...], basis: Array) -> tuple[Batch, ...]:
+    """Q_kᵀ X_k, where Q_k spans X_k times ``basis`` (J, w), for the batches that this shortens."""
+    sketches = list(batches)
+    for at, batch in enumerate(batches):
+        if isinstance(batch, Dense) and batch.weights is None and batch.shape[1] > basis.shape[1]:
+            Q, _ = singular_bases(batch.times(basis[None])[0])
+            sketches[at] = Dense(Q.mT @ batch.values)
+    return tuple(sketches)
+
+
 class Summary(NamedTuple):
     """What one pass learns about the weighted residuals E_k."""
 
@@ -123,6 +156,15 @@ class Summary(NamedTuple):
     left: Array  # Σ E_k conj(B) M_kᴴ, (n, I, R)
     right: Array  # Σ E_kᵀ conj(A M_k), (n, J, S)
     core: Array  # Aᴴ E_k conj(B), (n, K, R, S)
+
+    def joined(self, other: "Summary") -> "Summary":
+        """The summary of these slices followed by the other's."""
+        return Summary(
+            costs=tl.concatenate([self.costs, other.costs], axis=1),
+            left=self.left + other.left,
+            right=self.right + other.right,
+            core=tl.concatenate([self.core, other.core], axis=1),
+        )
 
 
 @xp.stage
@@ -180,15 +222,6 @@ def _less_model(data: Summary, A: Array, M: Array, B: Array) -> Summary:
         right=data.right - B @ (stack_rows(M).mT @ stack_rows(aM).conj()),
         core=residual_core,
     )
-
-
-@xp.stage
-def squares(data: Dense, left: Array, right: Array) -> tuple[Array, Array]:
-    """The weighted squares of X_k − L_k Rᵀ, summed in each row (K, I) and in each column (J,)."""
-    power = abs2(data.values - times_right(left, right.mT))
-    if data.weights is not None:
-        power = power * data.weights
-    return power.sum(-1), power.sum((0, 1))
 
 
 def inner(left: Array, right: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -23,24 +23,14 @@ from .._input.arrays import (
 from .._input.gaps import with_gaps
 from .._input.noise import bad_sigma
 from .._input.stack import Stack
-from .._linalg import TINY, energy, singular_bases, square_root, times_right
+from .._linalg import TINY
 from . import batches as products
-from .batches import Batch, Dense, Summary, by_batch, height_groups
+from .base import Slices
+from .batches import Dense, by_batch, height_groups
 
-TALL = 1.5  # rows per column from which a square root of a slice repays its making
 
-
-@dataclass(frozen=True)
-class InMemory:
-    """The :class:`Slices` of ordinary arrays. A group is padded with zero rows to one array."""
-
-    stack: Stack
-    groups: list[list[int]]
-    batches: tuple[Dense, ...]
-    scale: float
-    gains: Array | None = None
-    means: Array | None = None
-    weighted: bool = False
+class InMemory(Slices):
+    """Slices in ordinary arrays. Each group is padded with zero rows to one array."""
 
     @classmethod
     def load(cls, stack: Stack, least_rows: int = 0) -> "InMemory":
@@ -49,7 +39,7 @@ class InMemory:
             parts = [in_memory(part, "The data") for part in stack.parts]
             stack = with_gaps(replace(stack, parts=parts), None)
         groups = height_groups(stack.heights, least_rows)
-        batches = [load_batch(stack, group, least_rows) for group in groups]
+        batches = [_loaded(stack, group, least_rows) for group in groups]
         if stack.mask is not None and not any(bool(b.weights.any()) for b in batches):
             raise ValueError(
                 "The mask or NaN hides every entry. A mask is 1 where data is observed."
@@ -68,19 +58,11 @@ class InMemory:
         return cls(stack, [list(range(len(values)))], (Dense(values),), 1.0)
 
     @property
-    def work(self) -> float:
-        return self.stack.entries
-
-    @property
     def negative_share(self) -> float | None:
         if xp.is_complex(self.stack.like):
             return None
         negative = tuple(Dense(X.clip(None, 0.0), W) for X, W in self.batches)
-        return float(_energies(negative).sum() / self.energies.sum())
-
-    @property
-    def rows(self) -> list[int]:
-        return [batch.shape[1] for batch in self.batches]
+        return float(products.energies(negative).sum() / self.energies.sum())
 
     @property
     def _batch_gains(self) -> list[Array]:
@@ -90,22 +72,30 @@ class InMemory:
         return [gain[0, :, None, None] for gain in by_batch(self.gains[None], self.batches)]
 
     def _centred(self) -> "InMemory":
-        """Less a fitted model's means if the stack has them, and otherwise less its own."""
+        """Subtract a fitted model's means if the stack has them, and otherwise the data's."""
         stack = self.stack
         if stack.means is not None:
-            return self._shifted(converted(stack.means, stack.like, "the model") / self.scale)
-        centred = self._recentred()
+            return self._less(converted(stack.means, stack.like, "the model") / self.scale)
+        centred = self._less(self._column_means())
         rounding = xp.epsilon(stack.like) ** 1.75 * float(self.energies.sum())
         if not float(centred.energies.sum()) > rounding:
-            raise all_zero("once its columns are centred, ")
+            raise all_zero(centred=True)
         return centred
 
-    def _recentred(self) -> "InMemory":
-        """With each column's mean, under the present weights, moved into ``means``."""
-        return self._shifted(_column_means(self.batches, self.observed, self._batch_gains))
+    def _column_means(self) -> Array:
+        """The weighted means (J,) of the slices as they were before their gains."""
+        sums: Array = 0.0
+        totals: Array = 0.0
+        for (X, W), seen, gain in zip(self.batches, self.observed, self._batch_gains, strict=True):
+            weights = seen if W is None else seen * W
+            sums = sums + (weights * gain * X).sum((0, 1))
+            totals = totals + (weights * gain**2).sum((0, 1))
+        return sums / (totals + TINY)
 
-    def _shifted(self, shift: Array) -> "InMemory":
-        batches = _subtracted(self.batches, self.observed, self._batch_gains, shift)
+    def _less(self, shift: Array) -> "InMemory":
+        """With ``shift`` (J,) subtracted from the observed entries, and added to ``means``."""
+        parts = zip(self.batches, self.observed, self._batch_gains, strict=True)
+        batches = tuple(Dense(X - seen * (gain * shift), W) for (X, W), seen, gain in parts)
         before = 0.0 if self.means is None else self.means
         return replace(self, batches=batches, means=before + shift * self.scale)
 
@@ -115,8 +105,7 @@ class InMemory:
         like = stack.like.real
         weights = [batch.weights for batch in self.batches]
         if stack.sigma is None:
-            assert stack.gains is not None
-            gains = xp.asarray(stack.gains[np.concatenate(self.groups)], like)
+            gains = tl.concatenate([stack.gains_of(group) for group in self.groups])
         else:
             pairs = zip(self.groups, self.batches, strict=True)
             sigmas = [padded(stack.sigma, g, X.shape[1], like, "sigma", 1) for g, X in pairs]
@@ -132,7 +121,7 @@ class InMemory:
         batches = tuple(Dense(X, more if W is None else more * W) for (X, W), more in pairs)
         data = replace(self, batches=batches, weighted=True)
         own_means = self.stack.centre and self.stack.means is None
-        return data._recentred() if own_means else data
+        return data._less(data._column_means()) if own_means else data
 
     @cached_property
     def plain(self) -> "InMemory":
@@ -141,69 +130,12 @@ class InMemory:
         return replace(self, batches=tuple(Dense(X, xp.asarray(W > 0, W)) for X, W in self.batches))
 
     @cached_property
-    def energies(self) -> Array:
-        return _energies(self.batches)
-
-    @cached_property
     def observed(self) -> list[Array]:
         marks = []
         for group, (X, W) in zip(self.groups, self.batches, strict=True):
             rows = self.stack.real_rows(group, X.shape[1])[..., None]
             marks.append(xp.broadcast_to(rows, X.shape) if W is None else rows * (W > 0))
         return marks
-
-    def core(self, A: Array, B: Array) -> Array:
-        return products.core(self.batches[0], A, B)
-
-    def summary(self, A: Array, M: Array, B: Array, mode: str = "precise") -> Summary:
-        return products.summary(self.batches[0], A, M, B, mode=mode)
-
-    def sketch(self, basis: Array) -> tuple[Batch, ...]:
-        return sketched(self.batches, basis)
-
-    def shortened(self, width: int) -> tuple[Batch, ...]:
-        return tuple(map(_shortened, self.batches))
-
-    def split(self, basis: Array) -> tuple[list[Array], Array]:
-        return _split(self.batches, basis)
-
-    def squares(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
-        found = [products.squares(X, L, right) for X, L in zip(self.batches, lefts, strict=True)]
-        return [rows for rows, _ in found], sum(columns for _, columns in found)
-
-
-def _shortened(batch: Dense) -> Dense:
-    """Square roots of the cross-products of tall slices without weights."""
-    _, rows, columns = batch.shape
-    if batch.weights is None and rows > TALL * columns:
-        return Dense(square_root(batch.values))
-    return batch
-
-
-@xp.stage
-def _energies(batches: tuple[Dense, ...]) -> Array:
-    return tl.concatenate([batch.energies() for batch in batches])
-
-
-@xp.stage
-def _column_means(batches: tuple[Dense, ...], observed: list[Array], gains: list[Array]) -> Array:
-    """Weighted means (J,) of the slices as they were before their gains."""
-    sums: Array = 0.0
-    totals: Array = 0.0
-    for (X, W), seen, gain in zip(batches, observed, gains, strict=True):
-        weights = seen if W is None else seen * W
-        sums = sums + (weights * gain * X).sum((0, 1))
-        totals = totals + (weights * gain**2).sum((0, 1))
-    return sums / (totals + TINY)
-
-
-@xp.stage
-def _subtracted(
-    batches: tuple[Dense, ...], observed: list[Array], gains: list[Array], means: Array
-) -> tuple[Dense, ...]:
-    """With the columns' means (J,) taken from the observed entries."""
-    parts = zip(batches, observed, gains, strict=True)
-    return tuple(Dense(X - seen * (gain * means), W) for (X, W), seen, gain in parts)
 
 
 @xp.stage
@@ -227,33 +159,7 @@ def _precisions(
     return weights, gains / gains.max(), tl.stack(valid).all()
 
 
-@xp.stage
-def sketched(batches: tuple[Batch, ...], basis: Array) -> tuple[Batch, ...]:
-    """Q_kᵀ X_k, where Q_k spans X_k times ``basis`` (J, w), for the batches that this shortens."""
-
-    def sketch(batch: Batch) -> Batch:
-        if not isinstance(batch, Dense) or batch.weights is not None:
-            return batch
-        if batch.shape[1] <= basis.shape[1]:
-            return batch
-        Q, _ = singular_bases(batch.times(basis[None])[0])
-        return Dense(batch.turned(Q))
-
-    return tuple(map(sketch, batches))
-
-
-@xp.stage
-def _split(batches: tuple[Dense, ...], basis: Array) -> tuple[list[Array], Array]:
-    inside = [times_right(X, basis) for X, _ in batches]
-    outside = []
-    for (X, _), Y in zip(batches, inside, strict=True):
-        rest = times_right(Y, basis.mT)
-        rest -= X  # in place, to hold one copy of the data less
-        outside.append(energy(rest))
-    return inside, tl.concatenate(outside)
-
-
-def load_batch(stack: Stack, group: Sequence[int], least_rows: int = 0) -> Dense:
+def _loaded(stack: Stack, group: Sequence[int], least_rows: int) -> Dense:
     """A slice with under ``least_rows`` rows gets the rest as missing entries."""
     heights = [stack.heights[k] for k in group]
     rows = max(least_rows, *heights)
@@ -272,7 +178,7 @@ def padded(
     stack: Stack, group: Sequence[int], rows: int, like: Array, what: str, fill: int = 0
 ) -> Array:
     """A group of slices as one array like ``like``, with rows of ``fill`` added up to ``rows``."""
-    parts = [stack.parts[k] for k in group] if stack.axis is None else stack.parts
+    parts = stack.parts_of(group)
     check_convertible(parts, like, what)
     return _joined(parts, like, rows=rows, fill=fill, axis=stack.axis)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from .._input.stack import Stack
 from . import sparse
 
-ALLOWANCE = 1e6  # bytes that no fit is refused, since the interpreter's own use varies by more
+ALLOWANCE = 1e6  # bytes that are always allowed, since the interpreter's own use varies by more
 COPIES = 3  # of data in memory that a fit may hold at once: scaled, shortened and as a residual
 
 

@@ -1,10 +1,11 @@
 """Passes over data that is read in pieces: from disk, or through Dask."""
 
-import functools
 import itertools
 import math
+import operator
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,91 +21,168 @@ SMALLEST_PIECE = 2**14  # whatever the memory limit, since each piece has its ov
 FAN_IN = 8  # results that one Dask task adds up
 TALL = 4  # rows per column in a Dask piece; more cut its chunks so often that the graph grows large
 
-# Work on a piece gives patches: (output, first index) → values to add there along axis 0.
-Patches: TypeAlias = dict[tuple[str, int], np.ndarray]
-Work: TypeAlias = Callable[[Dense, "Box"], Patches]
 Lazy: TypeAlias = Any  # a Dask array, or anything with a shape that reads when it is indexed
-
-
-class Box(NamedTuple):
-    """The part of the stack that a piece covers."""
-
-    slices: slice
-    rows: slice
-    columns: slice
-
-
-class Source(NamedTuple):
-    """A matrix or a three-way array, and the place of its first entry in the stack."""
-
-    array: Lazy
-    axis: int | None  # of slices; None for a matrix
-    origin: tuple[int, ...]  # slice, row and column
+Bounds: TypeAlias = tuple[tuple[int, int | None], ...]  # the start and the stop along each axis
+Patches: TypeAlias = dict[tuple[int, Bounds], np.ndarray]  # what to add to which output, and where
 
 
 class Pieces:
-    """A stack that is read anew in every pass, as batches that cover a box of it each."""
+    """A group of slices that is read anew in every pass, then centred and times its gains.
 
-    def __init__(self, stack: Stack, by_rows: bool) -> None:
-        """With ``by_rows``, a piece has whole rows."""
-        self.stack = stack
-        self.by_rows = by_rows
-        self.dtype = xp.dtype_name(stack.like)
-        self.size = int(min(PIECE, max(stack.room, SMALLEST_PIECE)))
-        self.sources = self._chunks() if stack.storage == "Dask" else self._arrays()
+    With ``least_rows``, a piece has whole rows, and the group is padded to at least that height.
+    """
 
-    def accumulate(self, work: Work, lengths: dict[str, int]) -> dict[str, np.ndarray]:
-        """One pass: add up the patches of all pieces into outputs of the given lengths."""
-        task = functools.partial(_process, work, self.dtype, self.by_rows, self.size)
-        if self.stack.storage == "Dask":
+    def __init__(
+        self, stack: Stack, group: list[int], least_rows: int, means: np.ndarray | None = None
+    ) -> None:
+        rows = max(least_rows, *(stack.heights[k] for k in group))
+        self.lengths = {"k": len(group), "i": rows, "j": stack.shape[2]}
+        self.energies: Any = None  # of each slice, found by the first pass
+        self.reader = Reader(
+            axis=stack.axis,
+            dtype=xp.dtype_name(stack.like),
+            by_rows=least_rows > 0,
+            size=int(min(PIECE, max(stack.room, SMALLEST_PIECE))),
+            group=group,
+            means=means,
+            gains=None if stack.gains is None else stack.gains[group],
+        )
+        self.on_dask = stack.storage == "Dask"
+        self.sources = []  # matrices or three-way arrays, with the position of their first entry
+        for k, part in enumerate(stack.parts_of(group)):
+            chunks = _dask_chunks(part, self.reader) if self.on_dask else [([0] * 3, part)]
+            self.sources += [(chunk, self.reader.position(corner, k)) for corner, chunk in chunks]
+
+    def accumulate(self, function: Callable[..., Any], axes: str, *arguments: Any) -> list[Any]:
+        """Add up the outputs of ``function(piece, *arguments)`` over all pieces, in one pass.
+
+        ``axes`` names the leading axes of the arguments and the outputs, as in ``"ki,j->k"``. They
+        run along the slices (k), rows (i) or columns (j), and each piece sees its own part of
+        them. A colon marks an axis that is taken whole.
+        """
+        inputs, outputs = (side.split(",") for side in axes.split("->"))
+        named = list(zip(arguments, inputs, strict=False))
+        task = partial(self.reader.patches, function, named, outputs, self.energies is None)
+        if self.on_dask:
             results: Iterable[Patches] = [_on_scheduler(task, self.sources)]
         else:
-            results = map(task, self.sources)
-        outputs: dict[str, np.ndarray] = {}
+            results = itertools.starmap(task, self.sources)
+        sums: dict[int, np.ndarray] = {}
         for patches in results:
-            for (name, start), values in patches.items():
-                if name not in outputs:
-                    outputs[name] = np.zeros((lengths[name], *values.shape[1:]), values.dtype)
-                outputs[name][start : start + len(values)] += values
-        return outputs
+            for (number, bounds), values in patches.items():
+                if number not in sums:
+                    sizes = itertools.zip_longest([*outputs, "k"][number], values.shape)
+                    sums[number] = np.zeros(
+                        [self.lengths.get(*size) for size in sizes], values.dtype
+                    )
+                sums[number][_index(bounds)] += values
+        self.energies = sums.pop(len(outputs), self.energies)
+        return list(sums.values())
 
-    def _arrays(self) -> list[Source]:
-        return [Source(part, self.stack.axis, (k, 0, 0)) for k, part in enumerate(self.stack.parts)]
-
-    def _chunks(self) -> list[Source]:
-        axis = self.stack.axis
-        sources = []
-        for k, part in enumerate(self.stack.parts):
-            for corner, chunk in self._tasks(sys.modules["dask.array"].asarray(part)):
-                sources.append(Source(chunk, axis, _stack_order(corner, axis, k)))
-        return sources
-
-    def _tasks(self, array: Lazy) -> list[tuple[Sequence[int], Lazy]]:
-        """The first index and the task of each chunk, once those that are too large are cut."""
-        rechunked = array.rechunk({array.ndim - 1: -1}) if self.by_rows else array
-        shape = _chunk_shape(rechunked)
-        # A piece of many slices needs rows enough, or its cross-products outgrow the data.
-        if self.by_rows and array.ndim == 3 and shape[0] > 1:
-            shape[1] = max(shape[1], min(array.shape[1], TALL * shape[2]))
-        limit = self.size
-        # Cutting a chunk that is computed, not just read, would compute it once for each piece.
-        if _is_computed(array):
-            limit = max(limit, math.prod(_chunk_shape(array)))
-        as_stored = math.prod(shape) <= 2 * limit and shape == _chunk_shape(rechunked)
-        if as_stored and hasattr(rechunked, "to_delayed"):
-            return _stored_chunks(rechunked)
-        # Slicing each piece by itself lets Dask read just that from the source.
-        tiles = _tiles(array.shape, _cut(shape, self.by_rows, self.size))
-        return [(corner, _delayed(array[index])) for corner, index in tiles]
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The whole group in memory, padded with zeros."""
+        return self.accumulate(operator.attrgetter("values"), "->kij")[0]
 
 
-def _stored_chunks(array: Lazy) -> list[tuple[Sequence[int], Lazy]]:
-    """The first index and the task of each of a Dask array's own chunks."""
-    edges = [list(itertools.accumulate(sizes, initial=0)) for sizes in array.chunks]
-    return [
-        ([edges[axis][number] for axis, number in enumerate(numbers)], chunk)
-        for numbers, chunk in np.ndenumerate(array.to_delayed())
-    ]
+class Reader(NamedTuple):
+    """How to read a group of slices. It holds no data, so that it can be sent to Dask's workers."""
+
+    axis: int | None  # of the slices in a three-way array
+    dtype: str
+    by_rows: bool  # whether a piece must have whole rows
+    size: int  # the entries in a piece, roughly
+    group: list[int]
+    means: np.ndarray | None
+    gains: np.ndarray | None
+
+    def position(self, corner: Sequence[int], k: int = 0) -> list[int]:
+        """An index into an array as (slice, row, column). A matrix counts as slice ``k``."""
+        others = list(corner)
+        first = k if self.axis is None else others.pop(self.axis)
+        return [first, *others[:2]]
+
+    def patches(
+        self,
+        function: Callable[..., Any],
+        arguments: list[tuple[np.ndarray, str]],
+        outputs: list[str],
+        with_energies: bool,
+        array: Lazy,
+        origin: Sequence[int],
+    ) -> Patches:
+        """The function's outputs on one array, optionally followed by the slices' energies."""
+        total: Patches = {}
+        with xp.using("numpy"):
+            for piece, box in self._pieces(array, origin):
+                energies = [self._checked_energies(piece, box)] if with_energies else []
+                own = [values[_index(_bounds(box, axes))] for values, axes in arguments]
+                found = function(piece, *own)
+                found = [*found, *energies] if isinstance(found, tuple) else [found, *energies]
+                keys = enumerate(_bounds(box, axes) for axes in [*outputs, "k"])
+                for key, values in zip(keys, found, strict=False):
+                    total[key] = total.get(key, 0) + values
+        return total
+
+    def _pieces(self, array: Lazy, origin: Sequence[int]) -> Iterator[tuple[Dense, Bounds]]:
+        """Each piece of an array, and the slices, rows and columns of the group that it covers."""
+        if scipy.sparse.issparse(array):  # among slices of other kinds, or as a chunk of Dask's
+            array = scipy.sparse.csr_array(array)
+        for corner, index in _tiles(array.shape, _piece_shape(array, self.by_rows, self.size)):
+            piece = array[index]
+            if np.ma.is_masked(piece):
+                raise ValueError("mask is not supported for data read in pieces, but it has one.")
+            piece = piece.toarray() if scipy.sparse.issparse(piece) else np.asarray(piece)
+            piece = piece[None] if self.axis is None else np.moveaxis(piece, self.axis, 0)
+            piece = np.ascontiguousarray(piece, self.dtype)
+            box = _box(np.add(origin, self.position(corner)).tolist(), piece.shape)
+            slices, _, columns = _index(box)
+            if self.means is not None:
+                piece = piece - self.means[columns]
+            if self.gains is not None:
+                piece = piece * self.gains[slices, None, None]
+            yield Dense(piece), box
+
+    def _checked_energies(self, piece: Dense, box: Bounds) -> np.ndarray:
+        """The energy of each slice of a piece, whose entries must be finite."""
+        energies = piece.energies()
+        # Finite entries can overflow too, which the check of the norm reports.
+        if not (np.isfinite(energies).all() or np.isfinite(piece.values).all()):
+            k, _, j = np.argwhere(~np.isfinite(piece.values))[0] + [start for start, _ in box]
+            raise not_finite(f"slice {self.group[k]}, column {j}", streamed=True)
+        return energies
+
+
+def _box(corner: Sequence[int], shape: Sequence[int]) -> Bounds:
+    return tuple((at, at + size) for at, size in zip(corner, shape, strict=True))
+
+
+def _bounds(box: Bounds, axes: str) -> Bounds:
+    """The part of an array with these axes that belongs to a piece."""
+    return tuple((0, None) if axis == ":" else box["kij".index(axis)] for axis in axes)
+
+
+def _index(bounds: Bounds) -> tuple[slice, ...]:
+    return tuple(itertools.starmap(slice, bounds))
+
+
+def _dask_chunks(part: Lazy, reader: Reader) -> list[tuple[Sequence[int], Lazy]]:
+    """The first index and the task of each chunk, once those that are too large are cut."""
+    array = sys.modules["dask.array"].asarray(part)
+    rechunked = array.rechunk({array.ndim - 1: -1}) if reader.by_rows else array
+    shape = _chunk_shape(rechunked)
+    # A piece of many slices needs enough rows, or its cross-products outgrow the data.
+    if reader.by_rows and array.ndim == 3 and shape[0] > 1:
+        shape[1] = max(shape[1], min(array.shape[1], TALL * shape[2]))
+    # Cutting a chunk that is computed, not just read, would compute it once for each piece.
+    limit = max(reader.size, math.prod(_chunk_shape(array))) if _is_computed(array) else reader.size
+    as_stored = math.prod(shape) <= 2 * limit and shape == _chunk_shape(rechunked)
+    if as_stored and hasattr(rechunked, "to_delayed"):
+        edges = [itertools.accumulate(sizes[:-1], initial=0) for sizes in rechunked.chunks]
+        return list(zip(itertools.product(*edges), rechunked.to_delayed().flat, strict=True))
+    # Slicing each piece by itself lets Dask read just that from the source.
+    tiles = _tiles(array.shape, _cut(shape, reader.by_rows, reader.size))
+    return [(corner, _delayed(array[index])) for corner, index in tiles]
 
 
 def _delayed(array: Lazy) -> Lazy:
@@ -125,79 +203,25 @@ def _is_computed(array: Lazy) -> bool:
     return len(array.dask.layers) > 2
 
 
-def _stack_order(corner: Sequence[int], axis: int | None, k: int) -> tuple[int, ...]:
-    """An index into an array as (slice, row, column). A matrix counts as slice ``k``."""
-    if axis is None:
-        return (k, *corner)
-    others = list(corner)
-    own = others.pop(axis)
-    return (own, *others)
-
-
-def _on_scheduler(task: Callable[[Source], Patches], sources: list[Source]) -> Patches:
+def _on_scheduler(task: Callable[..., Patches], sources: list[tuple[Lazy, list[int]]]) -> Patches:
     """The sum of the task over all sources, computed by Dask.
 
     A fixed tree of sums gives the same bits whichever worker computes, or recomputes, a part.
     """
     delayed = sys.modules["dask"].delayed
     shared = delayed(task, traverse=False)
-    sums = [delayed(_call)(shared, source.array, source.axis, source.origin) for source in sources]
+    sums = [delayed(operator.call)(shared, chunk, origin) for chunk, origin in sources]
     while len(sums) > 1:
         sums = [delayed(_added)(sums[at : at + FAN_IN]) for at in range(0, len(sums), FAN_IN)]
     return dict(sums[0].compute())
 
 
-def _call(
-    task: Callable[[Source], Patches], array: Lazy, axis: int | None, origin: tuple[int, ...]
-) -> Patches:
-    return task(Source(array, axis, origin))
-
-
-def _added(results: Iterable[Patches]) -> Patches:
+def _added(results: list[Patches]) -> Patches:
     total: Patches = {}
     for patches in results:
         for key, values in patches.items():
-            total[key] = padded_sum(total[key], values) if key in total else values
+            total[key] = total.get(key, 0) + values
     return total
-
-
-def padded_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Add two patches that start at the same index."""
-    short, long = sorted((first, second), key=len)
-    total = long.copy()
-    total[: len(short)] += short
-    return total
-
-
-def _process(work: Work, dtype: str, by_rows: bool, size: int, source: Source) -> Patches:
-    with xp.using("numpy"):
-        return _added(itertools.starmap(work, _pieces(source, dtype, by_rows, size)))
-
-
-def checked_energies(piece: Dense, box: Box) -> np.ndarray:
-    """The energy of each slice of a piece, which must be finite."""
-    energies = piece.energies()
-    for k in np.flatnonzero(~np.isfinite(energies)):
-        _, columns = np.nonzero(~np.isfinite(piece.values[k]))
-        if columns.size:
-            place = f"slice {box.slices.start + k}, column {box.columns.start + columns[0]}"
-            raise not_finite(place, streamed=True)
-    return energies
-
-
-def _pieces(source: Source, dtype: str, by_rows: bool, size: int) -> Iterator[tuple[Dense, Box]]:
-    """Read a source as batches of about ``size`` entries."""
-    array, axis, origin = source
-    if scipy.sparse.issparse(array):  # among slices of other kinds, or as a chunk of Dask's
-        array = scipy.sparse.csr_array(array)
-    for corner, index in _tiles(array.shape, _piece_shape(array, by_rows, size)):
-        piece = array[index]
-        if np.ma.is_masked(piece):
-            raise ValueError("mask is not supported for data read in pieces, but it has one.")
-        piece = piece.toarray() if scipy.sparse.issparse(piece) else np.asarray(piece)
-        piece = piece[None] if axis is None else np.moveaxis(piece, axis, 0)
-        start = np.add(origin, _stack_order(corner, axis, 0)).tolist()
-        yield Dense(np.ascontiguousarray(piece, dtype)), Box(*_ranges(start, piece.shape))
 
 
 def _tiles(
@@ -206,11 +230,7 @@ def _tiles(
     """The first index and the ranges of each tile of the shape ``steps`` that covers an array."""
     starts = [range(0, size, step) for size, step in zip(shape, steps, strict=True)]
     for corner in itertools.product(*starts):
-        yield corner, _ranges(corner, steps)
-
-
-def _ranges(corner: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
-    return tuple(slice(at, at + size) for at, size in zip(corner, shape, strict=True))
+        yield corner, _index(_box(corner, steps))
 
 
 def _cut(steps: list[int], by_rows: bool, size: int) -> list[int]:

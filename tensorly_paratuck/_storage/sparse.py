@@ -1,28 +1,22 @@
-"""Slices that are sparse matrices of SciPy or PyTorch. They are computed on where they lie."""
+"""Slices that are sparse matrices of SciPy or PyTorch. They stay on their own device."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar
 
-import numpy as np
 import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
 from .._input.arrays import (
-    all_zero,
     converted,
     first_zero,
     not_finite,
-    power_of_two,
     stored_entries,
 )
 from .._input.stack import SMALL_SPARSE, Stack
-from .._linalg import energy
-from . import batches as products
-from .batches import Batch, Dense, Summary, by_batch, height_groups, missing_rows
-from .sketches import check_norm, root_maps
+from .._linalg import energy, root_maps
+from .base import Slices, checked_scale
+from .batches import Batch, Dense, by_batch, height_groups, missing_rows
 from .sparse_batch import Sparse
 
 BATCH_ROWS, BATCH_ENTRIES = 2**15, 2**17  # up to which small slices are copied into one batch
@@ -30,20 +24,8 @@ SKETCH_SAVING = 4  # how many times less work than the data a sketch must be, to
 SINGLE_RANGE = 1e15  # of the data's norm either way, within which its square fits single precision
 
 
-@dataclass(frozen=True)
-class SparseSlices:
-    """The :class:`Slices` of sparse matrices. Ragged ones have a group for each batch."""
-
-    stack: Stack
-    groups: list[list[int]]
-    batches: tuple[Sparse, ...]
-    energies: Array
-    scale: float
-    gains: Array | None
-    means: Array | None
-    on_pass: Callable[[], None]
-    weighted = False
-    observed: ClassVar[list[Array]] = []
+class SparseSlices(Slices):
+    """Slices in sparse batches. Ragged ones have a group for each batch."""
 
     @classmethod
     def load(cls, stack: Stack, least_rows: int, on_pass: Callable[[], None]) -> "SparseSlices":
@@ -54,29 +36,18 @@ class SparseSlices:
         batches = [batch._replace(means=means) for batch in batches]
         energies = tl.concatenate([batch.energies() for batch in batches])
         on_pass()
-        if not bool((energies > 0).any()):
-            raise all_zero("" if means is None else "once its columns are centred, ")
-        check_norm(float(energies.sum()))
-        scale = power_of_two(math.sqrt(float(energies.sum())))
-        gains = None if stack.gains is None else tl.concatenate([X.gains for X in batches])
-        return cls(
+        scale = checked_scale(stack, float(energies.sum()))
+        data = cls(
             stack=stack,
             groups=runs if least_rows else groups,
             batches=tuple(batch._replace(gains=batch.gains / scale) for batch in batches),
-            energies=energies / scale**2,
             scale=scale,
-            gains=gains,
+            gains=None if stack.gains is None else tl.concatenate([X.gains for X in batches]),
             means=means,
             on_pass=on_pass,
         )
-
-    @property
-    def rows(self) -> list[int]:
-        return [batch.shape[1] for batch in self.batches[: len(self.groups)]]
-
-    @property
-    def work(self) -> float:
-        return self.stack.work
+        data.energies = energies / scale**2
+        return data
 
     @property
     def negative_share(self) -> float | None:
@@ -86,29 +57,6 @@ class SparseSlices:
         return float(
             sum(energy(X.clip(None, 0.0), 1) for X in values) / sum(energy(X, 1) for X in values)
         )
-
-    @property
-    def plain(self) -> "SparseSlices":
-        return self
-
-    def reweighted(self, weights: list[Array]) -> "SparseSlices":
-        raise self.stack.refuse("A weight for each entry")
-
-    def core(self, A: Array, B: Array) -> Array:
-        self.on_pass()
-        return tl.concatenate([products.core(batch, A, B) for batch in self.batches], axis=1)
-
-    def summary(self, A: Array, M: Array, B: Array, mode: str = "precise") -> Summary:
-        self.on_pass()
-        left = right = 0.0
-        costs, cores = [], []
-        for batch, own in zip(self.batches, by_batch(M, self.batches), strict=True):
-            found = products.summary(batch, A, own, B, mode=mode)
-            left = left + found.left
-            right = right + found.right
-            costs.append(found.costs)
-            cores.append(found.core)
-        return Summary(tl.concatenate(costs, axis=1), left, right, tl.concatenate(cores, axis=1))
 
     def shortened(self, width: int) -> tuple[Batch, ...] | None:
         J = self.stack.shape[2]
@@ -137,24 +85,16 @@ class SparseSlices:
         first = next(at for at, batch in enumerate(self.batches) if batch is tall[0])
         return (*self.batches[:first], Dense(values), *self.batches[first + len(tall) :])
 
-    def split(self, basis: Array) -> tuple[list[Array], Array]:
-        inside = [batch.times(basis[None])[0] for batch in self.batches]
-        self.on_pass()
-        outside = self.energies - tl.concatenate([energy(part) for part in inside])
-        return inside, outside.clip(0, None)
-
     def squares(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
-        one_group = len(lefts) < len(self.batches)
-        if one_group:
-            lefts = [part[0] for part in by_batch(lefts[0][None], self.batches)]
-        pairs = zip(self.batches, lefts, strict=True)
-        rows, columns = zip(*(batch.squares(left, right) for batch, left in pairs), strict=True)
-        self.on_pass()
-        return [tl.concatenate(rows)] if one_group else list(rows), sum(columns)
+        if len(self.groups) == len(self.batches):
+            return super().squares(lefts, right)
+        by_run = [part[0] for part in by_batch(lefts[0][None], self.batches)]
+        rows, columns = super().squares(by_run, right)
+        return [tl.concatenate(rows)], columns
 
 
 def numbers(stack: Stack) -> float:
-    """Those that the batches hold beside the user's data, and that a product with one needs."""
+    """How many numbers the batches and their products need, beyond the user's data."""
     sizes = [stored_entries(part) for part in stack.parts]
     copied = sum(size for size in sizes if size <= BATCH_ENTRIES)
     return 1.5 * copied + 4 * max(min(copied, BATCH_ENTRIES), *sizes) + 4 * sum(stack.heights)
@@ -183,18 +123,17 @@ def _batch(stack: Stack, run: list[int], least_rows: int) -> Sparse:
         column = int(matrix.columns[entry])
         place = f"{stack.place('slices', run[row // rows])}, {stack.place('columns', column)}"
         raise not_finite(place, streamed=True)
-    real = stack.like.real
     return Sparse(
         matrix=matrix,
-        gains=xp.asarray(np.ones(len(run)) if stack.gains is None else stack.gains[run], real),
+        gains=stack.gains_of(run),
         own=stack.real_rows(run, rows),
         like=stack.like,
-        weights=missing_rows(heights, least_rows, real),
+        weights=missing_rows(heights, least_rows, stack.like.real),
     )
 
 
 def _means(stack: Stack, batches: list[Sparse]) -> Array | None:
-    """A model's, or those of the columns, with each slice weighted as in the fit."""
+    """A fitted model's means, or else the columns' own, with each slice weighted as in the fit."""
     if not stack.centre:
         return None
     if stack.means is not None:

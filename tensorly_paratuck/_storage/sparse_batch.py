@@ -12,7 +12,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array, CompressedRows
 from .._input.stack import sparse_work
-from .._linalg import abs2, stack_rows
+from .._linalg import abs2, energy, stack_rows
 
 DENSE_ENTRIES = 2**19  # that are made dense at a time: few enough to stay in the cache
 BLAS_SPEEDUP = 20  # of a dense multiplication over a sparse one
@@ -88,8 +88,12 @@ class Sparse(NamedTuple):
     def energies(self) -> Array:
         return self._row_energies(self._stored_squares()).sum(1)
 
+    def split(self, basis: Array) -> tuple[Array, Array]:
+        inside = self.times(basis[None])[0]
+        return inside, (self.energies() - energy(inside)).clip(0, None)
+
     def squares(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """Those of X_k − L_k Rᵀ, summed in each row (K, I) and in each column (J,)."""
+        """The squares of X_k − L_k Rᵀ, summed in each row (K, I) and in each column (J,)."""
         stored = self._stored_squares()
         rows = self._row_energies(stored)
         columns = (stored.T @ self._power.reshape((-1, 1)))[:, 0]

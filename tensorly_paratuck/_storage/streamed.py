@@ -1,139 +1,99 @@
 """Slices that are read in pieces: on disk, in Dask, or too large to copy."""
 
-import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from .. import _backend as xp
 from .._backend import Array
-from .._input.arrays import all_zero, in_memory, power_of_two
 from .._input.stack import Stack
-from .._linalg import energy, stack_rows
+from .._linalg import FULL_RANK, diagonal, regularised, root_maps
 from . import batches as products
-from .batches import Batch, Dense, Summary, height_groups
-from .in_memory import load_batch
-from .pieces import Box, Patches, Pieces, Work, checked_energies
-from .sketches import check_norm, roots
+from .base import Slices, checked_scale
+from .batches import Batch, Dense, Summary, height_groups, missing_rows
+from .pieces import Pieces
 
 CROSS_PRODUCTS = 2**23  # the most entries of X_kᵀ X_k, over all slices, to hold in memory
-CANCELLED = 1e-5  # a difference under this share of its terms has lost too many digits
 
 
-class Streamed:
-    """The :class:`Slices` whose every product is a sum over pieces, and so takes one pass.
+class Streamed(Slices):
+    """Slices whose every product is a sum over pieces, and so takes one pass.
 
-    The first pass also checks the data and finds its scale.
+    The first pass also checks the data and finds its scale, so the sums are scaled afterwards.
     """
-
-    work = math.inf
-    negative_share = None
-    weighted = False
-    observed: list[Array] = []  # noqa: RUF012
 
     def __init__(self, stack: Stack, least_rows: int, on_pass: Callable[[], None]) -> None:
         self.stack = stack
         self.least_rows = least_rows
         self.on_pass = on_pass
+        self.work = math.inf
         self.groups = height_groups(stack.heights, least_rows)
-        self.rows = [max(least_rows, *(stack.heights[k] for k in group)) for group in self.groups]
-        self.pieces = Pieces(stack, by_rows=least_rows > 0)
-        self._squared_norms: Array = None  # of the slices, before they are divided by the scale
         self.gains = None if stack.gains is None else stack.gains[np.concatenate(self.groups)]
         self.means = None if stack.means is None else xp.to_numpy(stack.means).astype(float)
         if stack.centre and self.means is None:
             self.means = self._column_means()
+        self.pieces = [Pieces(stack, group, least_rows, self.means) for group in self.groups]
+        self.rows = [pieces.lengths["i"] for pieces in self.pieces]
 
     def _column_means(self) -> np.ndarray:
         """(J,), with each slice weighted by the square of its gain. This takes a pass."""
-        K, _, J = self.stack.shape
-        weights = np.ones(K) if self.stack.gains is None else self.stack.gains**2
-        sums = self.pieces.accumulate(partial(_column_sums, weights), {"sums": J})["sums"]
+        every = list(range(self.stack.shape[0]))
+        gains = self.stack.gains_of(every)
+        (sums,) = Pieces(self.stack, every, self.least_rows).accumulate(_sums, "k->j", gains)
         self.on_pass()
-        return sums / (weights @ self.stack.heights)
+        return sums / (gains**2 @ self.stack.heights)
 
-    @property
-    def plain(self) -> "Streamed":
-        return self
-
-    def reweighted(self, weights: list[Array]) -> "Streamed":
-        raise self.stack.refuse("A weight for each entry")
-
-    def _pass(self, work: Work, **lengths: int) -> dict[str, np.ndarray]:
-        """The sums of ``work`` over the centred and weighted pieces, which are not yet scaled."""
-        if self._squared_norms is None:
-            work = partial(_with_norms, work)
-            lengths["norms"] = len(self.stack.shapes)
-        work = partial(_adjusted, self.means, self.stack.gains, work)
-        sums = self.pieces.accumulate(work, lengths)
+    def _pass(self, function: Callable[..., Any], axes: str, *arguments: Any) -> list[Any]:
+        """For each output, its sum in each group. A list among the arguments is by group."""
+        sums = []
+        for at, pieces in enumerate(self.pieces):
+            own = [value[at] if isinstance(value, list) else value for value in arguments]
+            sums.append(pieces.accumulate(function, axes, *own))
         self.on_pass()
-        if "norms" in sums:
-            self._squared_norms = sums.pop("norms")
-            if not self._squared_norms.any():
-                raise all_zero()
-            check_norm(self._squared_norms.sum())
-        return sums
+        return list(zip(*sums, strict=True))
 
     @cached_property
-    def scale(self) -> float:
-        if self._squared_norms is None:
-            self._pass(_nothing)
-        return power_of_two(math.sqrt(self._squared_norms.sum()))
+    def _unscaled_energies(self) -> np.ndarray:
+        if self.pieces[0].energies is None:
+            self._pass(Dense.energies, "->k")
+        return np.concatenate([pieces.energies for pieces in self.pieces])
+
+    @cached_property
+    def scale(self) -> float:  # type: ignore[override]
+        return checked_scale(self.stack, self._unscaled_energies.sum())
 
     @cached_property
     def energies(self) -> Array:
-        scale = self.scale  # which finds the norms, if no pass has yet
-        return self._squared_norms[np.concatenate(self.groups)] / scale**2
-
-    @property
-    def batches(self) -> tuple[Batch, ...]:
-        raise self.stack.refuse("An option that needs the slices at hand")
+        return self._unscaled_energies / self.scale**2
 
     @cached_property
-    def _short(self) -> Dense:
-        """The last group in memory, if its slices have fewer than ``least_rows`` rows."""
-        group = self.groups[-1]
-        parts = [in_memory(self.stack.parts[k], "The data") for k in group]
-        stack = replace(self.stack, parts=parts, axis=None)
-        short = load_batch(stack, range(len(parts)), self.least_rows)
-        gains = np.ones(len(group)) if self.stack.gains is None else self.stack.gains[group]
-        rows = self.stack.real_rows(group, self.least_rows)
-        return short.adjusted(rows, self.means, gains / self.scale)
+    def batches(self) -> tuple[Batch, ...]:  # type: ignore[override]
+        raise self.stack.refuse("An option that needs all the slices in memory")
 
     def core(self, A: Array, B: Array) -> Array:
-        sums = self._pass(partial(_core, A, B), core=self.stack.shape[0])
-        return np.ascontiguousarray(sums["core"].swapaxes(0, 1)) / self.scale
+        (cores,) = self._pass(products.core, ":i,:j->:k", A, B)
+        return cores[0] / self.scale
 
     def summary(self, A: Array, M: Array, B: Array, mode: str = "precise") -> Summary:
-        K, I, J = self.stack.shape
         # The pieces are not scaled, so a model that is subtracted from them takes their scale.
         model_scale = 1.0 if mode == "data" else self.scale
-        work = partial(_summary, A, model_scale * M, B, mode)
-        sums = self._pass(work, costs=K, left=I, right=J, core=K)
+        function = partial(products.summary, mode=mode)
+        sums = self._pass(function, ":i,:k,:j->:k,:i,:j,:k", A, model_scale * M, B)
+        costs, left, right, core = (groups[0] / self.scale for groups in sums)
+        return Summary(costs / self.scale, left / model_scale, right / model_scale, core)
 
-        def scaled(name: str) -> np.ndarray:
-            return np.ascontiguousarray(sums[name].swapaxes(0, 1) / self.scale)
+    def split(self, basis: Array) -> tuple[list[Array], Array]:
+        inside, outside = self._pass(Dense.split, "j->ki,k", basis)
+        for part in inside:
+            part /= self.scale  # in place, since these have as many rows as the data
+        return list(inside), np.concatenate(outside) / self.scale**2
 
-        return Summary(
-            costs=scaled("costs") / self.scale,
-            left=scaled("left") / model_scale,
-            right=scaled("right") / model_scale,
-            core=scaled("core"),
-        )
-
-    def sketch(self, basis: Array | None) -> tuple[Batch, ...]:
-        cross = self._pass(partial(_cross_products, basis), cross=self.stack.shape[0])["cross"]
-        cross /= self.scale**2
-        rounding = xp.epsilon(cross)
-        return tuple(
-            self._short
-            if self.stack.heights[group[0]] < self.least_rows
-            else Dense(roots(cross[group], basis, rows, rounding))
-            for group, rows in zip(self.groups, self.rows, strict=True)
-        )
+    def squares(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
+        rows, columns = self._pass(Dense.squares, "ki,j->ki,j", list(lefts), self.scale * right)
+        return [part / self.scale**2 for part in rows], sum(columns) / self.scale**2
 
     def shortened(self, width: int) -> tuple[Batch, ...] | None:
         K, _, J = self.stack.shape
@@ -141,102 +101,37 @@ class Streamed:
             return None
         return self.sketch(None)
 
-    def split(self, basis: Array) -> tuple[list[Array], Array]:
-        K = self.stack.shape[0]
-        starts = self._starts
-        sums = self._pass(partial(_split, basis, starts), inside=starts[K], outside=K)
-        sums["inside"] /= self.scale
-        outside = sums["outside"][np.concatenate(self.groups)] / self.scale**2
-        return self._grouped(sums["inside"]), outside
-
-    def squares(self, lefts: list[Array], right: Array) -> tuple[list[Array], Array]:
-        K, _, J = self.stack.shape
-        starts = self._starts
-        left = np.concatenate([stack_rows(L) for L in lefts])
-        work = partial(_squares, left, self.scale * right, starts)
-        sums = self._pass(work, rows=starts[K], columns=J)
-        return self._grouped(sums["rows"] / self.scale**2), sums["columns"] / self.scale**2
-
-    @cached_property
-    def _starts(self) -> dict[int, int]:
-        """Each slice's first row when the padded groups lie under one another, and K their end."""
-        sizes = [rows for group, rows in zip(self.groups, self.rows, strict=True) for _ in group]
-        order = [*itertools.chain(*self.groups), len(sizes)]
-        return dict(zip(order, itertools.accumulate(sizes, initial=0), strict=True))
-
-    def _grouped(self, rows: np.ndarray) -> list[np.ndarray]:
-        """From all the rows under one another to an array (k, rows, ...) for each group."""
-        parts = np.split(rows, [self._starts[group[0]] for group in self.groups[1:]])
-        pairs = zip(parts, self.groups, strict=True)
-        return [part.reshape((len(group), -1, *rows.shape[1:])) for part, group in pairs]
+    def sketch(self, basis: Array | None) -> tuple[Batch, ...]:
+        """No basis stands for the identity. Slices with under ``least_rows`` rows stay whole."""
+        (crosses,) = self._pass(partial(_cross_products, basis), "->k")
+        batches = []
+        for group, pieces, cross in zip(self.groups, self.pieces, crosses, strict=True):
+            weights = missing_rows([self.stack.heights[k] for k in group], self.least_rows, cross)
+            if weights is None:
+                cross /= self.scale**2
+                values = _roots(cross, basis, pieces.lengths["i"])
+            else:
+                values = pieces.values / self.scale
+            batches.append(Dense(values, weights))
+        return tuple(batches)
 
 
-# The work on one piece. Each takes its constants first, which ``partial`` binds.
+def _sums(piece: Dense, weights: Array) -> Array:
+    """The weighted sum of the slices' column sums."""
+    return weights @ piece.values.sum(1)
 
 
-def _column_sums(weights: Array, piece: Dense, box: Box) -> Patches:
-    checked_energies(piece, box)
-    return {("sums", box.columns.start): weights[box.slices] @ piece.values.sum(1)}
-
-
-def _adjusted(means: Array, gains: Array, work: Work, piece: Dense, box: Box) -> Patches:
-    """The work on the piece, once that is centred and multiplied by its slices' gains."""
-    if means is None and gains is None:
-        return work(piece, box)
-    own_means = None if means is None else means[box.columns]
-    own_gains = np.ones(piece.shape[0]) if gains is None else gains[box.slices]
-    return work(piece.adjusted(np.ones(piece.shape[:2]), own_means, own_gains), box)
-
-
-def _nothing(piece: Dense, box: Box) -> Patches:
-    return {}
-
-
-def _with_norms(work: Work, piece: Dense, box: Box) -> Patches:
-    return {("norms", box.slices.start): checked_energies(piece, box)} | work(piece, box)
-
-
-def _core(A: Array, B: Array, piece: Dense, box: Box) -> Patches:
-    slices, rows, columns = box
-    return {("core", slices.start): products.core(piece, A[:, rows], B[:, columns]).swapaxes(0, 1)}
-
-
-def _summary(A: Array, M: Array, B: Array, mode: str, piece: Dense, box: Box) -> Patches:
-    slices, rows, columns = box
-    found = products.summary(piece, A[:, rows], M[:, slices], B[:, columns], mode=mode)
-    return {
-        ("costs", slices.start): found.costs.swapaxes(0, 1),
-        ("left", rows.start): found.left.swapaxes(0, 1),
-        ("right", columns.start): found.right.swapaxes(0, 1),
-        ("core", slices.start): found.core.swapaxes(0, 1),
-    }
-
-
-def _cross_products(basis: Array | None, piece: Dense, box: Box) -> Patches:
+def _cross_products(basis: Array | None, piece: Dense) -> Array:
     """X_kᵀ X_k, times ``basis`` if there is one."""
-    if basis is None:
-        return {("cross", box.slices.start): piece.turned(piece.values)}
-    return {("cross", box.slices.start): piece.turned(piece.times(basis[None])[0]).mT}
+    scores = piece.values if basis is None else piece.times(basis[None])[0]
+    return (scores.mT @ piece.values).mT
 
 
-def _split(basis: Array, starts: dict[int, int], piece: Dense, box: Box) -> Patches:
-    inside = piece.times(basis[None])[0]
-    whole = piece.energies()
-    rest = whole - energy(inside)
-    if rest.sum() < CANCELLED * whole.sum():
-        rest = energy(piece.values - inside @ basis.T)
-    patches = {("inside", at): Y for at, Y in zip(_first_rows(starts, box), inside, strict=True)}
-    return patches | {("outside", box.slices.start): np.maximum(rest, 0)}
-
-
-def _squares(left: Array, right: Array, starts: dict[int, int], piece: Dense, box: Box) -> Patches:
-    firsts = _first_rows(starts, box)
-    own = np.stack([left[at : at + piece.shape[1]] for at in firsts])
-    rows, columns = products.squares(piece, own, right[box.columns])
-    patches = {("rows", at): part for at, part in zip(firsts, rows, strict=True)}
-    return patches | {("columns", box.columns.start): columns}
-
-
-def _first_rows(starts: dict[int, int], box: Box) -> list[int]:
-    """Where each slice of a box begins, when the padded groups lie under one another."""
-    return [starts[k] + box.rows.start for k in range(box.slices.start, box.slices.stop)]
+def _roots(cross: Array, basis: Array | None, rows: int) -> Array:
+    """Sketches Q_kᵀ X_k of at most so many rows, from X_kᵀ X_k times the basis (K, J, w)."""
+    if basis is None and rows >= cross.shape[-1]:  # Cholesky is faster, but needs full rank
+        lower = xp.cholesky(regularised(cross))
+        if (diagonal(lower) ** 2 > FULL_RANK * diagonal(cross)).all():
+            return xp.contiguous(lower.mT)
+    grams = cross if basis is None else basis.mT @ cross
+    return root_maps(grams, rows, xp.epsilon(cross)) @ cross.mT
