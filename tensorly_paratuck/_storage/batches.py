@@ -22,12 +22,12 @@ TALL = 1.5  # rows per column from which a square root of a slice saves more tim
 class Dense(NamedTuple):
     """Slices in one array. Missing entries are zero in ``values`` and in ``weights``."""
 
-    values: Array  # (K, I, J)
+    values: Array  # (K, I, J), or (n, K, I, J) if each of n problems has its own
     weights: Array = None  # of the squared errors; (K, I, 1) if only whole rows are missing
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        count, rows, columns = self.values.shape
+        count, rows, columns = self.values.shape[-3:]
         return count, rows, columns
 
     @property
@@ -204,7 +204,7 @@ def _of_residuals(data: Dense, A: Array, M: Array, B: Array) -> Summary:
 def _of_data(data: Batch, A: Array, M: Array, B: Array) -> Summary:
     TB = data.times(B.conj())
     return Summary(
-        costs=data.energies()[None],
+        costs=data.energies().reshape((-1, data.shape[0])),
         left=_left(TB, M),
         right=data.transposed_times((A[:, None] @ M).conj()),
         core=adjoint(A)[:, None] @ TB,

@@ -53,9 +53,13 @@ class InMemory(Slices):
 
     @classmethod
     def of(cls, values: Array) -> "InMemory":
-        """Slices (K, I, J) that are in the working precision already, such as a core."""
-        stack = Stack([values], 0, tl.get_backend(), xp.dtype_name(values))
-        return cls(stack, [list(range(len(values)))], (Dense(values),), 1.0)
+        """Slices (K, I, J) that are in the working precision already, such as a core.
+
+        With a leading axis, each problem has its own slices, and the stack describes the first.
+        """
+        first = values if values.ndim == 3 else values[0]
+        stack = Stack([first], 0, tl.get_backend(), xp.dtype_name(values))
+        return cls(stack, [list(range(len(first)))], (Dense(values),), 1.0)
 
     @property
     def negative_share(self) -> float | None:
