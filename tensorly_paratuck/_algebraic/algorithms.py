@@ -19,14 +19,17 @@ SPARE_FORMS = 3  # sampled beyond the least number that can fill the ranks of P_
 
 @xp.stage
 def paratuck2_factors(white: Whitened, *, noisy: bool) -> tuple[Array, Array]:
-    """Algorithm 1: A and B of a core (K, R, S). Splitting the core gives the other factors."""
-    _, R, S = white.core.shape
+    """Algorithm 1: A and B of a core (K, R, S). Splitting the core gives the other factors.
+
+    The ``noisy`` variant takes leading batch axes too.
+    """
+    R, S = white.core.shape[-2:]
     vectors = flatten(white.core)
     fewer, more = sorted((math.comb(R, 2), math.comb(S, 2)))
     if noisy:
         kernel = taubin_kernel(vectors, fewer * more, kron(white.left, white.right).mT)
         Q_A, Q_B = hooi_kernels(*lifting.rearrange(kernel, (R, S)), (R, S))
-        return white.left @ lifting.cpd(Q_A), white.right @ lifting.cpd(Q_B)
+        return white.left @ lifting.cpd(Q_A, order=2), white.right @ lifting.cpd(Q_B, order=2)
 
     kernel = _exact_kernel(vectors, fewer * more, enough=math.ceil(more / fewer))
 

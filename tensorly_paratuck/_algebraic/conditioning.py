@@ -6,7 +6,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import TIE, TINY, adjoint, energy, flatten, signed_columns, stack_rows
+from .._linalg import TIE, TINY, adjoint, energy, flatten, signed_columns, stack_rows, times_right
 
 
 class Whitened(NamedTuple):
@@ -29,19 +29,19 @@ def whitener(rows: Array, floor: float | None = None) -> tuple[Array, Array]:
     """
     values, vectors = _principal(rows)
     floor = 100 * xp.epsilon(rows) if floor is None else floor
-    scales = tl.sqrt(abs(values) + floor * values[-1] + TINY)
+    scales = tl.sqrt(abs(values) + floor * values[..., -1:] + TINY)[..., None, :]
     return vectors / scales, vectors.conj() * scales
 
 
 @xp.stage
 def whiten_modes(core: Array, *, tied: bool = False) -> Whitened:
-    """Whiten both modes of a core (K, R, S); with ``tied``, by one and the same matrix."""
+    """Whiten both modes of cores (..., K, R, S), or with ``tied`` of one core by one matrix."""
 
     def in_turn(state: Whitened) -> Whitened:
         forward, left = whitener(stack_rows(state.core.mT))
-        slices = forward.mT @ state.core
+        slices = forward.mT[..., None, :, :] @ state.core
         forward, right = whitener(stack_rows(slices))
-        return Whitened(slices @ forward, state.left @ left, state.right @ right)
+        return Whitened(times_right(slices, forward), state.left @ left, state.right @ right)
 
     def together(state: Whitened) -> Whitened:
         slices, left, _ = state
@@ -53,14 +53,15 @@ def whiten_modes(core: Array, *, tied: bool = False) -> Whitened:
         left = left @ (vectors.conj() * scales)
         return Whitened(forward.mT @ slices @ forward, left, left)
 
-    start = Whitened(core, xp.eye(core.shape[1], core), xp.eye(core.shape[2], core))
+    start = Whitened(core, *(xp.eye(n, core) + 0 * core[..., 0, :1, :1] for n in core.shape[-2:]))
     return xp.repeat(4, together, start) if tied else xp.repeat(3, in_turn, start)
 
 
 def floored(lengths: Array) -> Array:
     """Slices' lengths to divide by. Stretching one far under the median would amplify its noise."""
-    ranked = tl.sort(lengths, axis=0)
-    return tl.clip(lengths, ranked[len(ranked) // 2] / 3, None) + TIE * ranked[-1] + TINY
+    ranked = tl.sort(lengths, axis=-1)
+    floor = ranked[..., ranked.shape[-1] // 2, None] / 3
+    return tl.where(lengths < floor, floor, lengths) + TIE * ranked[..., -1:] + TINY
 
 
 @xp.stage
@@ -71,7 +72,7 @@ def equilibrated(core: Array, *, tied: bool) -> tuple[Whitened, Array]:
     """
     white = whiten_modes(core, tied=tied)
     lengths = floored(tl.sqrt(energy(white.core)))
-    again = whiten_modes(white.core / lengths[:, None, None], tied=tied)
+    again = whiten_modes(white.core / lengths[..., None, None], tied=tied)
     return Whitened(again.core, white.left @ again.left, white.right @ again.right), lengths
 
 

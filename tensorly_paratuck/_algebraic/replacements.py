@@ -32,16 +32,16 @@ CORRECTIONS = 8  # of the sampled kernel; each gains the digits that the Gram ma
 
 def _lift(vectors: Array) -> Array:
     """Φ. The callers bound its size."""
-    return lifting.lift(vectors.mT[:, None], memory_limit=math.inf)
+    return lifting.lift(vectors.mT[..., None, :], memory_limit=math.inf)
 
 
 def _packed_groups(vectors: Array) -> Iterator[Array]:
     """Φᵀ without its repeated columns, for one group of slices at a time."""
-    count, size = vectors.shape
+    *batch, count, size = vectors.shape
     group = max(GROUP // size**2, 2 * symmetric.dimension(size))
     for first in range(0, count, group):
-        phi = _lift(vectors[first : first + group])
-        yield symmetric.pack(phi.mT.reshape((-1, size, size)))
+        phi = _lift(vectors[..., first : first + group, :])
+        yield symmetric.pack(phi.mT.reshape((*batch, -1, size, size)))
 
 
 def _gram_of_lift(vectors: Array) -> Array:
@@ -111,19 +111,21 @@ def taubin_kernel(vectors: Array, dimension: int, to_noise: Array) -> Array:
     """The orthonormal forms that come nearest to vanishing on noisy vectors, by Taubin's fit.
 
     tᵀ P t is measured against its sensitivity to noise, which is white in the coordinates
-    ``vectors @ to_noise``.
+    ``vectors @ to_noise``. Both may have leading batch axes.
     """
     lengths = tl.sqrt(abs2(vectors @ whitener(vectors)[0]).sum(-1))
     weights = 1 / floored(lengths)
     points = vectors @ to_noise
-    weighted = weights[:, None] * points
+    weighted = weights[..., None] * points
     # In the eigenvectors of the weighted covariance the sensitivity is a diagonal matrix.
     variances, axes = xp.eigh(regularised(adjoint(weighted) @ weighted, 1e-13))
-    scales = 1 / tl.sqrt(symmetric.distinct(variances[:, None] + variances))
-    gram = _gram_of_lift(tl.sqrt(weights)[:, None] * (points @ axes))
+    scales = 1 / tl.sqrt(symmetric.distinct(variances[..., None] + variances[..., None, :]))
+    gram = _gram_of_lift(tl.sqrt(weights)[..., None] * (points @ axes))
     _, eigenvectors = xp.eigh(gram * outer(scales, scales))
-    kernel = symmetric.unpack(eigenvectors[:, :dimension].mT * scales, len(variances))
-    basis = to_noise @ axes
+    kernel = symmetric.unpack(
+        (eigenvectors[..., :dimension] * scales[..., None]).mT, axes.shape[-1]
+    )
+    basis = (to_noise @ axes)[..., None, :, :]
     forms = basis @ kernel @ basis.mT
     return orthonormal(flatten(forms).mT).mT.reshape(forms.shape)
 
@@ -138,7 +140,7 @@ def hooi_kernels(P_A: Array, P_B: Array, rank: tuple[int, int]) -> tuple[Array, 
 
     def without(kernel: Array, unfolding: Array) -> Array:
         Q = flatten(kernel)
-        rows = unfolding.reshape((-1, Q.shape[1]))
+        rows = unfolding.reshape((*Q.shape[:-2], -1, Q.shape[-1]))
         return (rows - (rows @ Q.mT) @ Q.conj()).reshape(unfolding.shape)
 
     Q_A = lifting.symmetric_kernel(without(lifting.symmetric_kernel(P_B, S), P_A), R)
