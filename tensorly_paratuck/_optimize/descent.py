@@ -45,8 +45,11 @@ class Descent:
 
     def iterate(self) -> None:
         objective, terms, point = self.objective, self.terms, self.point
-        stalled = ((self.progress < tuning.STALLED) & ~self.restarted).any()
-        restart = stalled or len(self.costs) % self.step.RESTART_EVERY == 0
+        # All the problems restart together, so in a large batch the first few to stall wait.
+        stalled = ((self.progress < tuning.STALLED) & ~self.restarted).mean()
+        restart = (
+            stalled >= 1 / tuning.SIDE_BY_SIDE or len(self.costs) % self.step.RESTART_EVERY == 0
+        )
         with xp.without_autograd():
             if restart and objective.size.restarts:
                 fresh = objective.restart_slices(point, terms.bounds, self.restarts)
