@@ -181,13 +181,18 @@ class Model(ABC):
     def energy(self) -> float:
         return total(self.data)
 
+    @classmethod
+    def carriers(cls, structure: Any) -> set[str]:
+        """The factors that take the data's scale. One whose scale is set does only if all are."""
+        held = frozenset(filter(structure.has_scale, structure.NAMES))
+        groups = (set(group) - out for out in (held, structure.fixed) for group in cls.CARRIERS)
+        return next(group for group in groups if group)
+
     @cached_property
     def scaling(self) -> Scaling:
         structure, known, movable = self.request.structure, self.request.known, self.request.movable
         held = frozenset(filter(structure.has_scale, structure.NAMES))
-        # A factor whose scale is set carries the data's only if all the others' are set too.
-        groups = (set(group) - out for out in (held, structure.fixed) for group in self.CARRIERS)
-        carriers = next(group for group in groups if group)
+        carriers = self.carriers(structure)
         return Scaling(
             self.data.scale, known, carriers, self.data.gains, self.PER_SLICE, movable, held
         )

@@ -32,6 +32,10 @@ class Monitor:
     def starts(self, count: int) -> None:
         self._show(0, starts=count)
 
+    def batch_step(self, finished: int, count: int) -> None:
+        """After an iteration on a batch of so many tensors."""
+        self._show(1, tensors=f"{finished}/{count}")
+
     def one_pass(self) -> None:
         self._show(0, passes=self._figures.get("passes", 0) + 1)
 

@@ -147,9 +147,10 @@ def _kept(factors: Factors, terms: Terms, name: str, term: Constraint) -> Array:
 def _core_scores(factors: Factors, terms: Terms, known: Named, at: int) -> list[np.ndarray]:
     """The sizes of a start's core and of the known one, at any scale, and what is known."""
     name = terms.structure.CORE
-    movable = terms.bounds.movable.get(name, 0 * known[name].real)
+    core = known[name] if known[name].ndim == 2 else known[name][at]
+    movable = terms.bounds.movable.get(name, 0 * core.real)
     # A free entry counts as one of typical size.
-    wanted = abs2(known[name]) + movable * one_if_zero(abs2(known[name]).mean())
+    wanted = abs2(core) + movable * one_if_zero(abs2(core).mean())
     sizes = [balanced(power) ** 0.5 for power in (abs2(getattr(factors, name)[at]), wanted)]
     return [np.array(xp.scalars(M)) for M in (*sizes, 1 - movable)]
 

@@ -102,14 +102,20 @@ def _ordered(factors: Factors, structure: Structure) -> Factors:
 
 @xp.stage
 def degeneracy(factors: Factors, *, structure: Structure) -> Array:
-    """Two measures of the first model, as multiples of its energy.
+    """The ``degeneracies`` of the first model."""
+    return degeneracies(factors, structure=structure)[0]
+
+
+@xp.stage
+def degeneracies(factors: Factors, *, structure: Structure) -> Array:
+    """Two measures (n, 2) of each model, as multiples of its energy.
 
     One is the energy of its terms, which grows when they cancel. The other is the largest that a
     term would have if its weights overlapped, which grows when an entry of F runs away.
     """
     factors = _balanced_slices(factors, structure.loose)
-    A, B = factors.A[0], factors.B[0]
-    M = cores(factors)[0]
-    whole = (M.conj() * times_right(adjoint(A) @ A @ M, B.mT @ B.conj())).real.sum()
-    sizes: Array = math.prod(structure.norms(factors).values())
-    return tl.stack([term_energies(factors).sum(), sizes.max()]) / (abs(whole) + TINY)
+    A, B, M = factors.A, factors.B, cores(factors)
+    image = times_right((adjoint(A) @ A)[:, None] @ M, B.mT @ B.conj())
+    whole = abs(xp.dot(flatten(M, 3), flatten(image, 3))) + TINY
+    largest = xp.largest(flatten(math.prod(structure.norms(factors).values())))[:, 0]
+    return tl.stack([term_energies(factors).sum((1, 2)) / whole, largest / whole], axis=-1)
