@@ -15,6 +15,7 @@ from ._analysis.residuals import Residuals, residuals
 from ._analysis.selection import RankComparison, compare_ranks
 from ._analysis.stability import Stability, stability
 from ._analysis.uncertainty import standard_errors
+from ._batch.result import ParaTuck2Batch
 from ._formats.random import random_dedicom, random_paratuck2
 from ._formats.report import Report
 from ._formats.saving import load, save
@@ -25,6 +26,7 @@ from ._formats.tensors import (
     dedicom_to_tensor,
     paratuck2_to_tensor,
 )
+from ._solvers.batch import paratuck2_batch
 from ._solvers.dedicom import dedicom
 from ._solvers.estimators import Dedicom, Parafac2, ParaTuck2
 from ._solvers.parafac2 import parafac2
@@ -41,6 +43,7 @@ __all__ = [
     "Diagnosis",
     "FittedParafac2Tensor",
     "ParaTuck2",
+    "ParaTuck2Batch",
     "ParaTuck2Tensor",
     "Parafac2",
     "RankComparison",
@@ -61,6 +64,7 @@ __all__ = [
     "metrics",
     "parafac2",
     "paratuck2",
+    "paratuck2_batch",
     "paratuck2_to_tensor",
     "plot",
     "project",
