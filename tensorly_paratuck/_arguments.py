@@ -51,16 +51,10 @@ def rank_pair(rank: object) -> tuple[int, int]:
     return integer(ranks[0], "rank"), integer(ranks[1], "rank")
 
 
-def checked_seed(random_state: Seed) -> Seed:
-    if random_state is None or isinstance(
-        random_state, np.random.RandomState | np.random.Generator
-    ):
-        return random_state
-    return integer(random_state, "random_state", least=0)
-
-
 def generator(random_state: Seed) -> np.random.Generator:
     """A generator on the host, so that every backend gets the same draws."""
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**31, size=4))
-    return np.random.default_rng(checked_seed(random_state))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return np.random.default_rng(random_state)
+    return np.random.default_rng(integer(random_state, "random_state", least=0))

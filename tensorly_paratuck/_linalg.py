@@ -101,8 +101,8 @@ def pseudo_inverse(tall: Array) -> Array:
 def singular_bases(tall: Array) -> tuple[Array, Array]:
     """U and V of the SVD of real matrices, by operations that CUDA batches at any size.
 
-    U is orthonormal and spans the columns to rounding, whatever their rank. Its turn within that
-    span is only as good as the eigenvectors of the Gram matrix.
+    U is orthonormal and spans the columns to rounding, whatever their rank. Its rotation within
+    that span is only as good as the eigenvectors of the Gram matrix.
     """
     values, V = xp.eigh(tall.mT @ tall)
     V = tl.flip(V, axis=-1)
@@ -181,12 +181,6 @@ def signed_columns(basis: Array) -> Array:
 
 def leading_eigenvectors(gram: Array, count: int) -> Array:
     return tl.flip(xp.eigh(gram)[1], axis=-1)[..., :count]
-
-
-def left_singular(matrix: Array) -> tuple[Array, Array]:
-    """A full left singular basis of a matrix, and its singular values."""
-    basis, values, _ = xp.svd(matrix, full=matrix.shape[-1] < matrix.shape[-2])
-    return basis, values
 
 
 def strongest(scores: Array) -> Array:

@@ -125,10 +125,10 @@ def compress(tensor: Array, rank: int | tuple[int, int]) -> tuple[Array, tuple[A
     (U, V) : arrays (I, R) and (J, S)
         With orthonormal columns. Slice k of the tensor is near ``U @ core[:, :, k] @ V.T``.
     """
-    checks.shape(tensor, "tensor", "I×J×K")
+    checks.finite(tensor, "tensor", "I×J×K")
     R, S = rank_pair(rank)
-    U = _leading_vectors(flatten(tensor), R)
-    V = _leading_vectors(_side_by_side(tensor), S)
+    U = leading_vectors(flatten(tensor), R)
+    V = leading_vectors(_side_by_side(tensor), S)
     return _mode_products(tensor, adjoint(U), adjoint(V)), (U, V)
 
 
@@ -148,19 +148,10 @@ def compress_symmetric(tensor: Array, rank: int) -> tuple[Array, Array]:
     U : array (I, R)
         With orthonormal columns. Slice k of the tensor is near ``U @ core[:, :, k] @ U.T``.
     """
-    checks.shape(tensor, "tensor", "I×I×K")
+    checks.finite(tensor, "tensor", "I×I×K")
     unfoldings = tl.concatenate([flatten(tensor), _side_by_side(tensor)], axis=-1)
-    U = _leading_vectors(unfoldings, integer(rank, "rank"))
+    U = leading_vectors(unfoldings, integer(rank, "rank"))
     return _mode_products(tensor, adjoint(U), adjoint(U)), U
-
-
-def _leading_vectors(unfolding: Array, rank: int) -> Array:
-    if rank > min(unfolding.shape[-2:]):
-        raise ValueError(
-            f"The rank {rank} is more than an unfolding of shape {tuple(unfolding.shape[-2:])} can "
-            "have. Lower the rank, and check that the slices are on the last axis."
-        )
-    return leading_vectors(checks.finite(unfolding, "tensor"), rank)
 
 
 def _side_by_side(matrices: Array) -> Array:
@@ -286,11 +277,11 @@ def singular_values(matrix: Array, order: int = 2) -> Array:
 
 def _distinct_rows(matrix: Array, order: int) -> tuple[int, Array]:
     """n, and the matrix with each column made symmetric and its repeated rows merged."""
-    length, _ = checks.shape(matrix, "matrix", "rows×columns")
+    length, _ = checks.finite(matrix, "matrix", "rows×columns")
     size = checks.root(length, checks.order(order), "The matrix's number of rows")
     columns = tl.reshape(matrix.mT, (*matrix.mT.shape[:-1], *[size] * order))
     rows = symmetric.pack(symmetric.symmetrised(columns, order), order).mT
-    return size, checks.finite(rows, "matrix")
+    return size, rows
 
 
 @on_its_backend
@@ -373,8 +364,8 @@ def cpd(kernel: Array, order: int | None = None) -> Array:
             "batch, pass the order that symmetric_kernel was given, such as order=2."
         )
     axes = kernel.ndim if order is None else checks.order(order) + 1
-    n = checks.shape(kernel, "kernel", "×".join("n" * axes))[0]
-    matrices = tl.reshape(checks.finite(kernel, "kernel"), (*kernel.shape[:-axes], -1, n, n))
+    n = checks.finite(kernel, "kernel", "×".join("n" * axes))[0]
+    matrices = tl.reshape(kernel, (*kernel.shape[:-axes], -1, n, n))
     return refined(congruence_factor(matrices), matrices)
 
 
@@ -391,8 +382,8 @@ def split(core: Array) -> tuple[Array, Array, Array]:
     F, G, H : arrays (R, S), (R, K) and (S, K)
         Column k of G and of H belongs to slice k.
     """
-    checks.shape(core, "core", "R×S×K")
-    return _split(checks.finite(core, "core"), tied=False)
+    checks.finite(core, "core", "R×S×K")
+    return _split(core, tied=False)
 
 
 @on_its_backend
@@ -407,8 +398,8 @@ def split_symmetric(core: Array) -> tuple[Array, Array]:
     -------
     F, G : arrays (R, R) and (R, K)
     """
-    checks.shape(core, "core", "R×R×K")
-    F, G, _ = _split(checks.finite(core, "core"), tied=True)
+    checks.finite(core, "core", "R×R×K")
+    F, G, _ = _split(core, tied=True)
     return F, G
 
 

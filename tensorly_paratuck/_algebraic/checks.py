@@ -62,8 +62,8 @@ def shape(value: Array, name: str, pattern: str) -> tuple[int, ...]:
     return last
 
 
-def finite(value: Array, name: str) -> Array:
-    """The array, if it can be factorised.
+def finite(value: Array, name: str, pattern: str) -> tuple[int, ...]:
+    """As :func:`shape`, for an array that is to be factorised and so must be finite.
 
     The error is a ``ValueError`` of the kind that makes a search drop the start and go on.
     """
@@ -72,7 +72,7 @@ def finite(value: Array, name: str) -> Array:
             f"The {name} holds NaN or infinite values. The lifting needs complete data, whose "
             "squares do not overflow; the solvers take a mask."
         )
-    return value
+    return shape(value, name, pattern)
 
 
 def squarable(matrices: Array) -> Array:

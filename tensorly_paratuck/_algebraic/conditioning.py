@@ -7,6 +7,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._linalg import TIE, TINY, adjoint, energy, flatten, signed_columns, stack_rows, times_right
+from . import symmetric
 
 
 class Whitened(NamedTuple):
@@ -17,19 +18,14 @@ class Whitened(NamedTuple):
     right: Array
 
 
-def _principal(rows: Array) -> tuple[Array, Array]:
-    values, vectors = xp.eigh(adjoint(rows) @ rows)
-    return values, signed_columns(vectors)
-
-
-def whitener(rows: Array, floor: float | None = None) -> tuple[Array, Array]:
+def whitener(rows: Array, power: float = 0.5) -> tuple[Array, Array]:
     """W such that ``rows @ W`` has orthonormal columns, and the inverse of Wᵀ.
 
-    Directions whose share of the energy is under ``floor`` are not stretched further.
+    A ``power`` under one half whitens only in part. Rounding errors are not amplified.
     """
-    values, vectors = _principal(rows)
-    floor = 100 * xp.epsilon(rows) if floor is None else floor
-    scales = tl.sqrt(abs(values) + floor * values[..., -1:] + TINY)[..., None, :]
+    values, vectors = xp.eigh(adjoint(rows) @ rows)
+    vectors = signed_columns(vectors)
+    scales = (abs(values) + 100 * xp.epsilon(rows) * values[..., -1:] + TINY)[..., None, :] ** power
     return vectors / scales, vectors.conj() * scales
 
 
@@ -46,12 +42,8 @@ def whiten_modes(core: Array, *, tied: bool = False) -> Whitened:
     def together(state: Whitened) -> Whitened:
         slices, left, _ = state
         # Both sides shrink at once, so each takes half of the correction.
-        rows = stack_rows(tl.concatenate([slices, slices.mT]))
-        values, vectors = _principal(rows)
-        scales = (abs(values) + 100 * xp.epsilon(rows) * values[-1] + TINY) ** 0.25
-        forward = vectors / scales
-        left = left @ (vectors.conj() * scales)
-        return Whitened(forward.mT @ slices @ forward, left, left)
+        forward, back = whitener(stack_rows(tl.concatenate([slices, slices.mT])), power=0.25)
+        return Whitened(forward.mT @ slices @ forward, left @ back, left @ back)
 
     start = Whitened(core, *(xp.eye(n, core) + 0 * core[..., 0, :1, :1] for n in core.shape[-2:]))
     return xp.repeat(4, together, start) if tied else xp.repeat(3, in_turn, start)
@@ -76,8 +68,12 @@ def equilibrated(core: Array, *, tied: bool) -> tuple[Whitened, Array]:
     return Whitened(again.core, white.left @ again.left, white.right @ again.right), lengths
 
 
-def span(core: Array, size: int) -> tuple[Array, Array, Array]:
-    """Orthonormal bases of the slices' leading span and of its complement, and the spectrum."""
+def span(core: Array) -> tuple[Array, Array, Array]:
+    """Orthonormal bases of the slices' span and of its complement, and the spectrum.
+
+    The span has the C(R+1, 2) dimensions that it has when G = H.
+    """
+    size = symmetric.dimension(core.shape[1])
     vectors = flatten(core)
     _, values, basis = xp.svd(vectors, full=vectors.shape[0] < vectors.shape[1])
     matrices = basis.reshape((-1, *core.shape[1:]))

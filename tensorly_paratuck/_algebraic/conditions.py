@@ -39,7 +39,7 @@ def conditions(core: Array, route: Route) -> list[Condition]:
         values = lifting.singular_values(P_sym, order=3)
         return [on_phi, Condition("P_sym", values, symmetric.dimension(R, 3) - R)]
     size = symmetric.dimension(R)
-    on_span = Condition("span of the slices", span(core, size)[2], size)
+    on_span = Condition("span of the slices", span(core)[2], size)
     if route.name == "directed":
         _, skew = linear.asymmetry(core)
         return [on_span, Condition("skew parts", xp.singular_values(skew), size - R)]

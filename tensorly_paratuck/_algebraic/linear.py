@@ -6,20 +6,15 @@ from .. import _backend as xp
 from .. import lifting
 from .._backend import Array
 from .._linalg import flatten, inverse, unit
-from . import symmetric
 from .algorithms import dedicom_factor
 from .conditioning import Whitened, span, whiten_modes
 from .diagonalisation import common_eigenvectors
 from .spectral import left_kernel
 
 
-def _spans(core: Array) -> tuple[Array, Array]:
-    return span(core, symmetric.dimension(core.shape[1]))[:2]
-
-
 def asymmetry(core: Array) -> tuple[Array, Array]:
     """A basis of the slices' span, and the skew part of each member as a row."""
-    inside, _ = _spans(core)
+    inside, _, _ = span(core)
     return inside, flatten(inside - inside.mT)
 
 
@@ -35,7 +30,7 @@ def directed_factor(white: Whitened) -> Array:
 def leakage(core: Array) -> Array:
     """How far X T + T Yᵀ leaves the slices' span, with one row per entry of X and of Y."""
     R = core.shape[1]
-    inside, outside = _spans(core)
+    inside, outside, _ = span(core)
     pairs = outside.conj()[:, None]
     conditions = tl.concatenate([flatten(pairs @ inside.mT), flatten(pairs.mT @ inside)], axis=-1)
     return conditions.reshape((-1, 2 * R * R)).mT

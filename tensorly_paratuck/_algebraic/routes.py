@@ -46,12 +46,9 @@ class Route:
         """The size of the largest square matrix that the method factors."""
         if not self.lifts:
             return 2 * self.R * self.S
-        rows = dimension(self._entries)  # of Φ, without repeats
+        entries = self.R * self.S if self.name == "paratuck2" else dimension(self.R)
+        rows = dimension(entries)  # of Φ, without repeats
         return rows if noisy else min(rows, slices)
-
-    @property
-    def _entries(self) -> int:
-        return self.R * self.S if self.name == "paratuck2" else dimension(self.R)
 
     def numbers_held(self, slices: int, noisy: bool) -> int:
         """Roughly how many numbers are in memory at the peak."""

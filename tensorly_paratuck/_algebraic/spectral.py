@@ -19,6 +19,11 @@ ORDER = 2  # of the highest derivative that is right; each correction adds one
 
 def leading_vectors(matrix: Array, count: int) -> Array:
     """The leading left singular vectors (..., m, count) of matrices (..., m, n)."""
+    if count > min(matrix.shape[-2:]):
+        raise ValueError(
+            f"The rank {count} is more than an unfolding of shape {tuple(matrix.shape[-2:])} can "
+            "have. Lower the rank, and check that the slices are on the last axis."
+        )
     full = xp.may_be_differentiated(matrix)
     return signed_columns(_left_vectors(matrix, np.arange(count + 1), full)[..., :count])
 

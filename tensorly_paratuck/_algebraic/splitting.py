@@ -17,7 +17,7 @@ def split_core(core: Array, rough: bool, tied: bool) -> tuple[Array, Array, Arra
     """
     F = _interaction(core, rough)
     G, H = slice_weights(core, F, rough, tied=False)
-    F, G, H = xp.repeat(2, lambda factors: sweep(core, *factors), (F, G, H))
+    F, G, H = xp.repeat(2, lambda factors: _sweep(core, *factors[1:]), (F, G, H))
     if not tied:
         return F, G, H
     F = F * _weight_ratios(G, H)[..., None, :]
@@ -75,19 +75,13 @@ def _solve_side(matched: Array, power: Array, other: Array) -> Array:
     return (matched @ other.conj()[..., None])[..., 0] / (size + TINY)
 
 
-def sweep(
-    core: Array, F: Array, G: Array, H: Array, held: frozenset[str] = frozenset()
-) -> tuple[Array, Array, Array]:
-    """One round of alternating least squares on the core, over the factors that are not held."""
-    if "F" not in held:
-        weights = outer(G, H)
-        F = (weights.conj() * core).sum(-3) / (abs2(weights).sum(-3) + TINY)
+def _sweep(core: Array, G: Array, H: Array) -> tuple[Array, Array, Array]:
+    """One round of alternating least squares on the core."""
+    weights = outer(G, H)
+    F = (weights.conj() * core).sum(-3) / (abs2(weights).sum(-3) + TINY)
     matched, power = _normal_terms(core, F)
-    if "G" not in held:
-        G = _solve_side(matched, power, H)
-    if "H" not in held:
-        H = _solve_side(matched.mT, power.mT, G)
-    return F, G, H
+    G = _solve_side(matched, power, H)
+    return F, G, _solve_side(matched.mT, power.mT, G)
 
 
 def _weight_ratios(G: Array, H: Array) -> Array:
@@ -104,7 +98,7 @@ def _weight_ratios(G: Array, H: Array) -> Array:
 def balanced(power: Array) -> Array:
     """Scale the rows and columns of a non-negative matrix towards equal sums.
 
-    The limit does not depend on how they were scaled before, which makes it a fingerprint.
+    The limit does not depend on how they were scaled before.
     """
 
     def rescale(matrix: Array) -> Array:

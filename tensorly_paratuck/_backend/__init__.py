@@ -36,25 +36,26 @@ from .devices import (
     to_numpy,
     wants_double,
 )
-from .dispatch import BACKENDS, Array, backend_of, common_backend, using, using_backend_for
+from .dispatch import Array, backend_of, common_backend, using, using_backend_for
 from .dtypes import INEXACT, cast, dtype_name, epsilon, is_complex, promoted
-from .factorisations import (
+from .linalg import (
     cholesky,
     cholesky_solver,
+    dot,
     eig,
     eigh,
+    kron,
     numerical_errors,
     orthonormal,
     singular_values,
     solve,
     svd,
+    times_right,
     triangular_factor,
 )
-from .products import dot, kron, times_right
 from .sparse import CompressedRows, compressed_rows, uploaded
 
 __all__ = [
-    "BACKENDS",
     "INEXACT",
     "Array",
     "CompressedRows",

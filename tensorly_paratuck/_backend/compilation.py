@@ -15,6 +15,11 @@ from .dispatch import LOCK, Array, backend_of
 P = ParamSpec("P")
 T = TypeVar("T")
 
+TRACED = (
+    "The solvers cannot run inside jax.jit, jax.vmap or jax.grad, because their steps depend on "
+    "the data's values. Fit outside and pass the result in, or use the lifting module."
+)
+
 _IN_STAGE = ContextVar("in_stage", default=False)  # a stage within a stage is compiled with it
 _PYTREES: set[tuple[str, type]] = set()
 
@@ -43,7 +48,7 @@ def stage(function: Callable[P, T]) -> Callable[P, T]:
         except ValueError as error:
             if "compiler_options" not in str(error):
                 raise
-            raise _traced() from None
+            raise TypeError(TRACED) from None
         finally:
             _IN_STAGE.reset(token)
 
@@ -59,13 +64,6 @@ def _compiler_options() -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return options
-
-
-def _traced() -> TypeError:
-    return TypeError(
-        "The solvers cannot run inside jax.jit, jax.vmap or jax.grad, because their steps depend "
-        "on the data's values. Fit outside and pass the result in, or use the lifting module."
-    )
 
 
 def repeat(times: int, update: Callable[[T], T], value: T) -> T:
@@ -105,7 +103,7 @@ def concrete(array: Array) -> Array:
     if backend_of(array) != "jax":
         return detached(array)
     if is_traced(array):
-        raise _traced()
+        raise TypeError(TRACED)
     jax = sys.modules["jax"]
     if hasattr(array.sharding, "mesh"):
         array = jax.device_put(array, jax.NamedSharding(array.sharding.mesh, jax.P()))

@@ -44,10 +44,6 @@ def has_batched_svd(matrices: Array) -> bool:
     return isinstance(matrices, np.ndarray) or max(matrices.shape[-2:]) <= BATCHED_SVD
 
 
-def is_pytorch_on_cpu(array: Array) -> bool:
-    return backend_of(array) == "pytorch" and array.is_cpu
-
-
 def to_numpy(array: Array) -> np.ndarray:
     """Copy to the host, for files and plots. ``tl.to_numpy`` fails on bfloat16 and conjugates."""
     if dtype_name(array) == "bfloat16":

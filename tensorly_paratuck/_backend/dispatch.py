@@ -19,7 +19,6 @@ from .._tensorly import THREAD_STATE, Backend, BackendManager
 Array: TypeAlias = Any
 
 LIBRARIES = {"numpy": "numpy", "pytorch": "torch", "jax": "jax.numpy"}
-BACKENDS = tuple(LIBRARIES)
 
 # Whether JAX's 64-bit mode was on outside the call, or None if no call on JAX is running.
 CALLERS_X64: ContextVar[bool | None] = ContextVar("callers_x64", default=None)
@@ -64,7 +63,7 @@ def using(name: str) -> AbstractContextManager[None]:
 
     ``tl.backend_context`` will not do: it sets the process-wide default on exit.
     """
-    if name not in BACKENDS:
+    if name not in LIBRARIES:
         raise ValueError(f"The backend {name!r} is not supported. Use numpy, pytorch or jax.")
     if name == _IN_USE.get() == tl.get_backend():
         return nullcontext()

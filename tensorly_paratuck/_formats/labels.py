@@ -9,6 +9,7 @@ import re
 import uuid
 import zoneinfo
 from collections.abc import Callable, Mapping
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,17 +47,9 @@ class Labels(dict[str, list[Any]]):
 
     __ne__ = object.__ne__  # the negation of __eq__, in place of dict's own
 
-    @property
-    def rows(self) -> list[Any] | None:
-        return self.get("rows")
-
-    @property
-    def columns(self) -> list[Any] | None:
-        return self.get("columns")
-
-    @property
-    def slices(self) -> list[Any] | None:
-        return self.get("slices")
+    rows: Any = property(itemgetter("rows"))
+    columns: Any = property(itemgetter("columns"))
+    slices: Any = property(itemgetter("slices"))
 
 
 def labels_of(model: Any) -> Labels:

@@ -10,6 +10,7 @@ import tensorly.random
 from .. import _backend as xp
 from .._arguments import Seed, generator, integer, rank_pair
 from .._backend import Array
+from .._probes import normal
 from .tensors import DedicomTensor, ParaTuck2Tensor
 
 
@@ -140,10 +141,8 @@ def _like(context: dict[str, Any]) -> Array:
 
 
 def _normal(rng: np.random.Generator, shape: tuple[int, int], like: Array) -> Array:
-    values = rng.standard_normal(shape)
-    if xp.is_complex(like):
-        return xp.asarray((values + 1j * rng.standard_normal(shape)) / 2**0.5, like)
-    return xp.asarray(values, like)
+    """With a variance of one, for complex numbers too."""
+    return normal(rng, shape, like) / (2**0.5 if xp.is_complex(like) else 1)
 
 
 for _function in (random_paratuck2, random_dedicom):

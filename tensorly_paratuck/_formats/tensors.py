@@ -34,6 +34,18 @@ class _Result:
     def _named(self) -> dict[str, Array]:
         raise NotImplementedError
 
+    def to_unfolded(self: Any, mode: int) -> Array:
+        """The unfolding along a mode, ordered as ``tensorly.unfold`` orders it."""
+        if mode not in range(-3, 3):
+            raise ValueError(f"mode must be 0, 1 or 2, not {mode!r}.")
+        tensor = self.to_tensor()
+        with xp.using_backend_for(tensor):
+            return tl.unfold(tensor, mode % 3)
+
+    def to_vec(self: Any) -> Array:
+        """All entries as one vector."""
+        return self.to_tensor().reshape((-1,))
+
     def to_frames(self) -> "dict[str, pd.DataFrame]":
         """Each factor as a pandas DataFrame, with a row per label and a column per component.
 
@@ -75,7 +87,7 @@ class _Result:
     @classmethod
     def _unflattened(cls, arrays: Iterable[Array], structure: Structure) -> Self:
         names, sizes = structure
-        model = object.__new__(cls)  # unchecked, since JAX also passes things that are no arrays
+        model = object.__new__(cls)  # unchecked, since JAX also passes objects other than arrays
         vars(model).update(zip(names, arrays, strict=True), **dict(sizes))
         return model
 
@@ -83,7 +95,7 @@ class _Result:
 class _WeightedSlices(_Result, FactorizedTensor):
     """A stack of slices ``A diag(G[:, k]) F diag(H[:, k]) Bᵀ``.
 
-    The methods use operators alone, so they work whichever backend is active.
+    The methods work whichever backend is active.
     """
 
     _axes: ClassVar[dict[str, str]]  # each factor's dimensions, by letter
@@ -92,8 +104,7 @@ class _WeightedSlices(_Result, FactorizedTensor):
     __hash__ = object.__hash__
 
     def __init__(self, factors: Iterable[Array]) -> None:
-        for name, factor in zip(self._axes, _validated(factors, self._axes), strict=True):
-            setattr(self, name, factor)
+        self.__dict__.update(zip(self._axes, _validated(factors, self._axes), strict=True))
         register_pytrees()
 
     def _named(self) -> dict[str, Array]:
@@ -101,7 +112,7 @@ class _WeightedSlices(_Result, FactorizedTensor):
 
     def _five(self) -> tuple[Array, ...]:
         """A, B, F, G and H, whichever of them are tied."""
-        raise NotImplementedError
+        return tuple(self)
 
     def __iter__(self) -> Iterator[Array]:
         return (getattr(self, name) for name in self._axes)
@@ -142,19 +153,6 @@ class _WeightedSlices(_Result, FactorizedTensor):
             raise IndexError(f"There is no slice {k}: the tensor has {count} slices.")
         A, cores, B = self._parts(slice(k % count, k % count + 1))
         return A @ cores[0] @ B.mT
-
-    def to_unfolded(self, mode: int) -> Array:
-        """The unfolding along a mode, ordered as ``tensorly.unfold`` orders it."""
-        if mode not in range(-3, 3):
-            raise ValueError(f"mode must be 0, 1 or 2, not {mode!r}.")
-        tensor = self.to_tensor()
-        for axis in range(mode % 3, 0, -1):
-            tensor = tensor.swapaxes(axis, axis - 1)
-        return tensor.reshape((len(tensor), -1))
-
-    def to_vec(self) -> Array:
-        """All entries as one vector."""
-        return self.to_tensor().reshape((-1,))
 
     def norm(self) -> Array:
         """The Frobenius norm, computed without the full tensor."""
@@ -208,9 +206,6 @@ class ParaTuck2Tensor(_WeightedSlices):
     F: Array
     G: Array
     H: Array
-
-    def _five(self) -> tuple[Array, ...]:
-        return tuple(self)
 
     @property
     def rank(self) -> tuple[int, int]:
@@ -308,16 +303,8 @@ class FittedParafac2Tensor(_Result, Parafac2Tensor):
         with xp.using_backend_for(self.weights):
             return super().to_tensor()
 
-    def to_unfolded(self, mode: int) -> Array:
-        with xp.using_backend_for(self.weights):
-            return super().to_unfolded(mode)
-
-    def to_vec(self) -> Array:
-        return self.to_tensor().reshape((-1,))
-
     def norm(self) -> Array:
-        with xp.using_backend_for(self.weights):
-            return super().norm()
+        return energy(self.to_vec(), 1) ** 0.5
 
 
 Model: TypeAlias = ParaTuck2Tensor | DedicomTensor | Parafac2Tensor

@@ -51,9 +51,6 @@ class Selection(NamedTuple):
         return np.flatnonzero(picked(flags, order)).tolist()
 
 
-EVERYTHING = Selection()
-
-
 def _entry(entries: Any, name: str, option: str, place: str) -> Any:
     if name not in entries:
         raise ValueError(

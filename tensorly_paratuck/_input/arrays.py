@@ -184,11 +184,6 @@ def working_dtype(dtype: str) -> str:
     return "complex128" if dtype.startswith("c") else "float64"
 
 
-def rounding(dtype: str) -> float:
-    """The relative spacing of numbers stored in a dtype."""
-    return 2.0**-7 if dtype == "bfloat16" else float(np.finfo(dtype).eps)
-
-
 def check_convertible(arrays: list[Array], like: Array, what: str) -> None:
     for array in {(type(array), array.dtype): array for array in arrays}.values():
         if xp.backend_of(array) != "numpy":
@@ -240,12 +235,7 @@ def power_of_two(size: float) -> float:
 
 def largest(arrays: list[Array]) -> list[float]:
     """The largest magnitude in each array."""
-    return xp.scalars(_largest(arrays)) if arrays else []
-
-
-@xp.stage
-def _largest(arrays: list[Array]) -> Array:
-    return tl.stack([abs(array).max() for array in arrays])
+    return xp.scalars(tl.stack([abs(array).max() for array in arrays])) if arrays else []
 
 
 def peak(array: Array) -> float:

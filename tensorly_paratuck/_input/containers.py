@@ -11,7 +11,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._tensorly import FactorizedTensor
-from .annotated import EVERYTHING, Selection
+from .annotated import Selection
 from .arrays import is_a
 from .groups import read_groups
 from .labels import AxisLabels, Labelled, are_positions, index_labels, index_name
@@ -45,8 +45,8 @@ def labelled_slices(
     data: Any,
     layout: Layout,
     names: Mapping[str, Any],
-    by: By = None,
-    selection: Selection = EVERYTHING,
+    by: By,
+    selection: Selection,
 ) -> LabelledSlices:
     """Read the data. ``names`` has a model's axis names, which identify xarray's dimensions."""
     if isinstance(data, LabelledSlices):

@@ -10,10 +10,9 @@ import scipy.sparse
 
 from .. import _backend as xp
 from .._backend import Array
-from .stack import Stack
+from .stack import NARROWER, Stack
 
 Callback: TypeAlias = Callable[[Any, float], Any] | None
-NARROWER = {"float64": "float32", "complex128": "complex64"}
 
 
 @contextmanager

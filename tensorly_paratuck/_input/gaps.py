@@ -1,7 +1,9 @@
-"""Missing entries, which are those that a mask hides and those that are NaN."""
+"""What sets the entries' weights: a mask, NaN, and the noise's standard deviation ``sigma``."""
 
+import math
 from dataclasses import replace
 
+import numpy as np
 import tensorly as tl
 
 from .. import _backend as xp
@@ -28,7 +30,7 @@ def _as_booleans(parts: list[Array]) -> tuple[list[Array], Array]:
 
 def with_gaps(stack: Stack, mask: Stack | None) -> Stack:
     """The stack with one mask for all that is missing, and without PARAFAC2's NaN padding."""
-    if not stack.storage and _has_nan(stack):
+    if not stack.storage and bool(_sums_to_nan(stack.parts)):
         numbers = replace(stack, parts=_not_nan(stack.parts))
         mask = _both(numbers, mask)
         if stack.layout.ragged:
@@ -38,15 +40,10 @@ def with_gaps(stack: Stack, mask: Stack | None) -> Stack:
     return stack if mask is None else replace(stack, mask=mask, whole=True)
 
 
-def _has_nan(stack: Stack) -> bool:
-    inexact = [part for part in stack.parts if xp.dtype_name(part).startswith(xp.INEXACT)]
-    return bool(inexact) and bool(_sums_to_nan(inexact))
-
-
 @xp.stage
 def _sums_to_nan(parts: list[Array]) -> Array:
     """A sum is much faster than testing each entry, and a false positive does no harm."""
-    total = sum(part.sum() for part in parts)
+    total = sum(part.sum() for part in parts if xp.dtype_name(part).startswith(xp.INEXACT))
     return total != total
 
 
@@ -93,3 +90,30 @@ def _heights(numbers: list[Array], like: Array) -> Array:
     """For each slice, the number of rows up to the last one that is not all NaN."""
     rows = (xp.asarray(part.any(1), like).real for part in numbers)
     return tl.stack([((0 * own + 1).cumsum(0) * own).max() for own in rows])
+
+
+def with_sigma(stack: Stack, parts: list[Array]) -> Stack:
+    """The stack with one sigma for each slice, or else for each entry.
+
+    ``parts`` has a matrix for each slice, which broadcasts against it.
+    """
+    if any(xp.is_complex(part) for part in parts):
+        raise TypeError("sigma must be real, even for complex data.")
+    if all(math.prod(part.shape) == 1 for part in parts):
+        sigmas = np.array([part.reshape(()).item() for part in parts], float)
+        if not (np.isfinite(sigmas) & (sigmas > 0)).all():
+            raise bad_sigma()
+        return stack if np.ptp(sigmas) == 0 else replace(stack, gains=sigmas.min() / sigmas)
+    if stack.storage:
+        raise stack.refuse("A sigma that varies within a slice")
+    parts = _broadcast(parts, shapes=tuple(stack.shapes))
+    return replace(stack, sigma=Stack(parts, None, stack.backend, stack.stored), whole=True)
+
+
+@xp.stage
+def _broadcast(parts: list[Array], *, shapes: tuple[tuple[int, int], ...]) -> list[Array]:
+    return list(map(xp.broadcast_to, parts, shapes))
+
+
+def bad_sigma() -> ValueError:
+    return ValueError("sigma must be positive and finite. To leave entries out, use mask.")

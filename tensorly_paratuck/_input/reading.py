@@ -24,13 +24,11 @@ from .aligning import aligned, warn_of_shuffled_positions
 from .annotated import Selection
 from .attaching import attached_mask, attached_sigma
 from .containers import labelled_slices
-from .gaps import checked_mask, with_gaps
-from .noise import with_sigma
+from .gaps import checked_mask, with_gaps, with_sigma
 from .slices import LabelledSlices
 from .stack import Layout, Stack, numbered
-from .tables import By, is_table
-
-__all__ = ["By", "opened", "opened_as_new"]
+from .tables import By as By
+from .tables import is_table
 
 
 @contextmanager

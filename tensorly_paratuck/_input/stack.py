@@ -11,14 +11,16 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._formats.labels import AXES, Labels
-from .arrays import rounding, storage, stored_entries, working_dtype
+from .arrays import storage, stored_entries, working_dtype
 from .labels import AxisLabels, is_meaningful
 
 LARGE = 2**24  # entries from which a NumPy array is read in pieces instead of being copied
 SPARSE_WORK = 10  # the cost of a sparse entry, in dense entries
 SMALL_SPARSE = 2**22  # entries up to which sparse data is fitted by the same steps as dense data
 SPARSE_EXACT = 1e-7  # a sparse fit's error is a difference of sums, which loses half the digits
-COARSEST_EXACT = 1e-6  # half precision rounds too much for its rounding to count as exact
+# The relative errors that count as rounding. Half precision's own is too large to count as exact.
+ROUNDING = {"float32": 2.0**-23, "complex64": 2.0**-23, "float16": 1e-6, "bfloat16": 1e-6}
+NARROWER = {"float64": "float32", "complex128": "complex64"}
 
 
 class Layout(NamedTuple):
@@ -75,8 +77,7 @@ class Stack:
     @cached_property
     def dtype(self) -> str:
         """The result's dtype: the stored one, unless the caller has no double precision."""
-        narrow = {"float64": "float32", "complex128": "complex64"}
-        return self.stored if xp.wants_double(self.like) else narrow.get(self.stored, self.stored)
+        return self.stored if xp.wants_double(self.like) else NARROWER.get(self.stored, self.stored)
 
     @cached_property
     def heights(self) -> list[int]:
@@ -102,7 +103,7 @@ class Stack:
     def exact(self) -> float:
         """The relative error that rounding, of the input or in the fit, explains."""
         working = SPARSE_EXACT if self.storage == "sparse" else xp.epsilon(self.like) ** 0.75
-        return max(min(rounding(self.stored), COARSEST_EXACT), working)
+        return max(ROUNDING.get(self.stored, 0.0), working)
 
     @cached_property
     def storage(self) -> str | None:
@@ -221,10 +222,12 @@ def cropped(groups: list[Array], *, heights: tuple[int, ...]) -> list[Array]:
     This is one stage, or JAX would compile once for each height.
     """
     slices = (part for group in groups for part in (group if group.ndim == 3 else [group]))
-    return [_resized(part, rows) for part, rows in zip(slices, heights, strict=True)]
+    return [resized(part, rows) for part, rows in zip(slices, heights, strict=True)]
 
 
-def _resized(matrix: Array, rows: int) -> Array:
-    if rows <= len(matrix):
-        return matrix[:rows]
-    return tl.concatenate([matrix, xp.zeros((rows - len(matrix), matrix.shape[1]), matrix)])
+def resized(matrices: Array, rows: int) -> Array:
+    """Matrices (..., I, J), cut or padded with zeros to so many rows."""
+    *batch, height, columns = matrices.shape
+    if rows <= height:
+        return matrices[..., :rows, :]
+    return tl.concatenate([matrices, xp.zeros((*batch, rows - height, columns), matrices)], axis=-2)

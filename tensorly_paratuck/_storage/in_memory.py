@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
 import tensorly as tl
 
 from .. import _backend as xp
@@ -20,9 +19,8 @@ from .._input.arrays import (
     not_finite,
     power_of_two,
 )
-from .._input.gaps import with_gaps
-from .._input.noise import bad_sigma
-from .._input.stack import Stack
+from .._input.gaps import bad_sigma, with_gaps
+from .._input.stack import Stack, resized
 from .._linalg import TINY
 from . import batches as products
 from .base import Slices
@@ -112,7 +110,7 @@ class InMemory(Slices):
             gains = tl.concatenate([stack.gains_of(group) for group in self.groups])
         else:
             pairs = zip(self.groups, self.batches, strict=True)
-            sigmas = [padded(stack.sigma, g, X.shape[1], like, "sigma", 1) for g, X in pairs]
+            sigmas = [padded(stack.sigma, g, X.shape[1], like, "sigma") for g, X in pairs]
             weights, gains, valid = _precisions(sigmas, weights, self.observed)
             if not bool(valid):
                 raise bad_sigma()
@@ -163,45 +161,36 @@ def _precisions(
     return weights, gains / gains.max(), tl.stack(valid).all()
 
 
-def _loaded(stack: Stack, group: Sequence[int], least_rows: int) -> Dense:
-    """A slice with under ``least_rows`` rows gets the rest as missing entries."""
+def _loaded(stack: Stack, group: list[int], least_rows: int) -> Dense:
+    """A slice with under ``least_rows`` rows gets the rest as missing entries.
+
+    Any other padding counts as observed zeros.
+    """
     heights = [stack.heights[k] for k in group]
     rows = max(least_rows, *heights)
     values = padded(stack, group, rows, stack.like, "the data")
-    if stack.mask is None and min(heights) >= least_rows:
+    short = min(heights) < least_rows
+    if stack.mask is None and not short:
         return Dense(values)
-    # Padding beyond ``least_rows`` counts as observed zeros.
-    counted = (np.arange(rows) < np.c_[heights]) | (np.arange(rows) >= least_rows)
-    mask = xp.broadcast_to(xp.asarray(counted, values.real)[..., None], values.shape)
-    if stack.mask is not None:
-        mask = mask * padded(stack.mask, group, rows, stack.like.real, "the mask", 1)
-    return Dense(tl.where(mask != 0, values, 0.0), mask)
+    own = xp.broadcast_to(stack.real_rows(group, rows)[..., None], values.shape)
+    mask = own if stack.mask is None else padded(stack.mask, group, rows, own, "the mask")
+    return Dense(tl.where(mask != 0, values, 0.0), mask if short else mask + 1 - own)
 
 
-def padded(
-    stack: Stack, group: Sequence[int], rows: int, like: Array, what: str, fill: int = 0
-) -> Array:
-    """A group of slices as one array like ``like``, with rows of ``fill`` added up to ``rows``."""
+def padded(stack: Stack, group: Sequence[int], rows: int, like: Array, what: str) -> Array:
+    """A group of slices as one array like ``like``, with rows of zeros added up to ``rows``."""
     parts = stack.parts_of(group)
     check_convertible(parts, like, what)
-    return _joined(parts, like, rows=rows, fill=fill, axis=stack.axis)
+    return _joined(parts, like, rows=rows, axis=stack.axis)
 
 
 @xp.stage
-def _joined(parts: list[Array], like: Array, *, rows: int, fill: int, axis: int | None) -> Array:
+def _joined(parts: list[Array], like: Array, *, rows: int, axis: int | None) -> Array:
     # One stage for all the slices, or JAX would compile once for each height.
     parts = [xp.asarray(X, like) for X in parts]
     if axis is not None:
-        whole = tl.moveaxis(parts[0], axis, 0)
-        if whole.shape[1] == rows:
-            return xp.contiguous(whole)
-        parts = list(whole)
-    count = len(parts)
-    columns = parts[0].shape[1]
-    if any(len(part) < rows for part in parts):
-        padding = xp.zeros((rows, columns), like) + fill
-        parts = [piece for part in parts for piece in (part, padding[len(part) :])]
-    return xp.contiguous(tl.concatenate(parts).reshape((count, rows, columns)))
+        return xp.contiguous(resized(tl.moveaxis(parts[0], axis, 0), rows))
+    return xp.contiguous(tl.stack([resized(X, rows) for X in parts]))
 
 
 def _scale(stack: Stack, batches: list[Dense], groups: Sequence[Sequence[int]]) -> float:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeAlias, cast
+from functools import partial
+from typing import Any, TypeAlias
 
 import tensorly as tl
 
@@ -10,10 +11,10 @@ from .. import _backend as xp
 from .._backend import Array
 from .._linalg import TINY, flatten, orthonormal, rough_polar, stack_rows, times_right
 from .._probes import generic
+from .._storage import batches as products
 from .._storage.batches import Dense
-from .._storage.in_memory import InMemory
 from .._storage.slices import Slices
-from .compression import Compressed, Known, compress, refitted, truncated
+from .compression import Compressed, Known, compress, next_bases, truncated
 
 RIDGE = 0.01  # of each column's variance, added to the covariance's diagonal
 ROUNDS = 40  # enough for a start, with 30% of the entries missing
@@ -31,20 +32,15 @@ def completed(data: Slices, low_rank: LowRank) -> Slices:
     """
     if not data.weighted:
         return data
-    data = cast(InMemory, data)  # no other storage has weights
-    filled = _filled(data, [_slice_means(batch) for batch in data.batches])
+    filled = [_blended(batch, _slice_means(batch)) for batch in data.batches]
     smooth, state = low_rank(_holding(data, filled))
     for _ in range(ROUNDS):
         fitted, state = smooth(filled, state)
-        filled = _filled(data, fitted)
+        filled = list(map(_blended, data.batches, fitted))
     return _holding(data, filled)
 
 
-def _filled(data: InMemory, fitted: list[Array]) -> list[Array]:
-    return [_blended(batch, fit) for batch, fit in zip(data.batches, fitted, strict=True)]
-
-
-def _holding(data: InMemory, values: list[Array]) -> InMemory:
+def _holding(data: Slices, values: list[Array]) -> Slices:
     return replace(data, batches=tuple(map(Dense, values)), weighted=False)
 
 
@@ -67,12 +63,20 @@ def _blended(data: Dense, fitted: Array) -> Array:
 def both_modes(ranks: tuple[int, int], known: Known, data: Slices) -> tuple[Smoother, Compressed]:
     """The Tucker-2 model, which shares a subspace among the rows and one among the columns."""
     moving = (known.left is None, known.right is None)
-
-    def smooth(values: list[Array], fit: Compressed) -> tuple[list[Array], Compressed]:
-        fitted, fit = refitted(values[0], fit, moving=moving, tied=known.tied)
-        return [fitted], fit
-
+    smooth = partial(_refitted, moving=moving, tied=known.tied)
     return smooth, truncated(compress(data, ranks, known), ranks=ranks, tied=known.tied)
+
+
+@xp.stage
+def _refitted(
+    values: list[Array], fit: Compressed, *, moving: tuple[bool, bool], tied: bool
+) -> tuple[list[Array], Compressed]:
+    """One step of subspace iteration on new values: their projection, and the new fit."""
+    data = Dense(values[0])
+    found = products.summary(data, fit.left[None], fit.core[None], fit.right[None], mode="data")
+    U, V = next_bases(fit, found, moving, tied)
+    fit = Compressed(products.core(data, U, V)[0], U[0], V[0])
+    return [times_right(fit.left @ fit.core, fit.right.mT)], fit
 
 
 @xp.stage

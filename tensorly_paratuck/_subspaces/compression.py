@@ -7,15 +7,15 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import adjoint, energy, left_singular, orthonormal, stack_rows, times_right
+from .._linalg import adjoint, energy, orthonormal, stack_rows, times_right
 from .._probes import generic
 from .._storage import batches as products
-from .._storage.batches import Dense
+from .._storage.batches import Dense, Summary
 from .._storage.slices import Slices
 
 MOST_PASSES = 10  # a descent corrects what is still missing after these
 TOLERANCE = 1e-3  # the share of the captured or remaining energy under which a pass gains nothing
-RESOLVED = 50  # rounding errors from which a difference of two energies is more than rounding
+RESOLVED = 50  # a difference of two energies under this many rounding errors counts as zero
 
 
 class Compressed(NamedTuple):
@@ -41,28 +41,18 @@ def width(rank: int) -> int:
 
 def total(data: Slices) -> float:
     """The weighted squared norm of all the slices."""
-    return float(_sum(data.energies))
-
-
-@xp.stage
-def _sum(values: Array) -> Array:
-    return values.sum()
+    return float(data.energies.sum())
 
 
 def outside(whole: float, core: Array) -> float:
     """The energy that a core leaves out."""
-    return unexplained(whole, _energies(core))
+    return unexplained(whole, energy(core))
 
 
 def unexplained(whole: float, energies: Array) -> float:
-    """What the energies lack of the whole, or zero where the subtraction cannot resolve that."""
-    rest = whole - float(_sum(energies))
+    """The whole minus the sum of the energies, or zero if that is lost in rounding."""
+    rest = whole - float(energies.sum())
     return rest if rest > RESOLVED * xp.epsilon(energies) * whole else 0.0
-
-
-@xp.stage
-def _energies(slices: Array) -> Array:
-    return energy(slices)
 
 
 def compress(
@@ -81,25 +71,20 @@ def compress(
     V = _first_basis(known.right, like, size=J, columns=min(J, widths[1]))
     moving = (known.left is None and widths[0] < I, known.right is None and widths[1] < J)
     if not any(moving):
-        return _single(data.core(U, V), U, V)
+        return Compressed(data.core(U, V)[0], U[0], V[0])
     M = generic((1, K, U.shape[-1], V.shape[-1]), like)
     captured = 0.0
     for _ in range(MOST_PASSES):
         found = data.summary(U, M, V, "data")
-        result = _single(found.core, U, V)
+        result = Compressed(found.core[0], U[0], V[0])
         rest = outside(total(data), truncated(result, ranks=ranks, tied=known.tied).core)
         before = captured
         captured = total(data) - rest
         if abs(captured - before) < TOLERANCE * min(captured, rest) or rest == 0:
             break
-        U, V, M = _advance(result, found.left, found.right, moving=moving, tied=known.tied)
+        U, V = next_bases(result, found, moving, known.tied)
+        M = products.core(Dense(result.core), adjoint(result.left) @ U, adjoint(result.right) @ V)
     return result
-
-
-@xp.stage
-def _single(core: Array, U: Array, V: Array) -> Compressed:
-    """Without the leading axis over starts."""
-    return Compressed(core[0], U[0], V[0])
 
 
 @xp.stage
@@ -112,23 +97,19 @@ def _first_basis(given: Array | None, like: Array, *, size: int, columns: int) -
     return orthonormal(generic((size, columns), like))[None]
 
 
-@xp.stage
-def _advance(
-    data: Compressed, left: Array, right: Array, *, moving: tuple[bool, bool], tied: bool
-) -> tuple[Array, Array, Array]:
-    """The next bases, and the present core expressed in them."""
-    U = orthonormal(left + right if tied else left) if moving[0] else data.left[None]
+def next_bases(
+    fit: Compressed, found: Summary, moving: tuple[bool, bool], tied: bool
+) -> tuple[Array, Array]:
+    """One step of subspace iteration on the modes that move, as (1, I, R) and (1, J, S)."""
+    left = found.left + found.right if tied else found.left
+    U = orthonormal(left) if moving[0] else fit.left[None]
     if tied:
-        V = U
-    elif moving[1]:
-        V = orthonormal(right)
-    else:
-        V = data.right[None]
-    return U, V, products.core(Dense(data.core), adjoint(data.left) @ U, adjoint(data.right) @ V)
+        return U, U
+    return U, orthonormal(found.right) if moving[1] else fit.right[None]
 
 
 def is_symmetric(data: Slices, core: Array | None = None) -> bool:
-    """Whether the slices are, judged by entries observed in pairs or by a core in one basis."""
+    """Whether the slices are symmetric, judged by their observed pairs or by a core."""
     if data.weighted:
         # The diagonal is its own mirror, and so is no evidence.
         pairs = data.observed[0].mT * (1 - xp.eye(data.stack.shape[1], data.observed[0]))
@@ -136,19 +117,14 @@ def is_symmetric(data: Slices, core: Array | None = None) -> bool:
     elif core is None:
         probes = generic((1, data.stack.shape[1], 3), data.stack.like)
         core = data.core(probes, probes)[0]
-    return float(_asymmetry(core)) <= (10 * data.stack.exact) ** 2
-
-
-@xp.stage
-def _asymmetry(slices: Array) -> Array:
-    return energy(slices - slices.mT, 3) / energy(slices, 3)
+    return float(energy(core - core.mT, 3) / energy(core, 3)) <= (10 * data.stack.exact) ** 2
 
 
 def mode_spectra(core: Array, tied: bool) -> list[tuple[Array, Array]]:
     """The left singular bases and singular values of a core's two unfoldings."""
 
     def spectrum(fibres: Array) -> tuple[Array, Array]:
-        return left_singular(xp.triangular_factor(fibres).mT)
+        return xp.svd(xp.triangular_factor(fibres).mT, full=True)[:2]
 
     columns = stack_rows(core.mT)
     rows = stack_rows(core)
@@ -167,24 +143,12 @@ def truncated(data: Compressed, *, ranks: tuple[int, int], tied: bool) -> Compre
     return Compressed(adjoint(U) @ times_right(data.core, V.conj()), data.left @ U, data.right @ V)
 
 
-@xp.stage
-def refitted(
-    values: Array, fit: Compressed, *, moving: tuple[bool, bool], tied: bool
-) -> tuple[Array, Compressed]:
-    """One step of subspace iteration on other values: their projection, and the new fit."""
-    data = Dense(values)
-    found = products.summary(data, fit.left[None], fit.core[None], fit.right[None], mode="data")
-    U, V, _ = _advance(fit, found.left, found.right, moving=moving, tied=tied)
-    fit = Compressed(products.core(data, U, V)[0], U[0], V[0])
-    return times_right(fit.left @ fit.core, fit.right.mT), fit
-
-
 def noise_floor(rest: float, within: int, beyond: int, bias: float) -> tuple[float, float] | None:
     """The shares of the energy between which only white noise is left.
 
     ``rest`` is the share outside the data's core. ``within`` and ``beyond`` count the degrees of
     freedom that the noise keeps inside and outside it. They hold to first order, so however large
-    they are, the share ``bias`` stays in doubt.
+    they are, a relative error of ``bias`` remains.
     """
     if min(beyond, within) < 10:  # too few for a variance
         return None

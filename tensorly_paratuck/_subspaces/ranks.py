@@ -3,7 +3,6 @@
 import functools
 import math
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import tensorly as tl
@@ -12,7 +11,6 @@ from .. import _backend as xp
 from .._backend import Array
 from .._linalg import adjoint, energy
 from .._storage.batches import Dense
-from .._storage.in_memory import InMemory
 from .._storage.slices import Slices
 from .._warnings import warn
 from .completion import both_modes, completed
@@ -41,7 +39,7 @@ FEW_ENTRIES = 20
 def mode_ranks(data: Slices) -> tuple[int, int]:
     """(R, S): the dimensions that the signal spans among the rows and among the columns."""
     if data.weighted and data.stack.entries <= PREDICTED:
-        return _predictive_ranks(cast(InMemory, data))  # no other storage has weights
+        return _predictive_ranks(data)
     if data.weighted:  # gaps that are filled roughly only add a little noise
         data = completed(data, functools.partial(both_modes, (WIDTHS[0] // 3,) * 2, Known()))
     for width in WIDTHS:
@@ -63,7 +61,7 @@ def mode_ranks(data: Slices) -> tuple[int, int]:
     return R, S
 
 
-def _predictive_ranks(data: InMemory) -> tuple[int, int]:
+def _predictive_ranks(data: Slices) -> tuple[int, int]:
     """Grow the ranks while that predicts hidden entries better: gaps would spoil any spectrum."""
     values, mask = data.batches[0]
     hidden = mask * xp.asarray(np.random.default_rng(0).random(mask.shape) < HELD_OUT, mask)

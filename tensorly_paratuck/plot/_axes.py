@@ -39,10 +39,6 @@ class Axis(NamedTuple):
             return False
         return monotonic and all(map(_is_quantity, present))
 
-    def check(self, length: int, what: str) -> None:
-        if self.labels is not None and len(self.labels) != length:
-            raise ValueError(f"{what} needs {length} labels, but got {len(self.labels)}.")
-
 
 def _is_quantity(label: Any) -> bool:
     plain = isinstance(label, (numbers.Real, decimal.Decimal, *_TIMES))

@@ -194,7 +194,8 @@ def _factors_of(model: Model, labels: Any, errors: Mapping[str, Any]) -> dict[st
             raise ValueError(f"The errors of {name} must have its shape, but have {own.shape}.")
         if name in "GH":  # these have a row for each component
             values, own = values.T, own.T
-        axis.check(len(values), name)
+        if axis.labels is not None and len(axis.labels) != len(values):
+            raise ValueError(f"{name} needs {len(values)} labels, but got {len(axis.labels)}.")
         return Factor(name, values, axis, own * abs(scales) if name in errors else None)
 
     if isinstance(model, Parafac2Tensor):
