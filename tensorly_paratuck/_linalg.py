@@ -15,7 +15,7 @@ from ._probes import generic
 # Keeps divisions finite. Data is scaled to about one, so this is far below any rounding error.
 TINY = 1e-30
 TIE = 1e-6  # scores within this share of each other differ by rounding only
-FULL_RANK = 1e-8  # the least pivot, as a share, at which a Gram matrix loses no digit that counts
+FULL_RANK = 1e-8  # the smallest relative pivot at which a Gram matrix is accurate enough
 
 
 def adjoint(matrix: Array) -> Array:
@@ -205,5 +205,5 @@ def length(rows: Array) -> Array:
 
 
 def descending(sizes: Array) -> Array:
-    """Permutation matrices (n, R, R) that put columns in the order of falling sizes (n, R)."""
+    """Permutation matrices (n, R, R) that sort columns by decreasing sizes (n, R)."""
     return xp.eye(sizes.shape[-1], sizes)[tl.argsort(-sizes, axis=-1)].mT

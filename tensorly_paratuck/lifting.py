@@ -1,7 +1,8 @@
 """The lifting method of Usevich (arXiv:2302.00922), one function for each line of the paper.
 
 :func:`algorithm_1` and :func:`algorithm_2` put the lines together. The solvers call the same
-steps, and replace some by quicker or steadier ones: see "The lifting, step by step" in the manual.
+steps, but replace some by faster or more accurate ones. See "The lifting, step by step" in the
+manual.
 
 Slices are on the last axis and are vectorised row by row, as TensorLy unfolds. Transposes are
 plain, also for complex data. Each function takes a NumPy, PyTorch or JAX array, computes in its
@@ -268,8 +269,8 @@ def singular_values(matrix: Array, order: int = 2) -> Array:
     Returns
     -------
     array
-        In falling order. There are C(n + order - 1, order), or as many as columns if those are
-        fewer.
+        In decreasing order. Their number is the smaller of C(n + order - 1, order) and the number
+        of columns.
     """
     _, rows = _distinct_rows(matrix, order)
     return xp.singular_values(rows)

@@ -61,7 +61,7 @@ def dedicom_factor(white: Whitened, *, noisy: bool) -> Array:
 
 
 def _exact_kernel(vectors: Array, dimension: int, enough: int) -> Array:
-    """The kernel of Φ, or more forms in it than are ``enough`` for the next steps."""
+    """The kernel of Φ. If Φ is large, only a few more forms than are ``enough`` to go on."""
     if symmetric.dimension(vectors.shape[1]) <= SMALL:
         return whitened_kernel(vectors, dimension)
     return sampled_kernel(vectors, enough + SPARE_FORMS)

@@ -1,4 +1,4 @@
-"""The rank conditions under which a decomposition is the only one."""
+"""The rank conditions under which a decomposition is unique."""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Quicker or steadier replacements for steps of ``lifting``. On exact data they agree with it.
+"""Faster or more accurate replacements for steps of ``lifting``, equal to them on exact data.
 
 ========================  ===========================  =====================================
 Replacement               Step                         Gain

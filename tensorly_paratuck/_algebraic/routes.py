@@ -1,4 +1,4 @@
-"""Which algebraic method serves a model, and what it needs."""
+"""Choosing the algebraic method for a model, and the slices and memory that it needs."""
 
 import math
 from dataclasses import dataclass
@@ -76,7 +76,7 @@ class Route:
     def affordable(
         self, slices: int, itemsize: int, memory_limit: float, noisy: bool, insist: bool
     ) -> bool:
-        """Whether the method applies and, unless the user insists on it, beats other starts."""
+        """Whether the method applies and, unless the user chose it, is faster than other starts."""
         fits = self.numbers_held(slices, noisy) * itemsize <= memory_limit
         quick = self.order(slices, noisy) <= (NOISY_ORDER if noisy else EXACT_ORDER)
         return slices >= self.slices_needed and fits and (quick or insist)

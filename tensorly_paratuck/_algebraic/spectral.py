@@ -14,7 +14,7 @@ from .._backend import Array
 from .._linalg import TINY, abs2, adjoint, energy, signed_columns, unit
 from .._probes import generic
 
-ORDER = 2  # of the highest derivative that is right; each correction adds one
+ORDER = 2  # of the highest derivative that is correct; each correction adds one
 
 
 def leading_vectors(matrix: Array, count: int) -> Array:

@@ -1,6 +1,6 @@
 """A thin layer over ``tensorly.backend``, imported as ``xp``. It holds what differs by backend.
 
-Each function calls TensorLy's operation if there is one that serves, and else says why not.
+Each function calls TensorLy's operation if there is a suitable one, and otherwise says why not.
 """
 
 from .arrays import (

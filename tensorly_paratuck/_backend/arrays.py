@@ -1,4 +1,4 @@
-"""Making arrays beside others, and the few plain operations that TensorLy lacks."""
+"""Creating arrays on the device of another, and the few plain operations that TensorLy lacks."""
 
 import importlib
 from typing import Any

@@ -112,7 +112,7 @@ def concrete(array: Array) -> Array:
 
 
 def without_autograd() -> AbstractContextManager[Any]:
-    """Spare PyTorch its bookkeeping on each operation. ``cast`` makes the arrays ordinary again."""
+    """Turn off PyTorch's tracking of operations. ``cast`` makes the arrays ordinary again."""
     return sys.modules["torch"].inference_mode() if tl.get_backend() == "pytorch" else nullcontext()
 
 

@@ -1,6 +1,6 @@
 """What differs on a GPU. The arithmetic is the same; these four things are not.
 
-1. An array lives on one device. Each new one is made beside an old one, by ``placement``.
+1. An array lives on one device. A new one takes the device of an old one, through ``placement``.
 2. Reading a value makes the host wait. A fit reads few, by ``scalars`` and ``on_host``, and
    takes a shortcut that depends on values only where ``is_free_to_read``. For the same reason,
    ``solve`` and ``cholesky`` use PyTorch's variants that do not check for failure.

@@ -49,17 +49,17 @@ def times_right(slices: Array, matrix: Array) -> Array:
 
 
 def svd(matrices: Array, full: bool = False) -> tuple[Array, Array, Array]:
-    """U, the falling singular values, and Vᴴ."""
+    """U, the singular values in decreasing order, and Vᴴ."""
     return tuple(operation("svd", matrices)(matrices, full_matrices=full))
 
 
 def singular_values(matrices: Array) -> Array:
-    """The falling singular values alone. On PyTorch ``tl.svd`` cannot skip the vectors."""
+    """The singular values alone. On PyTorch ``tl.svd`` cannot skip the vectors."""
     return library_of(matrices).linalg.svdvals(matrices)
 
 
 def eigh(matrices: Array) -> tuple[Array, Array]:
-    """Rising eigenvalues, and eigenvectors, of Hermitian matrices."""
+    """Eigenvalues in increasing order, and eigenvectors, of Hermitian matrices."""
     return tuple(operation("eigh", matrices)(matrices))
 
 

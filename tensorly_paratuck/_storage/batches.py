@@ -85,7 +85,7 @@ Batch: TypeAlias = Dense | Sparse
 
 
 def weighs_entries(batch: Batch) -> bool:
-    """Whether the weights differ within rows, so that no product can stand for the entries."""
+    """Whether the weights differ within rows, so that cross-products do not determine the loss."""
     return batch.weights is not None and batch.weights.shape[-1] > 1
 
 
@@ -150,7 +150,7 @@ def sketched(batches: tuple[Batch, ...], basis: Array) -> tuple[Batch, ...]:
 
 
 class Summary(NamedTuple):
-    """What one pass learns about the weighted residuals E_k."""
+    """The products of the weighted residuals E_k that one pass computes."""
 
     costs: Array  # ‖E_k‖², (n, K)
     left: Array  # Σ E_k conj(B) M_kᴴ, (n, I, R)
@@ -179,7 +179,7 @@ def core(data: Batch, A: Array, B: Array) -> Array:
 def summary(data: Batch, A: Array, M: Array, B: Array, *, mode: str = "precise") -> Summary:
     """Summarise T_k − A M_k Bᵀ, or with the mode "data" T_k itself.
 
-    The mode "quick" never forms the residual, so its costs resolve only to the energy's rounding.
+    The mode "quick" never forms the residual, so its costs carry the rounding of ‖T_k‖².
     """
     if mode == "data":
         return _of_data(data, A, M, B)

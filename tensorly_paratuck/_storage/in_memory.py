@@ -1,4 +1,4 @@
-"""Slices that are held whole, in the working precision and at a safe scale."""
+"""Slices that are held in memory, in the working precision and at a safe scale."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""What ``memory_limit`` allows."""
+"""Keeping a fit within ``memory_limit``."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,12 +13,12 @@ COPIES = 3  # of data in memory that a fit may hold at once: scaled, shortened a
 def within_memory(
     stack: Stack, numbers: Callable[[Stack], float], limit: float
 ) -> tuple[Stack, float]:
-    """The stack, read in pieces if its copies would not fit, and the numbers left for the steps."""
+    """The stack, read in pieces if its copies would not fit, and how many numbers still fit."""
     itemsize = stack.like.itemsize
     held = sparse.numbers(stack) if stack.storage == "sparse" else 0
     room = max(limit, ALLOWANCE) / itemsize - held
     stack = replace(stack, room=max(0.0, room - numbers(stack)) / COPIES)
-    # Counted anew, since data that is read in pieces needs other arrays.
+    # Counted again, since data that is read in pieces needs other arrays.
     check((held + numbers(stack)) * itemsize, limit)
     return stack, room if stack.streamed else room - COPIES * stack.entries
 

@@ -19,7 +19,7 @@ from .batches import Dense
 PIECE = 2**20  # entries read at once
 SMALLEST_PIECE = 2**14  # whatever the memory limit, since each piece has its overhead
 FAN_IN = 8  # results that one Dask task adds up
-TALL = 4  # rows per column in a Dask piece; more cut its chunks so often that the graph grows large
+TALL = 4  # rows per column in a Dask piece; a larger value makes the task graph too large
 
 Lazy: TypeAlias = Any  # a Dask array, or anything with a shape that reads when it is indexed
 Bounds: TypeAlias = tuple[tuple[int, int | None], ...]  # the start and the stop along each axis
@@ -27,7 +27,7 @@ Patches: TypeAlias = dict[tuple[int, Bounds], np.ndarray]  # what to add to whic
 
 
 class Pieces:
-    """A group of slices that is read anew in every pass, then centred and times its gains.
+    """A group of slices that is read, centred and multiplied by its gains in every pass.
 
     With ``least_rows``, a piece has whole rows, and the group is padded to at least that height.
     """

@@ -20,8 +20,8 @@ from .batches import Batch, Dense, by_batch, height_groups, missing_rows
 from .sparse_batch import Sparse
 
 BATCH_ROWS, BATCH_ENTRIES = 2**15, 2**17  # up to which small slices are copied into one batch
-SKETCH_SAVING = 4  # how many times less work than the data a sketch must be, to be worth its passes
-SINGLE_RANGE = 1e15  # of the data's norm either way, within which its square fits single precision
+SKETCH_SAVING = 4  # a sketch must cut the work by this factor to be worth its passes
+SINGLE_RANGE = 1e15  # a norm between this and its inverse can be squared in single precision
 
 
 class SparseSlices(Slices):

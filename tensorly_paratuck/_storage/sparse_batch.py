@@ -1,4 +1,4 @@
-"""Sparse slices under one another, and their products with factors.
+"""Sparse slices stacked vertically, and their products with factors.
 
 The entries are never scaled or centred themselves, so they can stay in the user's own arrays.
 """

@@ -14,7 +14,7 @@ from .._storage.batches import Dense, Summary
 from .._storage.slices import Slices
 
 MOST_PASSES = 10  # a descent corrects what is still missing after these
-TOLERANCE = 1e-3  # the share of the captured or remaining energy under which a pass gains nothing
+TOLERANCE = 1e-3  # the share of the captured or remaining energy that a pass must gain
 RESOLVED = 50  # a difference of two energies under this many rounding errors counts as zero
 
 
@@ -144,7 +144,7 @@ def truncated(data: Compressed, *, ranks: tuple[int, int], tied: bool) -> Compre
 
 
 def noise_floor(rest: float, within: int, beyond: int, bias: float) -> tuple[float, float] | None:
-    """The shares of the energy between which only white noise is left.
+    """The range of relative squared errors that a fit has if it leaves only white noise.
 
     ``rest`` is the share outside the data's core. ``within`` and ``beyond`` count the degrees of
     freedom that the noise keeps inside and outside it. They hold to first order, so however large

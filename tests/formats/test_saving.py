@@ -92,6 +92,15 @@ def test_files_of_format_version_1_still_open(name):
     assert model.report.errors[-1] == model.report.relative_error
 
 
+def test_a_file_of_format_version_4_still_opens():
+    model = tlp.load(SAVED / "paratuck2_v4.npz")
+    terms = [tlp.constraints.Sparse(0.01), tlp.constraints.NonNegative(components=[0])]
+    assert (model.report.stop_reason, model.report.degenerate) == ("n_iter_max", False)
+    assert model.report.options["constraints"]["A"] == terms
+    assert model.report.options["constraints"]["B"][0].function is None
+    assert model.report.options["fixed"]["F"].free == (1,)
+
+
 def test_a_file_of_format_version_2_still_opens():
     model = tlp.load(SAVED / "parafac2_v2.npz")
     assert model.labels.columns == ["low", ("mid", 2), 3.5]
