@@ -1,4 +1,4 @@
-"""Ridge, constrained profiles, outliers and known noise; and how far the checks on a fit hold."""
+"""Constraints, penalties, outliers and known noise; and how far the checks on a fit hold."""
 
 import functools
 
@@ -7,20 +7,109 @@ import scipy.optimize
 from matcouply.decomposition import parafac2_aoadmm
 
 import tensorly_paratuck as tlp
+from tensorly_paratuck.constraints import Smooth, Sparse
 from tensorly_paratuck.metrics import factor_match_score, sum_squared_sines
 
 from . import problems
 from .harness import table, timed
 
 KINDS = ("paratuck2", "directed", "parafac2")
+RIDGE, SPARSITY, SMOOTHNESS = 0.01, 0.1, 1.0
+TERMS = {
+    "Non-negative profiles": {"profiles": "non_negative"},
+    "Unimodal profiles": {"profiles": "unimodal"},
+    "L1 on C": {"constraints": {"C": Sparse(SPARSITY)}},
+    "Smooth profiles": {"smoothness": SMOOTHNESS},
+    "Smooth A": {"constraints": {"A": Smooth(SMOOTHNESS)}},
+    "Ridge": {"ridge": RIDGE},
+}
 
 
 def run(settings):
+    _terms(settings)
     _profiles(settings)
     _noise(settings)
     if settings.data:
         _robust_peaks(settings)
         _ridge(settings)
+
+
+def _roughness(M):
+    """The squared second differences down each column of a matrix, or of a stack of them."""
+    return (np.diff(M, 2, axis=-2) ** 2).sum(-2)
+
+
+def _loss(term, X, A, profiles, C):
+    """Our loss as a share of the data's energy, for factors at any scale and from any solver."""
+    profiles = np.array(profiles)
+    a2, p2, c2 = A**2, (profiles**2).sum(1), (C**2).sum(0)
+    rests = np.sqrt((a2 * p2).sum(0))  # the size of each component, without its column of C
+    penalties = {
+        "L1 on C": 2 * SPARSITY * np.linalg.norm(X) / np.sqrt(C.size) * abs(C) * rests,
+        "Smooth profiles": SMOOTHNESS * a2 * _roughness(profiles) * c2,
+        "Smooth A": SMOOTHNESS * _roughness(A) * p2.mean(0) * c2,
+        "Ridge": RIDGE * a2 * p2 * c2,
+    }
+    residual = X - profiles * A[:, None] @ C.T
+    return (np.sum(residual**2) + np.sum(penalties.get(term, 0))) / np.sum(X**2)
+
+
+def _peer_options(term, X, model):
+    """MatCoupLy's arguments for the same term. Its modes are A, the profiles and C.
+
+    Its penalties depend on the factors' scales, so the other two factors are bounded to unit
+    columns, and it minimises half of the squared error. Its objective is then the same as ours,
+    except for smooth profiles: we weigh each by its amount, so there the two are made to agree at
+    our solution.
+    """
+    A, _, C = model.factors
+
+    def penalised(mode, option, weight):
+        bounds = {other: 1 for other in range(3) if other != mode}
+        # A term that couples the rows of A needs one feasibility penalty for them all.
+        shared = "A" if 0 in bounds or option == "generalized_l2_penalty" else False
+        return {
+            option: {mode: weight},
+            "l2_norm_bound": bounds,
+            "constant_feasibility_penalty": shared,
+        }
+
+    def smooth(mode, strength):
+        differences = np.diff(np.eye(X.shape[mode]), 2, axis=0)
+        return penalised(mode, "generalized_l2_penalty", strength / 2 * differences.T @ differences)
+
+    rough, amounts = _roughness(np.array(model.profiles)), (A**2).sum(0)
+    options = {
+        "Non-negative profiles": {"non_negative": True},
+        "Unimodal profiles": {"non_negative": True, "unimodal": {1: True}},
+        "L1 on C": penalised(2, "l1_penalty", SPARSITY * np.linalg.norm(X) / np.sqrt(C.size)),
+        "Smooth profiles": smooth(1, SMOOTHNESS * np.sum(A**2 * rough) / np.sum(amounts * rough)),
+        "Smooth A": smooth(0, SMOOTHNESS),
+        "Ridge": penalised(0, "l2_penalty", RIDGE),
+    }
+    return {"non_negative": {0: True, 2: True}} | options[term]
+
+
+def _terms(settings):
+    columns = "Our loss", "MatCoupLy's", "Its feasibility gap", "Our seconds", "MatCoupLy's seconds"
+    row = table("Each term on peaks at 20 dB, with A and C non-negative", "Term", *columns, "Ratio")
+    limit = {"n_iter_max": 3} if settings.quick else {}
+    for term, options in TERMS.items():
+        runs = []
+        for seed in settings.draws(2):
+            X = np.array(problems.peaks(seed, 20)[0])
+            fit = functools.partial(tlp.parafac2, X, 4, nn_modes=[0, 2], **options, **limit)
+            model, seconds = timed(fit)
+            same = _peer_options(term, X, model) | limit
+            fit = functools.partial(parafac2_aoadmm, X, 4, random_state=0, return_errors=True)
+            fit(**same | {"n_iter_max": 1})  # so that Numba's compiling is not timed
+            (peer, diagnostics), theirs = timed(functools.partial(fit, **same))
+            A, _, C = model.factors
+            losses = _loss(term, X, A, model.profiles, C), _loss(term, X, *peer[1])
+            gap = max(np.concatenate(diagnostics.feasibility_gaps[-1]))
+            runs.append((*losses, gap, seconds, theirs))
+        *losses, gap, seconds, theirs = np.mean(runs, axis=0)
+        row(term, *(f"{loss:.6f}" for loss in losses), gap, seconds, theirs, theirs / seconds)
 
 
 def _match(truth, found):
@@ -40,7 +129,7 @@ def _profiles(settings):
         (
             f"peaks, {level} dB, jitter {jitter}",
             4,
-            [problems.peaks(s, level, jitter) for s in settings.draws(5)],
+            [problems.peaks(s, level, jitter) for s in settings.draws(3)],
         )
         for level, jitter in levels
     ]
