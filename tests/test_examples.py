@@ -19,6 +19,9 @@ CLAIMS = {
         v["diagnosis"].unique is None and 0.19 < v["model"].report.relative_error ** 2 < 0.2
     ),
     "plot_bikes": lambda v: v["errors"]["tensorly_paratuck"] <= v["errors"]["TensorLy"],
+    "plot_calibration": lambda v: (
+        v["error"] < 0.01 and tlp.metrics.sum_squared_sines(v["profiles"], v["model"].B) < 0.02
+    ),
     "plot_cells": lambda v: (
         v["agreement"].min(skipna=False) > 0.95 and v["adata"].obsm["X_parafac2"].shape == (6000, 3)
     ),
