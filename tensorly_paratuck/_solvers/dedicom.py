@@ -75,7 +75,7 @@ def dedicom(
     """Fit ``tensor[:, :, k] ≈ A diag(G[:, k]) F diag(G[:, k]) Aᵀ`` by least squares.
 
     The options that are not listed here, and the warnings, are those of :func:`paratuck2`, for
-    the factors A, F and G.
+    the factors A, F and G. They include ``ridge``, ``n_starts``, ``mask`` and ``device``.
 
     Parameters
     ----------
@@ -84,6 +84,11 @@ def dedicom(
         ``None`` takes the rank from ``init`` or ``fixed``, or else estimates it.
     symmetric : bool or None
         Whether F is symmetric. ``None`` makes it so when the slices are.
+    fixed : dict, optional
+        Known factors, by the names ``"A"``, ``"F"`` and ``"G"``. NaN marks a free entry.
+    constraints : dict, optional
+        Terms from :mod:`tensorly_paratuck.constraints`, by the same names. A and G stand on both
+        sides of F, so a penalty on one of them is added once for each side.
 
     Returns
     -------

@@ -91,7 +91,8 @@ def parafac2(
     """Fit ``tensor_slices[k] ≈ P_k B diag(A[k]) Cᵀ``, with ``P_kᵀ P_k = I``, by least squares.
 
     This takes every argument of TensorLy's ``parafac2``, in the same order. The options that are
-    not listed here, and the warnings, are those of :func:`paratuck2`.
+    not listed here, and the warnings, are those of :func:`paratuck2`. They include ``n_starts``,
+    ``sigma``, ``robust``, ``layer``, ``mask_var`` and ``device``.
 
     Parameters
     ----------
@@ -107,11 +108,19 @@ def parafac2(
         The factors to keep non-negative: 0 for A, 1 for B and 2 for C. Mode 1 constrains B but
         not ``P_k B``, and warns of that.
     fixed : dict, optional
-        Known factors, by the names ``"A"``, ``"B"`` and ``"C"``.
+        Known factors, by the names ``"A"``, ``"B"`` and ``"C"``. NaN marks a free entry.
+    constraints : dict, optional
+        Terms from :mod:`tensorly_paratuck.constraints`, by the same names, or by ``"profiles"``
+        for the columns of every ``P_k B``. ``nn_modes``, ``profiles`` and ``smoothness`` are short
+        for such terms; see :doc:`readable`.
+    ridge : float
+        The strength of a penalty on the components' squared norms, which keeps them from growing
+        and cancelling. It has no unit. Try 0.001 to 0.1.
     profiles : {None, "non_negative", "unimodal"}
         A constraint on the columns of every ``P_k B``. Read them from the result's ``profiles``.
+        ``"unimodal"`` also makes them non-negative.
     smoothness : float
-        Penalise the profiles' roughness along the rows.
+        The strength of a penalty on the profiles' second differences. Try 0.1 to 10.
     center : bool
         Subtract each column's mean over all slices, weighted as the fit weighs the entries, and
         keep it in the result's ``means``. ``to_tensor()`` leaves the means out. Sparse slices

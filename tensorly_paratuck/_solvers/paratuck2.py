@@ -91,22 +91,26 @@ def paratuck2(
         Make H equal to G, which needs R = S.
     init : {"auto", "algebraic", "svd", "random"} or ParaTuck2Tensor
         ``"auto"`` tries the algebraic start and others as needed. A decomposition, or a tuple
-        of its factors, is refined and left unchanged.
+        of its factors, is the only start, and is not modified. To continue a fit under the same
+        loss, pass ``init=model, **model.report.options``.
     n_iter_max : int
         The most iterations per start. ``init="algebraic", n_iter_max=0`` is the non-iterative
         method.
     tol : float
-        Stop when an iteration lowers the squared error by less than this share.
+        Stop when an iteration lowers the loss by less than this share. ``report.stop_reason`` says
+        whether this or another rule ended the fit.
     n_starts : int or None
-        How many starts to try; only an exact fit ends the search sooner. ``None`` goes on
-        until only noise is left or an independent start has reached the same factors, within a
-        limit that depends on the problem's size. See ``report.replicated``.
+        How many starts to try. Only an exact fit ends the search sooner. ``None`` searches until
+        an independent start has reached the same loss, or up to a limit of 2 to 80 starts that
+        depends on the problem's size. See ``report.replicated`` and :doc:`search`.
     mask : array or list of matrices, optional
         1 for observed and 0 for missing entries. Whatever lies under a 0 is ignored.
     fixed : dict, optional
-        Known factors by name, such as ``{"A": A}``. They come back as given.
+        Known factors by name, such as ``{"A": A}``. NaN marks a free entry, and the other
+        entries come back exactly as given.
     non_negative : bool or names
         ``True`` for all the factors that are not fixed, or some names such as ``["A", "G"]``.
+        It is short for ``NonNegative()`` in ``constraints``.
     random_state : int, RandomState, Generator or None
         ``None`` draws a fresh seed.
     verbose : bool
@@ -120,7 +124,9 @@ def paratuck2(
         The bytes that the fit may use. A rank that cannot fit is refused at once. A lifting that
         cannot fit is refused under ``init="algebraic"``, and skipped under ``init="auto"``.
     ridge : float
-        Penalise the factors' size, which stops components from growing and cancelling. Try 1e-3.
+        The strength of a penalty on the squared sizes of the model's rank-one parts. It keeps
+        components from growing and cancelling, and it bounds F. It has no unit. Try 0.001 to 0.1;
+        :doc:`readable` gives the formula.
     sigma : array, optional
         The noise's standard deviation, for each slice or each entry.
     robust : bool
@@ -128,6 +134,16 @@ def paratuck2(
         ``report.discounted`` is their share, and :func:`residuals` marks them.
     by : column name or array, optional
         Split one table's rows into slices by this key; see :doc:`input`.
+    constraints : dict, optional
+        For each factor's name, one term from :mod:`tensorly_paratuck.constraints` or a list of
+        them, such as ``{"B": [NonNegative(), Unimodal()], "H": Smooth(1)}``; see :doc:`readable`.
+    layer : str, optional
+        The layer of an AnnData to read in place of its ``X``.
+    mask_var : boolean array or str, optional
+        The variables of an AnnData to fit, or the name of a boolean column of its ``var``.
+    device : str or torch.device, optional
+        The PyTorch device to fit on, such as ``"cuda"``. Data in memory is copied there, and the
+        result comes back where the data was, as NumPy arrays unless the data is PyTorch's.
 
     Returns
     -------
@@ -139,8 +155,8 @@ def paratuck2(
     Warns
     -----
     ConvergenceWarning
-        If the fit did not converge, is degenerate or was not replicated, if it leaves gross
-        outliers, or if ``robust`` discounted much of the signal.
+        If the fit did not converge, is degenerate or was not replicated, or if the loss or the
+        constraints do not suit the data. :doc:`warnings` explains each message.
     UniquenessWarning
         If other factors evidently fit as well. :func:`diagnose` looks more closely.
 
