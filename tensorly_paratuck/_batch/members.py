@@ -23,7 +23,9 @@ from .._paratuck2.objective import Objective, size_of
 from .._storage import memory
 from .._storage.in_memory import InMemory
 
-SMALL_PART = 8  # on JAX a part has the full size or this many times less, as each size is compiled
+# JAX compiles for each size of a part, so there is only one besides the full size: so many times
+# smaller, but with at least so many members, under which an iteration gets no quicker.
+SHRINKAGE, FEWEST = 8, 32
 CACHED = 2**19  # entries of data in a part, beyond which NumPy waits for memory and gains nothing
 
 
@@ -74,7 +76,7 @@ class Members:
         """On JAX, the indices repeated up to one of two lengths."""
         if self.stack.backend != "jax":
             return indices
-        small = math.ceil(self.part_size / SMALL_PART)
+        small = min(max(self.part_size // SHRINKAGE, FEWEST), self.part_size)
         return np.resize(indices, small if len(indices) <= small else self.part_size)
 
     def _read(self, members: np.ndarray) -> Array:

@@ -10,7 +10,6 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._fitting.monitor import Monitor
-from .._input.arrays import taken
 from .._linalg import energy
 from .._optimize import tuning
 from .._optimize.descent import Descent
@@ -84,7 +83,7 @@ class Search:
         while len(active := self._retire(part, descent)):
             if len(active) < len(part):
                 active = members.padded(active)
-                part, slices = part[active], taken(slices, active, 0)
+                part, slices = part[active], pick(slices, xp.asarray(active, slices, "int64"))
                 descent = replace(descent.only(active), objective=members.objective(slices))
             descent.iterate()
 
