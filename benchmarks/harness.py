@@ -34,6 +34,10 @@ class Settings:
             return jax.device_put(data, jax.devices(self.device)[0])
         return data
 
+    def fetch(self, array):
+        """An array of the chosen backend, as NumPy's."""
+        return np.asarray(array.cpu() if self.backend == "pytorch" else array)
+
     def peak(self, call):
         """The megabytes that a call allocates at most, where the backend lets us see them."""
         if self.backend == "pytorch" and self.device.startswith("cuda"):

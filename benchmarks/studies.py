@@ -17,6 +17,8 @@ from .harness import table, timed, traced
 
 def run(settings):
     slices = problems.atlas(100, *((6, 200, 300, 5) if settings.quick else ()))
+    if settings.backend == "pytorch":
+        _atlas_on_device(settings, slices)
     _atlas(settings, slices)
     _rank_choice(settings, slices)
     _visits(settings)
@@ -42,6 +44,19 @@ def _atlas(settings, slices):
                 error, seconds = _peer(slices, rank)
             errors = f"{model.report.relative_error:.5f}", f"{error:.5f}"
             row(rank, threads, default, single, passes, bare, seconds, *errors, peak)
+
+
+def _atlas_on_device(settings, slices):
+    row = table(
+        f"atlas, centred, with device={settings.device!r}; the times include the upload",
+        *("Rank", "On the device, s", "On NumPy, s", "Error on the device", "Error on NumPy"),
+    )
+    for rank in (5,) if settings.quick else (20, 50, 100):
+        fit = partial(tlp.parafac2, slices, rank, center=True)
+        fit(device=settings.device, n_starts=1, n_iter_max=1)  # which loads the kernels
+        runs = timed(partial(fit, device=settings.device)), timed(fit)
+        errors = (f"{run.result.report.relative_error:.5f}" for run in runs)
+        row(rank, *(run.seconds for run in runs), *errors)
 
 
 def _bare_pass(slices, rank):
