@@ -27,6 +27,10 @@ CLAIMS = {
     ),
     "plot_flows": lambda v: v["comparison"].best == 3 and v["score"] > 0.95,
     "plot_receiver": lambda v: v["rates"][-1, 0] == 0 < v["rates"][0, 0] <= 1.05 * v["rates"][0, 1],
+    "plot_error_rate": lambda v: (
+        (v["rates"][1:, 0] < v["rates"][:-1, 0]).all()
+        and (v["rates"][:, 0] < 2 * v["rates"][:, 1]).all()
+    ),
     "plot_lifting": lambda v: v["error"] < 1e-10 and v["match"] > 0.999,
     "plot_network": lambda v: (
         max(v["sines"]) < 1e-8
