@@ -30,7 +30,7 @@ FLOOR = 0.1  # of a component's mean power: the floor that keeps a faint slice f
 
 @xp.stage
 def separated(core: Array, A: Array, B: Array, *, tied: bool) -> tuple[Array, Array]:
-    """Turn random A (n, R, R) and B until each slice's energy falls unevenly on their components.
+    """Turn unitary A (n, R, R) and B until each slice's energy falls unevenly on their components.
 
     Each slice has its own weights, so the right components vary most from slice to slice. This
     is the auxiliary-function update of independent vector analysis (Ono, 2011).
@@ -47,9 +47,7 @@ def separated(core: Array, A: Array, B: Array, *, tied: bool) -> tuple[Array, Ar
         W_a = _unmix(W_a, columns)
         return W_a, _unmix(W_b, times_right(core.mT, W_a.mT))
 
-    W_a = adjoint(orthonormal(A))
-    W_b = W_a if tied else adjoint(orthonormal(B))
-    W_a, W_b = xp.repeat(SEPARATION_SWEEPS, update, (W_a, W_b))
+    W_a, W_b = xp.repeat(SEPARATION_SWEEPS, update, (adjoint(A), adjoint(B)))
     return inverse(W_a), inverse(W_b)
 
 

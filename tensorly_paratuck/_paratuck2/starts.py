@@ -12,7 +12,7 @@ from .._algebraic.conditioning import Whitened, equilibrated, whiten_modes
 from .._algebraic.routes import NOISY, Route
 from .._backend import Array
 from .._fitting.model import Model, Start, WarmUp
-from .._linalg import adjoint, energy
+from .._linalg import adjoint, energy, orthonormal
 from .._optimize.loss import Terms
 from .._probes import normal
 from .._storage.in_memory import InMemory
@@ -41,21 +41,25 @@ class Starts:
         options, structure = self.model.request.options, self.model.request.structure
         # The other kinds invert A and B, which a rank above the size of a slice rules out.
         square = tuple(self.narrow.core.shape[1:]) == self.model.request.rank
-        separation = partial(self.separation, warm_up) if square else self.random
+        level = Start("random", self.random)
+        separation = Start("separation", partial(self.whitened, warm_up, True)) if square else level
+        # Separation tends to one point, so the same start is also tried without it.
+        whitened = Start("random", partial(self.whitened, warm_up, False)) if square else level
         if options.init == "algebraic":
             self._check(noisy=self.rest > NOISY)
             return iter([Start("algebraic", self.algebraic)])
         if options.init == "svd":
             return iter([Start("svd", self.svd if square else self.random)])
         if options.init == "random":
-            return itertools.cycle([Start("random", separation), Start("random", self.random)])
+            return itertools.cycle([separation._replace(kind="random"), level, whitened])
 
         first = []
-        later = [Start("random", self.random)]
-        if square:
-            # Separation relies on whitening, which amplifies heavy noise.
-            later.insert(0, Start("varimax", self.varimax))
-            later.insert(0 if self.rest < LITTLE_NOISE else 2, Start("separation", separation))
+        later = [Start("varimax", self.varimax), level] if square else [level]
+        # Whitening amplifies heavy noise.
+        if self.rest < LITTLE_NOISE:
+            later = [separation, later[0], whitened, *later[1:]]
+        else:
+            later.append(separation)
         if structure.knows_codes:
             first.append(Start("regression", self.regression, random=False, near=True))
             later.insert(0, Start("regression", partial(self.regression, random=True), near=True))
@@ -131,11 +135,13 @@ class Starts:
         factors = codes.start(self.wide.core, known, self._normal(shape) if random else None)
         return self._placed(factors, self.wide, in_order=True)
 
-    def separation(self, warm_up: WarmUp, count: int) -> Factors:
-        """Random directions, turned until the slices' energies fall unevenly on them."""
+    def whitened(self, warm_up: WarmUp, separate: bool, count: int) -> Factors:
+        """Random directions. Separation turns them until the slices' energies fall unevenly."""
         white, lengths = self._equilibrated
         A, B = (self._normal((count, size, size)) for size in white.core.shape[1:])
-        A, B = guesses.separated(white.core, A, B, tied=self._loose.tied_modes)
+        A, B = orthonormal(A), orthonormal(A if self._loose.tied_modes else B)
+        if separate:
+            A, B = guesses.separated(white.core, A, B, tied=self._loose.tied_modes)
         factors = guesses.completed(white.core, A, B, structure=self._loose, rough=True)
         factors = warm_up(self._objective(white.core), Terms(self._loose), factors)
         return self._placed(_unwhitened(factors, white, lengths), self.narrow)
