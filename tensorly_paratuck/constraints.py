@@ -28,7 +28,7 @@ from . import _backend as xp
 from ._backend import Array
 from ._linalg import abs2, flatten
 from ._optimize.isotonic import Peaks
-from ._optimize.terms import Bound, Constraint, Kinked, Penalty
+from ._optimize.terms import Bound, Constraint, Kinked, Penalty, Term
 
 __all__ = ["NonNegative", "Orthogonal", "Penalty", "Projection", "Smooth", "Sparse", "Unimodal"]
 
@@ -71,6 +71,22 @@ class Orthogonal(Constraint):
             directions = left @ right
             lengths = (directions.conj() * vectors).real.sum(-2, keepdims=True)
         return directions * lengths
+
+    def beside(self, terms: list[Term]) -> Constraint:
+        bounded = (term.components for term in terms if isinstance(term, Bound))
+        covered = any(own is None or own == self.components for own in bounded)
+        return _Disjoint(**vars(self)) if covered else self
+
+
+@dataclass(frozen=True)
+class _Disjoint(Constraint):
+    """Non-negative vectors are orthogonal if only one of them is positive in each row."""
+
+    signed = True
+
+    def project(self, vectors: Array, present: Array) -> Array:
+        places = xp.asarray(list(range(vectors.shape[-1])), vectors, "int64")
+        return vectors.clip(0.0, None) * (vectors.argmax(-1)[..., None] == places)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ A start finds components in any order and at any scale. Overwriting their entrie
 destroy it, so first each component goes to the place that suits it best, at the scale that does.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.optimize
 import tensorly as tl
@@ -25,7 +27,7 @@ ALTERNATIONS = 3  # between rows and columns, for their order and for their scal
 def conformed(factors: Factors, terms: Terms, known: Named) -> Factors:
     """Nearly the same models with the ``known`` entries in place, and within their bounds."""
     structure, bounds = terms.structure, terms.bounds
-    names = {*known, *(name for name, term in structure.terms if term.signed and term.scale_free)}
+    names = {*known, *(name for name, term in structure.terms if term.signed)}
     names &= set(structure.NAMES)
     spare = [name for name in structure.NAMES if name not in {*names, structure.CORE}]
     order = "".join([*sorted(names - {structure.CORE}), *spare])
@@ -46,15 +48,19 @@ def _target(factors: Factors, name: str, terms: Terms, known: Named) -> Array:
     M = getattr(factors, name)
     target = 0 * M
     for own, term in terms.structure.of_kind(Constraint):
-        if own == name and term.signed and term.scale_free:
-            present = 1 + 0 * M[0, :, :1]
-            first, second = (term.project(term.in_order(V), present) for V in (M, -M))
-            signs = phase((abs2(first) - abs2(second)).sum(-2, keepdims=True))
+        if own == name and term.signed:
+            first, second = _distances(term, M, 1 + 0 * M[0, :, :1].real)
+            signs = phase(second - first)
             chosen = xp.asarray(term.chosen(M.shape[-1]), M) > 0
             target = tl.where(chosen, abs(M) if term.entrywise else signs * M, target)
     if name not in known:
         return target
     return tl.where((known[name] != 0).any(-2)[..., None, :], known[name], target)
+
+
+def _distances(term: Constraint, M: Array, present: Array) -> list[Array]:
+    """The squared distance of each vector from an allowed one, and that of its negative."""
+    return [abs2(V - term.projection(V, present)(V)).sum(-2, keepdims=True) for V in (M, -M)]
 
 
 def _scaled(
@@ -132,16 +138,14 @@ def _scores(factors: Factors, terms: Terms, known: Named, side: str) -> np.ndarr
 def _kept(factors: Factors, terms: Terms, name: str, term: Constraint) -> Array:
     """The share (n, R) of each component's energy that a constraint leaves, at the better sign."""
     view = terms.structure.view(factors, name)
-    kept: Array = 0.0
+    lost: Array = 0.0
     whole: Array = TINY
     for M, rest, present in zip(view.vectors, view.rests, terms.frames[name].present, strict=True):
-        first, second = (
-            abs2(term.project(term.in_order(V), present)).sum(-2, keepdims=True) for V in (M, -M)
-        )
+        first, second = _distances(replace(term, components=None), M, present)
         axes = tuple(range(1, M.ndim - 1))
-        kept = kept + (rest * tl.where(first > second, first, second)).sum(axes)
+        lost = lost + (rest * tl.where(first < second, first, second)).sum(axes)
         whole = whole + (rest * abs2(M)).sum(axes)
-    return kept / whole
+    return 1 - lost / whole
 
 
 def _core_scores(factors: Factors, terms: Terms, known: Named, at: int) -> list[np.ndarray]:

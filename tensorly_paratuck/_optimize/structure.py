@@ -109,11 +109,10 @@ class Structure:
     @cached_property
     def projections(self) -> list[tuple[str, Constraint]]:
         """The other constraints."""
-        pairs = self.of_kind(Constraint)
         return [
-            pair
-            for pair in pairs
-            if pair not in self.bounds and pair[0] not in self.fixed.union(self.twins)
+            (name, term.beside([other for own, other in self.terms if own == name]))
+            for name, term in self.of_kind(Constraint)
+            if (name, term) not in self.bounds and name not in self.fixed.union(self.twins)
         ]
 
     @cached_property

@@ -129,6 +129,10 @@ class Constraint(Term):
         """The nearest allowed vectors."""
         raise NotImplementedError
 
+    def beside(self, terms: list[Term]) -> "Constraint":
+        """The constraint to enforce among these terms, where taking turns would be too slow."""
+        return self
+
     def near(self, vectors: Array, present: Array) -> Callable[[Array], Array]:
         """The projection for vectors near these, which may be quicker than the general one."""
         return lambda others: self.project(others, present)

@@ -147,6 +147,13 @@ class Parafac2Model(Model):
         return self.placed(factors._replace(P=tuple(held[::-1]) if explicit else ()), in_order=True)
 
     def prepared(self, factors: Factors) -> Factors:
+        across = [term for name, term in self.structure.projections if name == "A"]
+        if (
+            any(term.signed and term.scale_free for term in across)
+            and not self.request.options.warm
+        ):
+            # The data hardly tells the weights' signs, but their shape across the slices does.
+            factors = factors._replace(A=abs(factors.A))
         if not self._needs_rows:
             return super().prepared(factors)
         factors = super().prepared(projections.completed(self.batches, factors))

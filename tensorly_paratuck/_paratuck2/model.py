@@ -109,6 +109,12 @@ class ParaTuck2Model(Model):
             factors = self.structure.tied(Factors.of(self.scaling.inward(self.request.init)))
         return self.placed(factors, in_order=True)
 
+    def prepared(self, factors: Factors) -> Factors:
+        if self.structure.projections and not self.request.options.warm:
+            # Each slice has a sign and a scale of its own, which a term across them would see.
+            factors = canonical(factors, structure=self.structure.relaxed)
+        return super().prepared(factors)
+
     def _objective(self, data: Slices) -> Objective:
         precise = self.data.weighted or self.starter.rest**2 < tuning.LARGE_RESIDUAL
         return Objective(data, self.request.rank, self.structure, precise)
