@@ -182,11 +182,12 @@ def _factors(model):
 
 def _noise(settings):
     columns = "robust over masked, with outliers", "robust over plain, without", "plain over sigma"
-    row = table("Ratios of SSS: median (worst) of 10 draws", "Model", *columns)
+    row = table("Ratios of SSS: median (worst) of 3 draws", "Model", *columns)
     for kind in KINDS:
         ratios = []
-        for seed in settings.draws(10):
+        for seed in settings.draws(3):
             solve, exact, truth = _planted(kind, seed)
+            solve = functools.partial(solve, n_starts=1) if settings.quick else solve
             rng = np.random.default_rng([seed, 1])
 
             def sines(data, solve=solve, truth=truth, kind=kind, **options):
