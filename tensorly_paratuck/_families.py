@@ -1,77 +1,42 @@
-"""What analysis and projection ask of a decomposition, whichever model it is of."""
+"""What analysis and projection ask of a decomposition, whichever model it is of.
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Protocol
+Each model's ``analysis.py`` has these functions, which take the decomposition first:
+
+``named``          The factors by name, as the user has them.
+``matrices``       The same like the data, with a column for each component and no other weights.
+``shapes``         The shape of each slice.
+``sides``          L for each group of slices, and R, such that the scaled slice k is L_k Rᵀ.
+``structure_of``   The fit's ties, terms and known entries, and which entries are movable.
+``linearised``     The model near its fit.
+``slice_options``  The solver's own options that bear on the weights and profiles of new slices.
+``project``        Calls ``solve(name, **options)`` so that it fits only the weights of new slices.
+"""
+
+from collections.abc import Iterable, Mapping
+from types import ModuleType
 
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from ._backend import Array
-from ._fitting.linearisation import Linearisation
 from ._fitting.options import recorded
 from ._fitting.request import check_names
 from ._formats.report import FromInit
-from ._formats.tensors import Model, check_model
+from ._formats.tensors import DedicomTensor, Model, ParaTuck2Tensor, check_model
 from ._input.arrays import in_memory
-from ._input.stack import Layout
+from ._input.stack import LAST, RAGGED, SQUARE
 from ._parafac2 import analysis as parafac2
 from ._paratuck2 import analysis as paratuck2
-from ._storage.slices import Slices
+
+LAYOUTS = {"paratuck2": LAST, "dedicom": SQUARE, "parafac2": RAGGED}
+KINDS = {"paratuck2": ParaTuck2Tensor, "dedicom": DedicomTensor, "parafac2": Parafac2Tensor}
 
 
-class Family(Protocol):
-    """What analysis asks about a decomposition. Each model's ``analysis.py`` answers.
-
-    A ``model`` is always of the family's own kind.
-    """
-
-    LAYOUTS: dict[str, Layout]  # by the name of each solver
-
-    def solver(self, model: Any) -> str: ...
-
-    def named(self, model: Any) -> dict[str, Array]:
-        """The factors by name."""
-
-    def shapes(self, model: Any) -> list[tuple[int, int]]: ...
-
-    def shared(self, model: Any) -> tuple[Array, ...]:
-        """The factors that other slices of the same source would have too."""
-
-    def sides(self, model: Any, data: Slices) -> tuple[list[Array], Array]:
-        """L for each group of slices, and R, such that the scaled model's slice k is L_k Rᵀ."""
-
-    def terms(self, model: Any, like: Array, rows: bool) -> dict[str, Array]:
-        """The vectors (·, terms) of the rank-one terms, under the axes along which they run.
-
-        Without ``rows``, slices that differ in their rows can be compared.
-        """
-
-    def weights(self, model: Any, like: Array) -> Array:
-        """A row for each slice, with its weights."""
-
-    def linearised(
-        self, model: Any, data: Slices, known: dict[str, Array], variance: float
-    ) -> Linearisation:
-        """``known`` is as ``known_factors`` gives it. ``variance`` is roughly that of the noise."""
-
-    def repeats(self, model: Any, data: Slices) -> int:
-        """How often the data holds each of its values: twice if its slices are symmetric."""
-
-    def core_consistency(self, model: Any, data: Slices) -> float | None:
-        """``None`` if the model has none."""
-
-    def slice_options(self, model: Any) -> dict[str, Any]:
-        """The solver's own options that bear on the weights and profiles of new slices."""
-
-    def project(self, model: Any, solve: Callable[..., Any]) -> Any:
-        """Call ``solve(name, **options)`` so that it fits only the weights of new slices."""
+def solver_of(model: Model) -> str:
+    return next(name for name, kind in KINDS.items() if isinstance(check_model(model), kind))
 
 
-def family_of(model: Model) -> Family:
-    return parafac2 if isinstance(check_model(model), Parafac2Tensor) else paratuck2
-
-
-def layout_of(solver: str) -> Layout:
-    return (paratuck2.LAYOUTS | parafac2.LAYOUTS).get(solver, paratuck2.LAYOUTS["paratuck2"])
+def family_of(model: Model) -> ModuleType:
+    return parafac2 if solver_of(model) == "parafac2" else paratuck2
 
 
 def known_factors(model: Model, fixed: Iterable[str] | None = None) -> dict[str, Array]:

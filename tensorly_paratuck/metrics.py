@@ -1,26 +1,30 @@
 """Comparisons of decompositions, blind to the scale, sign and order of their components."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import scipy.optimize
 import tensorly as tl
+from tensorly.parafac2_tensor import Parafac2Tensor
 
 from . import _backend as xp
 from ._analysis.fitted import fitted_data, opened_for
+from ._analysis.matching import Vectors, cosines, directions, lengths, vectors_of, working_like
 from ._analysis.residuals import relative_error as slices_error
-from ._arguments import flag
+from ._arguments import flag, rank_pair
 from ._backend import Array
-from ._families import family_of
+from ._families import family_of, solver_of
 from ._formats.labels import labels_of
 from ._formats.tensors import Model, as_model
-from ._input.arrays import converted, in_memory, result_dtype, taken, working_dtype
+from ._input.arrays import converted, in_memory
 from ._input.labels import Labelled, order_of
 from ._input.reading import By, opened
 from ._input.stack import LAST, Stack
-from ._linalg import abs2, adjoint, energy, unit
+from ._linalg import abs2, adjoint, energy, flatten, outer
+from ._parafac2 import analysis as parafac2
+from ._paratuck2.analysis import all_five
+from ._paratuck2.factors import Factors
 from ._storage.in_memory import InMemory
 from ._storage.slices import open_slices
 from ._subspaces.compression import total
@@ -46,9 +50,8 @@ def sum_squared_sines(reference: Array, estimate: Array) -> float:
     if pair[0].ndim != 2 or pair[0].shape != pair[1].shape:
         shapes = " and ".join(str(tuple(matrix.shape)) for matrix in pair)
         raise ValueError(f"Expected two matrices of one shape, but got {shapes}.")
-    with xp.using_backend_for([_host(pair)]):
-        like = _like(pair)
-        first, second = (_directions(converted(M, like, "the other factor")) for M in pair)
+    with xp.using_backend_for(like := working_like(pair)):
+        first, second = (directions(converted(M, like, "the other factor")) for M in pair)
         # 1 − cos² would lose everything under 1e-16; the residual of a projection does not.
         rest = first[:, :, None] - second[:, None] * (adjoint(second) @ first).mT
         is_zero = (abs2(first).sum(0) == 0)[:, None]
@@ -104,13 +107,12 @@ def core_consistency(
     robust : bool, optional
         Whether outliers get little weight. The default follows the fit.
     """
-    with fitted_data(model, data, mask=mask, sigma=sigma, robust=robust, by=by) as fitted:
-        found = family_of(model).core_consistency(model, fitted.slices)
-    if found is None:
+    if solver_of(model) != "parafac2":
         raise TypeError(
             f"Core consistency is defined for PARAFAC2, not for a {type(model).__name__}."
         )
-    return found
+    with fitted_data(model, data, mask=mask, sigma=sigma, robust=robust, by=by) as fitted:
+        return parafac2.core_consistency(model, fitted.slices)
 
 
 def factor_match_score(first: Model | Any, second: Model | Any, *, profiles: bool = True) -> float:
@@ -129,86 +131,58 @@ def factor_match_score(first: Model | Any, second: Model | Any, *, profiles: boo
         always compared so.
     """
     first, second = as_model(first), as_model(second)
-    family = family_of(first)
-    if family is not family_of(second) or _shared_shape(first) != _shared_shape(second):
+    like = working_like([M for own in (first, second) for M in family_of(own).named(own).values()])
+    with xp.using_backend_for(like):
+        ours, theirs = vectors_of(first, like), vectors_of(second, like, labels_of(first))
+        _check_alike(first, second, ours, theirs)
+        rows = flag(profiles, "profiles")
+        if isinstance(first, Parafac2Tensor):
+            order = order_of(labels_of(second).slices, labels_of(first).slices, "the slices")
+            P, Q = (
+                first.projections,
+                [second.projections[k] for k in order or range(len(ours["A"]))],
+            )
+            rows = rows and list(map(len, P)) == list(map(len, Q))
+            terms = _components(ours, P, rows), _components(theirs, Q, rows)
+        else:
+            terms = _interactions(ours), _interactions(theirs)
+        alike = xp.to_numpy(math.prod(map(cosines, *terms)))
+        norms, others = (xp.to_numpy(math.prod(map(lengths, own))) for own in terms)
+    common = alike * np.minimum.outer(norms, others)
+    matched = scipy.optimize.linear_sum_assignment(common, maximize=True)
+    return min(1.0, float(common[matched].sum() / np.maximum.outer(norms, others)[matched].sum()))
+
+
+def _check_alike(first: Model, second: Model, *factors: Vectors) -> None:
+    ours, theirs = (own if "C" in own else all_five(own) for own in factors)
+    if ours.keys() == theirs.keys() and rank_pair(first.rank) != rank_pair(second.rank):
+        raise ValueError(f"The models' ranks differ: {first.rank} and {second.rank}.")
+    if ours.keys() != theirs.keys() or any(M.shape != theirs[n].shape for n, M in ours.items()):
         raise ValueError(
             "Expected two models of one kind and shape, but got "
             f"{_described(first)} and {_described(second)}."
         )
-    if _ranks(first) != _ranks(second):
-        raise ValueError(f"The models' ranks differ: {first.rank} and {second.rank}.")
-    rows = flag(profiles, "profiles") and _heights(first, first) == _heights(second, first)
-    arrays = [M for model in (first, second) for M in family.named(model).values()]
-    with xp.using_backend_for([_host(arrays)]):
-        like = _like(arrays)
-        ours = family.terms(first, like, rows)
-        theirs = family.terms(second, like, rows)
-        cosines: Any = 1.0
-        for axis, vectors in ours.items():
-            aligned = _aligned(first, second, axis, theirs[axis])
-            cosines = cosines * xp.to_numpy(
-                abs(adjoint(_directions(vectors)) @ _directions(aligned))
-            )
-        norms = _norms(ours.values())[:, None], _norms(theirs.values())[None]
-    common = cosines * np.minimum(*norms)
-    matched = scipy.optimize.linear_sum_assignment(common, maximize=True)
-    return min(1.0, float(common[matched].sum() / np.maximum(*norms)[matched].sum()))
 
 
-def _shared_shape(model: Model) -> tuple[int, ...]:
-    """The number of slices, and the lengths of the factors that they share."""
-    family = family_of(model)
-    return len(family.shapes(model)), *map(len, family.shared(model))
+def _interactions(factors: Vectors) -> list[Array]:
+    """ParaTuck-2's rank-one terms, as their vectors along the rows, columns and slices."""
+    A, B, F, G, H = Factors(**all_five(factors))
+    return [flatten(A[:, :, None] * F), flatten(B[:, None] + 0 * F), flatten(outer(G, H))]
 
 
-def _ranks(model: Model) -> list[int]:
-    return [factor.shape[1] for factor in family_of(model).shared(model)]
+def _components(factors: Vectors, projections: list[Array], rows: bool) -> list[Array]:
+    """PARAFAC2's terms. Without ``rows``, a profile counts as its root mean square."""
+    A, B, C = factors.values()
+    if not rows:
+        heights = xp.asarray([[len(P)] for P in projections], A)
+        return [abs(A) * lengths(B) / heights**0.5, C]
+    pairs = zip(projections, A, strict=True)
+    return [tl.concatenate([converted(P, B, "the model") @ B * a for P, a in pairs]), C]
 
 
 def _described(model: Model) -> str:
     shapes = family_of(model).shapes(model)
     return f"a {type(model).__name__} with {len(shapes)} slices, the first of shape {shapes[0]}"
-
-
-def _heights(model: Model, reference: Model) -> list[int]:
-    """The row count of each slice, in the order of the reference's labels."""
-    heights = [rows for rows, _ in family_of(model).shapes(model)]
-    order = order_of(labels_of(model).slices, labels_of(reference).slices, "the slices")
-    return heights if order is None else [heights[k] for k in order]
-
-
-def _aligned(first: Model, second: Any, axis: str, vectors: Array) -> Array:
-    """The second model's vectors along an axis, in the order of the first one's labels."""
-    ours = labels_of(first)
-    theirs = labels_of(second)
-    if axis == "profiles":  # which lie slice after slice
-        order = order_of(theirs.slices, ours.slices, "the slices")
-        starts = np.cumsum([0, *map(len, second.projections)])
-        order = order and [row for k in order for row in range(starts[k], starts[k + 1])]
-    else:
-        order = order_of(theirs[axis], ours[axis], f"the {axis}")
-    return vectors if order is None else taken(vectors, order, 0)
-
-
-def _host(arrays: list[Array]) -> Array:
-    """The array whose backend the others join; NumPy arrays go anywhere."""
-    return next((array for array in arrays if xp.backend_of(array) != "numpy"), arrays[0])
-
-
-def _like(arrays: list[Array]) -> Array:
-    return xp.asarray([], _host(arrays), working_dtype(result_dtype(arrays)))
-
-
-def _directions(columns: Array) -> Array:
-    """Unit columns. Dividing by their peaks first keeps the squares from overflowing."""
-    peaks = tl.max(abs(columns), axis=0)
-    return unit(columns / tl.where(peaks == 0, 1.0, peaks), 0)
-
-
-def _norms(modes: Iterable[Array]) -> np.ndarray:
-    """Of the rank-one terms with these vectors in each mode, with no square to overflow."""
-    lengths = (abs((_directions(mode).conj() * mode).sum(0)) for mode in modes)
-    return np.prod([xp.to_numpy(length) for length in lengths], axis=0)
 
 
 def _dense_error(stack: Stack, model: Array) -> float:

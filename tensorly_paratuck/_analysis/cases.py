@@ -7,9 +7,9 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 from .._algebraic.conditions import Condition
 from .._backend import Array
 from .._fitting.request import split
-from .._formats.tensors import DedicomTensor, Model, ParaTuck2Tensor
+from .._formats.tensors import Model
 from .._input.arrays import converted, peak
-from .._parafac2.analysis import weighted_factors
+from .._parafac2.analysis import matrices
 from .._parafac2.compression import first_batches, leading_columns, scores
 from .._paratuck2.analysis import factors_of, structure_of
 from .._paratuck2.factors import Factors, Structure
@@ -31,14 +31,8 @@ class Case(NamedTuple):
 def case_of(model: Model, data: Slices, known: dict[str, Array]) -> Case:
     if isinstance(model, Parafac2Tensor):
         return _cross_products(model, data, known)
-    return _weighted_slices(model, data, known)
-
-
-def _weighted_slices(
-    model: ParaTuck2Tensor | DedicomTensor, data: Slices, known: dict[str, Array]
-) -> Case:
     factors = factors_of(model, data.stack.like)
-    structure, movable = structure_of(model, data, known)
+    structure, movable = structure_of(model, known, data.stack.like, data.stack.exact)
     tied = structure.tied_modes
     _, R, S = factors.F.shape
     _, I, J = data.stack.shape
@@ -53,7 +47,7 @@ def _weighted_slices(
 
 def _cross_products(model: Parafac2Tensor, data: Slices, known: dict[str, Array]) -> Case:
     """PARAFAC2 is the symmetric DEDICOM X_kᵀ X_k = C diag(a_k) BᵀB diag(a_k) Cᵀ."""
-    A, B, C = (M[None] / peak(M) for M in weighted_factors(model, data.stack.like).values())
+    A, B, C = (M[None] / peak(M) for M in matrices(model, data.stack.like).values())
     _, J, rank = C.shape
     if rank > J:
         raise ValueError(f"The model's rank {rank} exceeds the slices' {J} columns.")

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 from .. import _backend as xp
 from .._backend import Array
+from .._fitting.options import listed
 from .._formats.labels import Labels
 from .._input.stack import Stack
-from .._linalg import adjoint, orthonormal
+from .._linalg import adjoint, energy, orthonormal
+from .._optimize.terms import Kinked, Term
 from .._parafac2.compression import first_batches, leading_columns
 from .._probes import generic
 from .._storage.batches import Dense
 from .._storage.slices import Slices, open_slices, places
-from .._subspaces.compression import Known, compress, width
+from .._subspaces.compression import Known, compress, total, width
 from .matching import Vectors
 from .resampling import shapes_profiles
 
@@ -23,6 +25,7 @@ class Condensed(NamedTuple):
     stack: Stack  # in the user's units
     bases: Vectors | None = None  # of the compressed shared factors; None for the data itself
     lost: Array = 0.0  # PARAFAC2: the weighted energy that each column lacks, (J,)
+    kept: float = 1.0  # the share of the data's norm that the stack has
 
     def expanded(self, factors: Vectors) -> Vectors:
         """A fit's factors in the coordinates of the data."""
@@ -31,8 +34,23 @@ class Condensed(NamedTuple):
 
     def adapted(self, options: dict[str, Any]) -> dict[str, Any]:
         """The solver's options for this stack. Compressed data is centred already."""
-        centred = self.bases is not None and options.get("center")
-        return options | {"center": False} if centred else options
+        if self.bases is None:
+            return options
+
+        def rescaled(term: Term) -> Term:
+            """An L1 penalty is the one kind that grows with the norm of the data."""
+            return (
+                replace(term, strength=term.strength / self.kept)
+                if isinstance(term, Kinked)
+                else term
+            )
+
+        terms = listed(options.get("constraints")).items()
+        changed = {
+            "center": False,
+            "constraints": {n: list(map(rescaled, own)) for n, own in terms},
+        }
+        return {name: changed.get(name, value) for name, value in options.items()}
 
 
 def condensed(
@@ -75,15 +93,15 @@ def _to_core(stack: Stack, ranks: tuple[int, int]) -> Condensed:
     core, U, V = compress(data, ranks, Known(tied=stack.layout.square))
     # In singular bases a few entries would hold most of the energy, and could not be predicted.
     left, right = (orthonormal(generic((size, size), core)) for size in core.shape[1:])
-    small = _dense_stack(data, [adjoint(left) @ core @ right.conj()], [len(left)] * len(core))
-    return Condensed(small, {"A": U @ left, "B": V @ right})
+    turned = adjoint(left) @ core @ right.conj()
+    return _from_groups(data, [turned], [len(left)] * len(core), {"A": U @ left, "B": V @ right})
 
 
 def _to_scores(stack: Stack, rank: int) -> Condensed:
     """PARAFAC2's slices in the leading subspace of their columns, with all their rows."""
     data = open_slices(stack, rank)
     basis = leading_columns(first_batches(data, rank)[0], count=min(width(rank), stack.shape[2]))
-    return Condensed(_dense_stack(data, data.split(basis)[0], stack.heights), {"C": basis})
+    return _from_groups(data, data.split(basis)[0], stack.heights, {"C": basis})
 
 
 def _to_sketches(stack: Stack, rank: int) -> Condensed:
@@ -99,19 +117,19 @@ def _to_sketches(stack: Stack, rank: int) -> Condensed:
     ]
     _, whole = data.squares(zeros, xp.zeros((stack.shape[2], 1), stack.like))
     lost = (whole - sum((values**2).sum((0, 1)) for values in dense)).clip(0, None)
-    small = _dense_stack(data, dense, stack.heights, ("slices", "columns"))
-    return Condensed(small, {}, lost * data.scale**2)
+    return _from_groups(data, dense, stack.heights, {})._replace(lost=lost * data.scale**2)
 
 
-def _dense_stack(
-    data: Slices, groups: list[Array], heights: list[int], labelled: tuple[str, ...] = ("slices",)
-) -> Stack:
+def _from_groups(
+    data: Slices, groups: list[Array], heights: list[int], bases: Vectors
+) -> Condensed:
     """From an array (k, rows, columns) for each group, in the user's order and units."""
     stack = data.stack
     slices = [X for group in groups for X in group]
     gains = [1.0] * len(slices) if data.gains is None else data.gains
     pairs = zip(places(data), heights, strict=True)
-    return replace(
+    labelled = ["slices"] if bases else ["slices", "columns"]
+    small = replace(
         stack,
         parts=[slices[at][:height] * (data.scale / gains[at]) for at, height in pairs],
         axis=None,
@@ -120,3 +138,5 @@ def _dense_stack(
         means=None,
         labels=Labels({axis: stack.labels[axis] for axis in labelled}, stack.labels.names),
     )
+    kept = sum(float(energy(group, 3)) for group in groups) / total(data)
+    return Condensed(small, bases, kept=kept**0.5)

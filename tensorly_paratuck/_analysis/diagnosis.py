@@ -14,8 +14,9 @@ from .._families import known_factors
 from .._fitting.options import recorded
 from .._formats.tensors import Model
 from .._input.reading import By
-from .._paratuck2.canonical import canonical
-from .._paratuck2.identifiability import affordable, jacobian_spectrum
+from .._linalg import energy, one_if_zero
+from .._paratuck2.factors import cores
+from .._paratuck2.linearisation import linearised
 from .._paratuck2.uniqueness import (
     CLEAR_GAP,
     NULL,
@@ -25,11 +26,13 @@ from .._paratuck2.uniqueness import (
     proportional_blocks,
 )
 from .._storage.slices import open_slices
+from . import covariance
 from .cases import Case, case_of
 from .fitted import fitted_data, unreplicated
 from .residuals import relative_error
 
 LARGEST_LIFTING = 3000  # rows of Φ up to which a full singular value decomposition is bearable
+MOST_WORK = 5e10  # multiplications, or some seconds, beyond which the local check is skipped
 
 Blocks: TypeAlias = dict[str, tuple[tuple[int, ...], ...]]
 
@@ -152,14 +155,14 @@ def _judged(
 
     blocks, flaws = _proportional(case, exact)
     shown = not (obstacle or flaws) and min(gaps.values()) >= CLEAR_GAP
-    if not shown and not affordable(case.factors):
+    if not shown and not _affordable(case):
         reasons.append(
             "The check of local uniqueness was skipped: it would take long at this rank."
         )
     elif not shown:
         jacobian, local_flaws = _local(case)
         examined = [*examined, jacobian]
-        gaps[jacobian.name] = gap(jacobian.values, jacobian.rank, NULL)
+        gaps[jacobian.name] = gap(jacobian.values, jacobian.rank, covariance.NULL**0.5)
         flaws += local_flaws
         if not flaws:
             proviso = " given complete data" if incomplete else ""
@@ -226,10 +229,31 @@ def _sentence(condition: Condition, gap: float) -> str:
     return f"The rank of {name} {finding} {condition.rank}{size}, with a gap of {gap:.3g}."
 
 
+def _affordable(case: Case) -> bool:
+    _, R, S = case.factors.F.shape
+    I = len(case.movable.get("A", range(R)))  # known entries keep a factor at its full height
+    J = len(case.movable.get("B", range(S)))
+    shared = I * R + J * S + R * S
+    return (len(case.core) * R * S + 5 * shared) * shared**2 <= MOST_WORK
+
+
 def _local(case: Case) -> tuple[Condition, list[str]]:
-    factors = canonical(case.factors, structure=case.structure)
-    values, rank, loose = jacobian_spectrum(factors, case.structure, case.movable)
-    deficit = rank - int(tl.sum(values > NULL))
+    """The Jacobian over the shared factors once the weights are eliminated, and its flaws."""
+    structure = case.structure
+    sizes = energy(cores(case.factors))[0] ** 0.5
+    present = sizes > NULL * sizes.max()
+    gains = present / one_if_zero(sizes)  # equal slices, so that none hides the others
+    linear = linearised(case.factors, structure, case.movable, gains, None)
+    found = covariance.covariance_of(linear)
+    shared, weights = linear.free()
+
+    rank = max(round(float(shared.sum())) - structure.scalings(*case.factors.F.shape[1:]), 0)
+    deficit = rank - int((found.spectrum > covariance.NULL).sum())
+    values = tl.flip(abs(found.spectrum), axis=0) ** 0.5 if rank else 1 + 0 * sizes[:1]
+    # A slice may trade scale between g and h, unless a known weight forbids that.
+    unpinned = ~np.isin(range(len(sizes)), list(structure.pinned_slices))
+    trades = xp.asarray(unpinned & ({"G", "H"} <= set(structure.moving)), sizes)
+    loose = int((present & (found.own_ranks < weights.sum(1) - trades)).sum())
     flaws = []
     if deficit > 0:
         flaws.append(

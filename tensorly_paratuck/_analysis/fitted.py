@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 
 from .._arguments import flag
 from .._backend import Array
-from .._families import family_of, layout_of
+from .._families import LAYOUTS, family_of, solver_of
+from .._fitting.options import recorded
 from .._fitting.outliers import discounted_count, fitted_values, load_with_outliers, robust_weights
 from .._formats.labels import labels_of
 from .._formats.report import Report
 from .._formats.tensors import Model
 from .._input.reading import By, opened
 from .._input.stack import Stack
-from .._storage.slices import Slices, open_slices
+from .._storage.slices import Slices, has_sigma, open_slices
 from .._warnings import warn
 
 
@@ -22,12 +23,6 @@ class FittedData(NamedTuple):
     slices: Slices  # less the model's means, and with all the loss's weights
     robust_weights: list[Array] | None = None  # for each batch, if the loss is robust
     discounted: int = 0  # how many of those are under a half
-
-
-def options_of(model: Model) -> dict[str, Any]:
-    """Those that defined the fit. A model without a report had none."""
-    report = getattr(model, "report", None)
-    return dict(report.options) if report else {}
 
 
 @contextmanager
@@ -46,9 +41,8 @@ def opened_for(
 
     ``weighted`` says that the caller follows the fit's sigma, and so must be given it.
     """
-    family = family_of(model)
-    shapes = family.shapes(model)
-    layout = layout_of(family.solver(model))
+    shapes = family_of(model).shapes(model)
+    layout = LAYOUTS[solver_of(model)]
     with opened(
         data, layout, mask, sigma, labels_of(model), by=by, layer=layer, mask_var=mask_var
     ) as stack:
@@ -58,21 +52,14 @@ def opened_for(
                 f"The model has {len(shapes)} slices, the first of shape {shapes[0]}, but the data "
                 f"has {len(given)}, the first of shape {given[0]}. All must match."
             )
-        report = getattr(model, "report", None)
-        options = options_of(model)
-        if report and options.get("mask") and mask is None and stack.missing < report.missing:
+        options = recorded(model)
+        if options.get("mask") and mask is None and stack.missing < model.report.missing:
             warn(
                 "The fit had a mask, but this call has none, so the entries that it hid count as "
                 "data. Pass the same mask, or a mask of ones if they should count.",
                 UserWarning,
             )
-        if (
-            weighted
-            and options.get("sigma")
-            and sigma is None
-            and not stack.sigma
-            and stack.gains is None
-        ):
+        if weighted and options.get("sigma") and sigma is None and not has_sigma(stack):
             warn(
                 "The fit had a sigma, but this call has none, so all entries count as equally "
                 "noisy. Pass the same sigma, or sigma=1 if they should.",
@@ -98,13 +85,11 @@ def fitted_data(
 
     With ``full_rank``, ragged slices with fewer rows than the rank get the rest as missing.
     """
-    was_robust = options_of(model).get("robust")
+    was_robust = recorded(model).get("robust")
     with opened_for(
         model, data, mask, sigma, by, layer=layer, mask_var=mask_var, weighted=True
     ) as stack:
-        least_rows = 0
-        if stack.layout.ragged:
-            least_rows = family_of(model).shared(model)[0].shape[1] if full_rank else 1
+        least_rows = (model.rank if full_rank else 1) if stack.layout.ragged else 0
         if not (was_robust if robust is None else flag(robust, "robust")):
             yield FittedData(open_slices(stack, least_rows))
             return

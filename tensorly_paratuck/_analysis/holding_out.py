@@ -13,6 +13,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._families import family_of
+from .._fitting.options import recorded
 from .._fitting.outliers import fitted_values
 from .._formats.tensors import Model
 from .._input.stack import Stack, matrices
@@ -20,7 +21,7 @@ from .._linalg import abs2, orthonormal
 from .._storage.in_memory import InMemory
 from .._storage.slices import open_slices
 from .condensing import Condensed
-from .fitted import fitted_data, options_of
+from .fitted import fitted_data
 from .resampling import Half, refit_options
 
 
@@ -83,7 +84,7 @@ def _robust_weights(
 
     They come from the fit to all the data, at the rank whose median error in the test is least.
     """
-    if not options_of(models[0]).get("robust"):
+    if not recorded(models[0]).get("robust"):
         return None
     losses = (tl.sort(_losses(model, test, None), axis=0) for model in trained)
     medians = [float(ranked[len(ranked) // 2]) for ranked in losses]
@@ -98,7 +99,7 @@ def _column_errors(model: Model, test: Stack, lost: Array) -> tuple[Array, Array
     energy that the columns lack.
     """
     data = open_slices(test.less_means_of(model), 1)
-    basis = orthonormal(xp.asarray(family_of(model).shared(model)[0], test.like))
+    basis = orthonormal(xp.asarray(family_of(model).named(model)["C"], test.like))
     inside, _ = data.split(basis)
     residuals = data.squares(inside, basis)[1] * data.scale**2 + lost
     energies = data.squares(inside, 0 * basis)[1] * data.scale**2 + lost

@@ -2,26 +2,38 @@
 
 from typing import Any, TypeAlias
 
-import scipy.optimize
 import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
 from .._families import family_of
-from .._input.arrays import converted
+from .._fitting.matching import best_order
+from .._formats.labels import Labels, labels_of
+from .._input.arrays import result_dtype, taken, working_dtype
+from .._input.labels import order_of
 from .._linalg import adjoint, phase, unit
 
 Vectors: TypeAlias = dict[str, Array]  # by the factor's name, with a column for each component
 
+AXES = {"rows": "A", "columns": "B", "slices": "GH"}  # along which ParaTuck-2's factors run
 SWEEPS = 30  # between the scales of the components and those of the slices
 
 
-def vectors_of(model: Any, like: Array) -> Vectors:
-    """The shared factors, and the slices' weights with a row for each slice."""
-    named = {n: converted(M, like, "the model") for n, M in family_of(model).named(model).items()}
-    if "C" in named:
-        return {"C": named["C"], "A": named["A"] * converted(model.weights, like, "the model")}
-    return {name: M.mT if name in "GH" else M for name, M in named.items() if name != "F"}
+def working_like(arrays: list[Array]) -> Array:
+    """An empty array in double precision, on the backend that these join. NumPy's go anywhere."""
+    host = next((array for array in arrays if xp.backend_of(array) != "numpy"), arrays[0])
+    with xp.using_backend_for(host):
+        return xp.asarray([], host, working_dtype(result_dtype(arrays)))
+
+
+def vectors_of(model: Any, like: Array, labels: Labels | None = None) -> Vectors:
+    """The model's factors, with their rows in the order of another model's ``labels``."""
+    vectors = family_of(model).matrices(model, like)
+    axes = {"columns": "C", "slices": "A"} if "C" in vectors else AXES
+    for axis, names in axes.items():
+        if labels and (order := order_of(labels_of(model)[axis], labels[axis], f"the {axis}")):
+            vectors |= {name: taken(vectors[name], order, 0) for name in names if name in vectors}
+    return vectors
 
 
 def weight_names(vectors: dict[str, Any]) -> dict[str, str]:
@@ -32,25 +44,22 @@ def weight_names(vectors: dict[str, Any]) -> dict[str, str]:
 
 def cosines(first: Array, second: Array) -> Array:
     """The absolute cosine between each column of ``first`` and each of ``second``."""
-    return abs(adjoint(_directions(first)) @ _directions(second)).clip(None, 1.0)
+    return abs(adjoint(directions(first)) @ directions(second)).clip(None, 1.0)
 
 
 def best_orders(own: Vectors, target: Vectors) -> dict[str, Array]:
     """For each factor, the order of its columns in which the shared factors are most alike."""
     names = weight_names(own)
     scores = {shared: cosines(target[shared], own[shared]) for shared in names}
-    if "H" in own and _is_tied(own) and _is_tied(target):  # shared weights have one order
+    if "H" in own and _is_tied(own):  # shared weights have one order
         scores = dict.fromkeys(scores, sum(scores.values()))
-    orders = {}
-    for shared, score in scores.items():
-        _, order = scipy.optimize.linear_sum_assignment(xp.scalars(score), maximize=True)
-        orders[shared] = orders[names[shared]] = xp.asarray(order, score, "int64")
-    return orders
+    orders = {shared: best_order(score) for shared, score in scores.items()}
+    return orders | {weights: orders[shared] for shared, weights in names.items()}
 
 
 def column_scales(own: Array, target: Array) -> Array:
     """What gives each column the length and the sign, or phase, of the target's."""
-    return _length_ratios(own, target) * phase((_directions(own).conj() * target).sum(0))
+    return _length_ratios(own, target) * phase((directions(own).conj() * target).sum(0))
 
 
 def slice_scales(own: Vectors, target: Vectors) -> dict[str, Array]:
@@ -60,10 +69,10 @@ def slice_scales(own: Vectors, target: Vectors) -> dict[str, Array]:
     of weights, that number is a sign. The components must be in matching order.
     """
     names = list(weight_names(own).values())
-    G, H, G0, H0 = (_directions(fit[names[at]]) for fit in (own, target) for at in (0, -1))
+    G, H, G0, H0 = (directions(fit[names[at]]) for fit in (own, target) for at in (0, -1))
     # Where the fits agree, the signs of these products are a slice's times a component's.
     scales = xp.svd(tl.concatenate([G.conj() * G0, H * H0.conj()], axis=1))[0][:, :1]
-    scales = phase(scales.real if _is_tied(own) and _is_tied(target) else scales)
+    scales = phase(scales.real if _is_tied(own) else scales)
     for _ in range(SWEEPS):
         scales = _improved(scales, G, H, G0, H0)
     return {names[-1]: 1 / scales, names[0]: scales}
@@ -83,14 +92,19 @@ def _is_tied(vectors: Vectors) -> bool:
     return G is None or H is None or (G.shape == H.shape and bool((G == H).all()))
 
 
-def _directions(columns: Array) -> Array:
+def directions(columns: Array) -> Array:
     """Unit columns. Dividing by their peaks first keeps the squares from overflowing."""
     peaks = tl.max(abs(columns), axis=0)
     return unit(columns / (peaks + (peaks == 0)), 0)
 
 
+def lengths(columns: Array) -> Array:
+    """The norm of each column, with no square to overflow."""
+    return abs((directions(columns).conj() * columns).sum(0))
+
+
 def _length_ratios(own: Array, target: Array) -> Array:
     """The length of each column of the target over that of ours, or 1 if either is zero."""
-    ours, theirs = (abs((_directions(M).conj() * M).sum(0)) for M in (own, target))
+    ours, theirs = lengths(own), lengths(target)
     either_zero = (ours == 0) | (theirs == 0)
     return tl.where(either_zero, 1.0, theirs) / tl.where(either_zero, 1.0, ours)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._families import family_of, known_factors
+from .._families import known_factors, solver_of
+from .._fitting.options import recorded
 from .._formats.labels import Labels
 from .._input.arrays import taken
 from .._input.stack import Stack, matrices
-from .fitted import options_of
 
 TALL = 10  # rows per slice, for each slice or component, from which "auto" resamples the rows
 
@@ -82,10 +82,10 @@ def refit_options(model: Any, slices: np.ndarray) -> dict[str, Any]:
 
     The mask and sigma are left out, since the stack holds them.
     """
-    slice_axes = {"A": 0} if "C" in family_of(model).named(model) else {"G": 1, "H": 1}
+    slice_axes = {"A": 0} if solver_of(model) == "parafac2" else {"G": 1, "H": 1}
     fixed = {
         name: taken(M, slices, slice_axes[name]) if name in slice_axes else M
         for name, M in known_factors(model).items()
     }
     own = {"rank": model.rank, "fixed": fixed or None, "mask": None, "sigma": None}
-    return options_of(model) | own
+    return recorded(model) | own

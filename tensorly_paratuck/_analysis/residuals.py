@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.special
+import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
@@ -13,11 +14,13 @@ from .._families import family_of
 from .._fitting.outliers import DISCOUNTED
 from .._formats.labels import Labels
 from .._formats.tensors import Model
+from .._input.arrays import peak
 from .._input.reading import By
 from .._linalg import abs2
 from .._storage.slices import Slices
 from .._subspaces.compression import total
 from .fitted import FittedData, fitted_data
+from .matching import Vectors, vectors_of, weight_names
 
 # An outlier's log error exceeds the median by so many robust standard deviations, as Iglewicz and
 # Hoaglin advise.
@@ -131,7 +134,7 @@ def residuals(
         lefts, right = family_of(model).sides(model, slices)
         row_costs, column_costs = _squares(slices, lefts, right)
         row_energies, column_energies = _squares(slices, lefts, 0 * right)
-        leverage = _leverage(family_of(model).weights(model, stack.like))
+        leverage = _leverage(vectors_of(model, stack.like))
         counts = _observed_counts(slices)
         discounted = _discounted(fitted)
         rounding = max(RESOLVED, 10 * stack.exact)
@@ -190,9 +193,10 @@ def _ratio(costs: Any, energies: Any) -> np.ndarray:
         return np.sqrt(np.where(costs > 0, costs / energies, 0.0))
 
 
-def _leverage(weights: Array) -> np.ndarray:
-    """The diagonal of the projection on the columns of the weights (K, m)."""
-    basis, values, _ = xp.svd(weights)
+def _leverage(factors: Vectors) -> np.ndarray:
+    """The diagonal of the projection on the columns of the slices' weights."""
+    weights = [factors[name] / peak(factors[name]) for name in weight_names(factors).values()]
+    basis, values, _ = xp.svd(tl.concatenate(weights, axis=1))
     return xp.to_numpy((abs2(basis) * (values > RANK * values[0])).sum(1))
 
 

@@ -12,18 +12,18 @@ import tensorly as tl
 
 from .._arguments import Seed, generator, integer, rank_pair
 from .._backend import Array
-from .._families import family_of, layout_of
+from .._families import LAYOUTS
 from .._fitting.options import MEMORY_LIMIT
 from .._formats.tensors import Model
 from .._input.arrays import in_memory
 from .._input.reading import By, opened
-from .._input.stack import Stack, cropped
+from .._input.stack import LAST, Stack, cropped
 from .._linalg import abs2, diagonal
 from .._solvers.paratuck2 import paratuck2
 from .._storage.memory import COPIES
 from .._warnings import ConvergenceWarning, recorded_warnings, warn
+from ..metrics import core_consistency
 from .condensing import Condensed, condensed
-from .fitted import fitted_data
 from .holding_out import by_columns, by_entries
 from .matching import Vectors, best_orders, cosines, vectors_of, weight_names
 from .resampling import draw_halves, resampled_axis, shapes_profiles
@@ -179,7 +179,7 @@ def compare_ranks(
     ranks, settings = _candidates(ranks, options)
     sizes = [math.prod(rank_pair(rank)) for rank in ranks]
     R, S = map(max, zip(*map(rank_pair, ranks), strict=True))
-    layout = layout_of(getattr(base, "__name__", ""))
+    layout = LAYOUTS.get(getattr(base, "__name__", ""), LAST)
     with opened(tensor, layout, **reading) as stack, recorded_warnings():
         effort = BRIEFER if stack.entries * max(sizes) ** 0.5 > LARGE else BRIEF
         # The stack holds the mask already. The solver only records that there was one.
@@ -187,32 +187,31 @@ def compare_ranks(
         calls = [options | own | {"rank": rank} for rank, own in zip(ranks, settings, strict=True)]
         data, axis = _prepared(stack, (R, S), resample, calls)
         solvers = [partial(base, **data.adapted(call)) for call in calls]
-        fits, messages = zip(*(_recorded(solve, data.stack) for solve in solvers), strict=True)
+        fits = [solve(data.stack) for solve in solvers]
+        models = tuple(map(partial(_restored, base, stack, data), calls, fits))
 
         halves = draw_halves(stack, axis, count, rng)
         limits = {
             "memory_limit": options.get("memory_limit", MEMORY_LIMIT),
             "n_iter_max": max(options["n_iter_max"], BRIEF["n_iter_max"]),
         }
-        refits = [[refit(fit, data, half, rng, limits) for half in halves] for fit in fits]
+        refits = [[refit(own, data, half, rng, limits) for half in halves] for own in models]
         if stack.storage and layout.ragged and not data.stack.whole:
             pairs = zip(solvers, fits, strict=True)
             losses = [by_columns(solve, fit, data, halves[:2]) for solve, fit in pairs]
         else:
             losses = by_entries(solvers, fits, data.stack, held_out, rng)
 
-        models = tuple(map(partial(_restored, base, stack, data), calls, fits))
         stabilities = tuple(
             judged(vectors_of(model, stack.like), own, halves, axis)
             for model, own in zip(models, refits, strict=True)
         )
         agreements = tuple(map(_agreement, refits))
-        consistencies = tuple(_consistency(fit, data.stack) for fit in fits if layout.ragged)
+        consistencies = tuple(core_consistency(data.stack, fit) for fit in fits if layout.ragged)
         # Where the weights are nearly collinear, the core consistency is low at every rank.
-        dropped = [own < CONSISTENT <= max(consistencies) for own in consistencies] or [
-            False
-        ] * len(fits)
-        problems = tuple(map(_problem, fits, messages, stabilities, dropped))
+        highest = max(consistencies, default=0.0)
+        dropped = [own < CONSISTENT <= highest for own in consistencies or [0.0] * len(fits)]
+        problems = tuple(map(_problem, fits, stabilities, dropped))
         best = _best(losses, sizes, problems, [found.n_reliable for found in stabilities])
     if problems[best]:
         sound = ", ".join(
@@ -273,16 +272,10 @@ def _prepared(
     return Condensed(_dense(stack, options.get("memory_limit", MEMORY_LIMIT))), axis
 
 
-def _recorded(solve: Callable[..., Model], stack: Stack) -> tuple[Model, str]:
-    """The fit, and the text of its warnings."""
-    with recorded_warnings() as messages:
-        return solve(stack), " ".join(messages)
-
-
-def _problem(fit: Model, warnings: str, found: Stability, inconsistent: bool) -> str:
+def _problem(fit: Model, found: Stability, inconsistent: bool) -> str:
     """The first reason not to interpret a fit, if there is one."""
     problems = {
-        "degenerate": getattr(fit.report, "degenerate", False) or "degenerate" in warnings,
+        "degenerate": fit.report.degenerate,
         "not converged": not fit.report.converged,
         "unstable": 2 * found.n_reliable < found.n_components,
         "inconsistent": inconsistent,
@@ -340,11 +333,6 @@ def _dense(stack: Stack, memory_limit: float) -> Stack:
             f"memory_limit={memory_limit:.3g}. Raise it, or pass fewer rows."
         )
     return replace(stack, parts=[in_memory(part, "The data") for part in stack.parts], whole=True)
-
-
-def _consistency(model: Model, stack: Stack) -> Any:
-    with fitted_data(model, stack) as fitted:
-        return family_of(model).core_consistency(model, fitted.slices)
 
 
 def _as_good(losses: Array, least: Array) -> bool:

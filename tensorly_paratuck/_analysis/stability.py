@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _backend as xp
 from .._arguments import Seed, generator, integer, rank_pair
-from .._families import family_of
+from .._families import solver_of
 from .._formats.tensors import Model
 from .._input.arrays import taken
 from .._input.reading import By
@@ -214,7 +214,7 @@ def refit(
     """
     if data.stack.shape[0] == 1 and half.rows is None:
         return ValueError("There is only one slice.")
-    solve = partial(SOLVERS[family_of(model).solver(model)], half.of(data.stack))
+    solve = partial(SOLVERS[solver_of(model)], half.of(data.stack))
     search = SEARCH | {"random_state": int(rng.integers(2**31))}
     options = data.adapted(refit_options(model, half.slices) | search | options)
     inits = ["random", "auto"] if half.rows is None else ["random"]
@@ -231,8 +231,8 @@ def refit(
 def judged(
     model: Vectors, refits: Iterable[Vectors | ValueError], halves: list[Half], axis: str
 ) -> Stability:
-    found = {name: np.zeros((len(halves), M.shape[1])) for name, M in model.items()}
-    weights = weight_names(model).values()
+    shared, weights = zip(*weight_names(model).items(), strict=True)
+    found = {name: np.zeros((len(halves), model[name].shape[1])) for name in shared + weights}
     for at, (own, half) in enumerate(zip(refits, halves, strict=True)):
         if isinstance(own, ValueError):
             continue

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import numpy as np
 import tensorly as tl
@@ -10,23 +10,21 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._families import family_of, known_factors
-from .._fitting.linearisation import AT_ONCE, Group, Linearisation, Right
+from .._fitting.linearisation import AT_ONCE, Linearisation
+from .._fitting.request import with_twins
 from .._formats.tensors import Model
 from .._input.arrays import converted
 from .._input.reading import By
-from .._linalg import TINY, abs2, adjoint, block_matrix, diagonal, flatten, outer
-from .._probes import normal
+from .._input.stack import Stack
+from .._linalg import TINY, abs2
 from .._warnings import ConvergenceWarning, warn
+from .covariance import NULL, Change, covariance_of
 from .fitted import FittedData, fitted_data, unreplicated
 
-NULL = 1e-11  # an eigenvalue of the scaled Gauss-Newton matrix under this is rounding
 DRAWS = 1000  # which give each standard error to about 2%
 NULL_DRAWS = 4  # which show what is undetermined
 STEP = 1e-7  # of the factors' size: the canonical form is linear over it, and rounding still small
 LOOSE = 1e-4  # an entry that follows a change which leaves the model as it is by this share
-MOST_UNKNOWNS = 6000  # in one dense matrix, whose eigenvectors then take about a minute
-
-Change: TypeAlias = tuple[Array, Array]  # of the shared unknowns (n, N) and the weights (n, K, m)
 
 
 def standard_errors(
@@ -104,8 +102,11 @@ def standard_errors(
     ) as fitted:
         errors = _errors(model, fitted, held)
     if sentence := unreplicated(model):
-        message = f"{sentence} These standard errors are local, and leave that out. Use stability."
-        warn(message, ConvergenceWarning)
+        warn(
+            f"{sentence} These standard errors are local and leave that out, but "
+            "stability(data, model) tests it.",
+            ConvergenceWarning,
+        )
     return errors
 
 
@@ -116,35 +117,47 @@ def _errors(model: Model, fitted: FittedData, held: dict[str, Array]) -> dict[st
     entries = round(stack.entries * (1 - stack.missing)) - fitted.discounted
     cost = float(data.squares(*family.sides(model, data))[1].sum())
     linear = family.linearised(model, data, held, cost / entries)
-    noise, null, bias, rank = _covariances(linear)
+    noise, null, bias, spectrum, own_ranks = covariance_of(linear)
 
-    unknowns = rank + linear.spare + (stack.shape[2] if stack.centre else 0)
-    # Symmetric data has each of its noise's values twice, which the counts above miss.
-    repeats = family.repeats(model, data)
-    freedom = entries - repeats * unknowns
-    deviation = math.sqrt(repeats * cost / freedom) if freedom > 0 else math.inf
+    # The rows that a tall factor's small form leaves out are unknowns too.
+    talls = ((linear.factors[name], tall.small) for name, tall in linear.shared.items())
+    spare = linear.spare + sum((len(M) - len(small)) * M.shape[1] for M, small in talls)
+    rank = int((spectrum > NULL).sum() + own_ranks.sum())
+    unknowns = rank + spare + stack.centre * stack.shape[2]
+    freedom = entries - linear.repeats * unknowns
+    deviation = math.sqrt(linear.repeats * cost / freedom) if freedom > 0 else math.inf
 
     rng = np.random.default_rng(0)
-    base = _unchanged(linear, rng)
+    base = linear.canonical({name: M[None] for name, M in linear.factors.items()})
     spreads, span = _spreads(linear, base, noise.draw, DRAWS, rng)
     drifts, reach = _spreads(linear, base, null.draw, NULL_DRAWS, rng)
     biases, _ = _spreads(linear, base, lambda *_: bias, 1, rng)
 
-    real = stack.dtype.replace("complex128", "float64").replace("complex64", "float32")
+    held = with_twins(held, linear.structure)
     errors = {}
-    for name, spread in spreads.items():
-        size = _size(base[name]) + TINY
+    for name, factor in family.named(model).items():
+        spread, size = spreads[name], _size(base[name])
         undetermined = _undetermined(drifts[name] > LOOSE * reach * size, spread)
         if deviation < math.inf:
             spread = (spread**2 + (deviation * biases[name]) ** 2) ** 0.5
         # A change that is lost in rounding is no evidence that an entry cannot move.
-        free = ~xp.isfinite(converted(held[name], stack.like, "the model")) if name in held else 1.0
-        spread = spread + free * xp.epsilon(spread) * abs(base[name][0]).max() * span / STEP
+        spread = spread + xp.epsilon(spread) * abs(base[name]).max() * span / STEP
         if held:  # a fit leaves the scale of its fixed factors with one of the others
-            spread = spread * _size(family.named(model)[name]) / size
-        error = tl.where(spread > 0, deviation * spread, 0.0)
-        errors[name] = xp.cast(tl.where(undetermined, math.inf, error), real)
+            spread = spread * _size(factor) / size
+        error = tl.where(undetermined, math.inf, deviation * spread)
+        if name in held:
+            known = xp.isfinite(converted(held[name], stack.like, "the model"))
+            error = tl.where(known, 0.0, error)
+        errors[name] = _for_caller(error, stack)
     return errors
+
+
+def _for_caller(error: Array, stack: Stack) -> Array:
+    """In the data's real dtype, and on its device if the host stood in for that."""
+    if not xp.has_double(stack.parts[0]):
+        return xp.asarray(error, stack.parts[0], "float32")
+    real = {"complex128": "float64", "complex64": "float32"}
+    return xp.cast(error, real.get(stack.dtype, stack.dtype))
 
 
 def _undetermined(loose: Array, spread: Array) -> Array:
@@ -153,131 +166,8 @@ def _undetermined(loose: Array, spread: Array) -> Array:
     return loose | (still & loose.any(0))
 
 
-class Sampler(NamedTuple):
-    """Turns white noise into changes of the unknowns."""
-
-    shared: Array  # (N, N)
-    own: Array  # (K, m, m)
-    following: Array  # (K, m, N): how each slice's weights follow the shared unknowns
-
-    def draw(self, count: int, rng: np.random.Generator) -> Change:
-        def white(*shape: int) -> Array:
-            values = normal(rng, shape, self.shared)
-            return values / 2**0.5 if xp.is_complex(values) else values
-
-        shared = self.shared @ white(len(self.shared), count)
-        own = self.own @ white(*self.own.shape[:2], count) - self.following @ shared
-        return shared.mT, tl.moveaxis(own, -1, 0)
-
-
-def _covariances(linear: Linearisation) -> tuple[Sampler, Sampler, Change, int]:
-    """Samplers of the error under unit noise and of what is undetermined, the bias and the rank."""
-    m = linear.weights
-    schur: Array = 0  # over the shared unknowns and the drift, once each slice's own are eliminated
-    diagonals: Array = 0
-    rank = first = 0
-    parts = []
-    for group in linear.groups:
-        matrix, N = _normal_matrix(group, linear.right, linear.right_is)
-        shared_rows = matrix[:, :N]
-        own_rows = matrix[:, N + 1 :]
-        own_matrix = own_rows[..., N + 1 :]
-        movable = linear.movable[1][first : first + len(matrix)]
-        first += len(matrix)
-        movable = tl.concatenate([movable, 1 + 0 * own_matrix[:, 0, m:].real], axis=1) if m else 1.0
-        own = _inverse(own_matrix, diagonal(own_matrix).real, movable)
-        following = own.solve(own_rows[..., : N + 1])
-        schur = schur + (shared_rows[..., : N + 1] - shared_rows[..., N + 1 :] @ following).sum(0)
-        diagonals = diagonals + diagonal(shared_rows[..., :N]).real.sum(0)
-        rank += own.rank
-        parts.append(
-            (_square_root(own.root[:, :m]), _square_root(own.null[:, :m]), following[:, :m])
-        )
-    own_root, own_null, following = (tl.concatenate(part) for part in zip(*parts, strict=True))
-    shared = _inverse(schur[:, :N], diagonals, linear.movable[0])
-    links = following[..., :N]
-    drift = shared.solve(schur[:, N:])[:, 0]
-    bias = drift[None], (following[..., N] - links @ drift)[None]
-    noise = Sampler(shared.root, own_root, links)
-    null = Sampler(shared.null, own_null, links)
-    return noise, null, bias, rank + shared.rank
-
-
-def _normal_matrix(group: Group, right: Array, right_is: Right) -> tuple[Array, int]:
-    """Each slice's Gauss-Newton matrix over N shared unknowns, the drift and its own; and N."""
-    L = group.left
-    J, S = right.shape
-    D = tl.concatenate([*group.shared, group.drift[..., None], *group.own], axis=-1)
-    k, I, _, p = D.shape
-    N = sum(part.shape[-1] for part in group.shared)
-    if p + J * S > MOST_UNKNOWNS:
-        raise ValueError(
-            f"Standard errors would need a dense matrix over {p + J * S} unknowns, and at most "
-            f"{MOST_UNKNOWNS} are supported. Missing or discounted entries and a sigma that varies "
-            "within a slice add many, so do without those, or lower the rank."
-        )
-    W = xp.zeros((k, I, J), L) + (1 if group.weights is None else group.weights)
-    by_row = (W @ flatten(outer(right.conj(), right))).reshape((k, I, S, S))
-    inner = adjoint(D.reshape((k, I * S, p))) @ (by_row @ D).reshape((k, I * S, p))
-    if right_is == "fixed":
-        return inner, N
-    by_column = (W.mT @ flatten(outer(L.conj(), L))).reshape((k, J, S, 1, S))
-    alone = (by_column * xp.eye(J, L)[:, None, :, None]).reshape((k, J * S, J * S))
-    links = (W[:, :, None] * adjoint(right))[..., None] * L[:, :, None, None]
-    across = adjoint(D.reshape((k, I * S, p))) @ links.reshape((k, I * S, J * S))
-    if right_is == "free":
-        return block_matrix([[alone, adjoint(across)], [across, inner]]), N + J * S
-    first = xp.eye(p, L)[: J * S]
-    across = across @ first
-    return inner + across + adjoint(across) + first.mT @ alone @ first, N
-
-
-class Inverse(NamedTuple):
-    """A generalised inverse of positive semidefinite matrices (..., n, n)."""
-
-    root: Array  # the inverse is root rootᴴ
-    null: Array  # spans the null space
-    rank: int  # summed over the batch
-
-    def solve(self, right: Array) -> Array:
-        return self.root @ (adjoint(self.root) @ right)
-
-
-def _inverse(matrix: Array, diagonals: Array, movable: Array) -> Inverse:
-    """The ``diagonals`` (..., n) equilibrate the matrices. What is not ``movable`` is left out.
-
-    Seeded draws pass through both parts. So each is V f(Λ) Vᴴ, which stays as it is when rounding
-    turns the eigenvectors V.
-    """
-    if not matrix.shape[-1]:
-        return Inverse(matrix, matrix, 0)
-    scales = movable * (diagonals + NULL**2 * xp.largest(diagonals) + TINY) ** -0.5
-    values, vectors = xp.eigh(matrix * outer(scales, scales))
-    kept = values > max(NULL, 1e3 * xp.epsilon(values))
-
-    def with_spectrum(spectrum: Array) -> Array:
-        return scales[..., None] * (vectors * spectrum[..., None, :] @ adjoint(vectors))
-
-    root = with_spectrum(tl.where(kept, (abs(values) + TINY) ** -0.5, 0.0))
-    return Inverse(root, with_spectrum(xp.asarray(~kept, values)), int(kept.sum()))
-
-
-def _square_root(wide: Array) -> Array:
-    """The Hermitian square root (k, m, m) of W Wᴴ, for matrices W (k, m, n)."""
-    if not wide.shape[1]:
-        return wide[..., :0]
-    basis, values, _ = xp.svd(wide)
-    return basis * values[:, None] @ adjoint(basis)
-
-
-def _unchanged(linear: Linearisation, rng: np.random.Generator) -> dict[str, Array]:
-    shared = xp.zeros((1, len(linear.sizes[0])), linear.right)
-    own = xp.zeros((1, 1, len(linear.sizes[1])), linear.right)
-    return linear.changed(shared, own, rng)
-
-
 def _size(factor: Array) -> float:
-    return float(abs2(factor).mean()) ** 0.5
+    return float(abs2(factor).mean()) ** 0.5 + TINY
 
 
 def _spreads(
@@ -291,12 +181,13 @@ def _spreads(
 
     Also returns how far a draw moves the unknowns at most, as a share of their factor's size.
     """
-    pairs = zip(draw(NULL_DRAWS, rng), linear.sizes, strict=True)
-    reach = max(float(abs(part / size).max()) for part, size in pairs if len(size)) + TINY
+    trial = linear.changes(*draw(NULL_DRAWS, rng), rng)
+    shares = (float(abs(M).max()) / _size(linear.factors[name]) for name, M in trial.items())
+    reach = max(shares) + TINY
     count = max(1, min(draws, AT_ONCE // sum(math.prod(M.shape) for M in base.values())))
     sums: dict[str, Any] = dict.fromkeys(base, 0.0)
     for _ in range(rounds := math.ceil(draws / count)):
-        shared, own = (STEP / reach * part for part in draw(count, rng))
-        moved = linear.changed(shared, own, rng)
-        sums = {name: sums[name] + abs2(M - base[name]).mean(0) for name, M in moved.items()}
+        changes = linear.changes(*draw(count, rng), rng).items()
+        moved = linear.canonical({n: linear.factors[n] + STEP / reach * M for n, M in changes})
+        sums = {name: sums[name] + abs2(moved[name] - M).mean(0) for name, M in base.items()}
     return {name: (S / rounds) ** 0.5 * reach / STEP for name, S in sums.items()}, reach

@@ -1,6 +1,6 @@
 """A model near its fit, as linear least squares: what standard errors are computed from."""
 
-import itertools
+import math
 from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -9,7 +9,9 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import adjoint
+from .._linalg import adjoint, flatten
+from .._optimize.objective import Named
+from .._optimize.structure import Structure
 
 AT_ONCE = 2**21  # numbers in one working array: a few tens of megabytes
 
@@ -26,83 +28,70 @@ class Group(NamedTuple):
     drift: Array  # the mean change of L that noise of unit variance feigns, which biases a fit
 
 
-class Linearisation(NamedTuple):
-    groups: Iterable[Group]
-    right: Array  # (J, S)
-    right_is: Right
-    weights: int  # how many of a slice's own unknowns appear in the result
-    spare: int  # unknowns that were left out because they are independent of these
-    sizes: tuple[Array, Array]  # typical values of each shared unknown, and of each weight
-    movable: tuple[Array, Array]  # 0 for those that are known, as (N,) and (K, m)
-    # The canonical factors after a batch of changes to R, if it is free, and the shared unknowns,
-    # and of changes (n, K, weights) to the weights.
-    changed: Callable[[Array, Array, np.random.Generator], dict[str, Array]]
-
-
 class Tall(NamedTuple):
     """A factor in its own basis, where one row of zeros stands for all other directions.
 
     That is exact if all entries have the same weight, and makes the cost independent of its height.
     """
 
-    whole: Array
-    basis: Array | None
+    small: Array
+    basis: Array | None = None  # or None, if ``small`` is the factor itself
 
     @classmethod
-    def of(cls, factor: Array, weighted: bool) -> "Tall":
-        if weighted or len(factor) <= factor.shape[1] + 1:
-            return cls(factor, None)
+    def of(cls, factor: Array, entrywise: bool) -> "Tall":
+        if entrywise or len(factor) <= factor.shape[1] + 1:
+            return cls(factor)
         # The polar factor, since rounding can flip the signs of a QR decomposition.
-        left, _, right = xp.svd(factor)
-        return cls(factor, left @ right)
+        left, values, right = xp.svd(factor)
+        small = adjoint(right) * values @ right
+        return cls(tl.concatenate([small, 0 * small[:1]]), left @ right)
 
-    @property
-    def small(self) -> Array:
+    def expanded(self, change: Array, rng: np.random.Generator) -> Array:
+        """From a batch of changes to the entries of ``small`` to those of the factor."""
+        change = change.reshape((len(change), *self.small.shape))
         if self.basis is None:
-            return self.whole
-        return tl.concatenate([adjoint(self.basis) @ self.whole, 0 * self.whole[:1]])
-
-    @property
-    def spare(self) -> int:
-        return (len(self.whole) - len(self.small)) * self.whole.shape[1]
-
-    def changed(self, change: Array, rng: np.random.Generator) -> Array:
-        """The factor after a batch of changes to the entries of ``small``."""
-        change = change.reshape((len(change), -1, self.whole.shape[1]))
-        if self.basis is None:
-            return self.whole + change
-        signs = xp.asarray(rng.choice([-1.0, 1.0], (len(change), len(self.whole), 1)), change)
+            return change
+        signs = xp.asarray(rng.choice([-1.0, 1.0], (len(change), len(self.basis), 1)), change)
         outward = signs - self.basis @ (adjoint(self.basis) @ signs)
-        return self.whole + self.basis @ change[:, :-1] + outward * change[:, -1:]
+        return self.basis @ change[:, :-1] + outward * change[:, -1:]
 
 
-def in_parts(change: Array, sizes: dict[str, int]) -> dict[str, Array]:
-    """Split the last axis into named runs."""
-    edges = itertools.pairwise(itertools.accumulate(sizes.values(), initial=0))
-    return {name: change[..., first:end] for name, (first, end) in zip(sizes, edges, strict=True)}
+class Linearisation(NamedTuple):
+    groups: Iterable[Group]
+    right: Array  # (J, S)
+    right_is: Right
+    factors: Named  # at the fit
+    structure: Structure
+    shared: dict[str, Tall]  # the unknowns that all slices share, and R first if it is free
+    own: list[str]  # the factors of weights, with a row for each slice
+    movable: Named  # for each partly known factor, 1 for its free entries
+    canonical: Callable[[Named], Named]  # from a batch of factors to those that the user gets
+    spare: int = 0  # unknowns that were left out because they are independent of these
+    repeats: int = 1  # how often the data holds each value: twice if its slices are symmetric
+
+    def free(self) -> tuple[Array, Array]:
+        """1 for each free entry among the shared unknowns (N,), and among the weights (K, m)."""
+
+        def marks(name: str, M: Array) -> Array:
+            return self.movable.get(name, 0 * M.real + (name not in self.structure.fixed))
+
+        shared = [flatten(marks(name, tall.small)) for name, tall in self.shared.items()]
+        own = tl.concatenate([marks(name, self.factors[name]) for name in self.own], axis=1)
+        return tl.concatenate([own[0, :0], *shared]), own
+
+    def changes(self, shared: Array, own: Array, rng: np.random.Generator) -> Named:
+        """Of each factor, from changes to the shared unknowns (n, N) and the weights (n, K, m)."""
+        found = dict.fromkeys(self.factors, 0 * own[:, :1, :1])
+        for name, tall in self.shared.items():
+            size = math.prod(tall.small.shape)
+            found[name], shared = tall.expanded(shared[:, :size], rng), shared[:, size:]
+        for name in self.own:
+            size = self.factors[name].shape[1]
+            found[name], own = own[..., :size], own[..., size:]
+        return found
 
 
 def few_at_once(count: int, numbers: int) -> Iterable[slice]:
     """Runs of slices that fit in one working array, if each takes so many numbers."""
     step = max(1, AT_ONCE // numbers)
     return (slice(k, k + step) for k in range(0, count, step))
-
-
-def typical(sizes: dict[str, int], factors: dict[str, Array]) -> Array:
-    """For each unknown in named runs, the root mean square of its factor."""
-    values = [float((abs(factors[name]) ** 2).mean()) ** 0.5 for name in sizes]
-    return xp.asarray(np.repeat(values, list(sizes.values())), next(iter(factors.values())).real)
-
-
-def free_unknowns(
-    shared: dict[str, int], own: dict[str, int], movable: dict[str, Array], weights: Array
-) -> tuple[Array, Array]:
-    """``Linearisation.movable``, for unknowns in named runs and K rows of ``weights``."""
-
-    def marks(sizes: dict[str, int], count: int) -> Array:
-        parts = [xp.zeros((count, size), weights.real) + 1 for size in sizes.values()]
-        pairs = zip(sizes, parts, strict=True)
-        parts = [movable.get(name, part).reshape(part.shape) for name, part in pairs]
-        return tl.concatenate([xp.zeros((count, 0), weights.real), *parts], axis=1)
-
-    return marks(shared, 1)[0], marks(own, len(weights))

@@ -85,7 +85,7 @@ def checked_options(arguments: Mapping[str, Any], **own: Any) -> Options:
         "mask": arguments["mask"] is not None,
     }
     loss |= {name: _builtin(value) for name, value in own.items()}
-    if constraints := _listed(arguments["constraints"]):
+    if constraints := listed(arguments["constraints"]):
         loss["constraints"] = constraints
     n_starts = arguments["n_starts"]
     return Options(
@@ -119,21 +119,21 @@ def _builtin(value: Any) -> Any:
     return value
 
 
-def _listed(constraints: Constraints) -> dict[str, list[Term]]:
+def listed(constraints: Constraints) -> dict[str, list[Term]]:
     """With a list of terms under each name."""
     if constraints is not None and not isinstance(constraints, Mapping):
         raise TypeError(
             f'constraints must map names to terms, as in {{"A": Smooth(1)}}, not {constraints!r}.'
         )
-    listed = {}
+    found = {}
     for name, given in (constraints or {}).items():
-        listed[name] = list(given) if isinstance(given, Iterable) else [given]
-        if not all(isinstance(term, Term) for term in listed[name]):
+        found[name] = list(given) if isinstance(given, Iterable) else [given]
+        if not all(isinstance(term, Term) for term in found[name]):
             raise TypeError(
                 f"constraints[{name!r}] must be a term from tensorly_paratuck.constraints, such as "
                 f"NonNegative(), or a list of them, not {given!r}."
             )
-    return {name: terms for name, terms in listed.items() if terms}
+    return {name: terms for name, terms in found.items() if terms}
 
 
 def recorded(model: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What analysis asks of a PARAFAC2 model; see ``_families.Family``."""
+"""What analysis asks of a PARAFAC2 model; see ``_families.py``."""
 
 from typing import Any
 
@@ -11,9 +11,10 @@ from .._fitting.linearisation import Linearisation
 from .._fitting.options import recorded
 from .._fitting.request import structure_of_fit
 from .._fitting.scaling import Scaling
-from .._input.arrays import converted, peak
-from .._input.stack import RAGGED, Stack, cropped
+from .._input.arrays import converted
+from .._input.stack import Stack, cropped
 from .._linalg import diagonal_matrix, energy, flatten, orthonormal, pseudo_inverse
+from .._optimize.objective import Named
 from .._storage.in_memory import padded
 from .._storage.slices import Slices, in_groups
 from . import linearisation
@@ -21,12 +22,6 @@ from .factors import Factors, cores, projected_sides
 from .new_slices import project as project
 from .request import shorthands
 from .structure import Structure
-
-LAYOUTS = {"parafac2": RAGGED}
-
-
-def solver(model: Parafac2Tensor) -> str:
-    return "parafac2"
 
 
 def named(model: Parafac2Tensor) -> dict[str, Array]:
@@ -37,11 +32,7 @@ def shapes(model: Parafac2Tensor) -> list[tuple[int, int]]:
     return [tuple(size) for size in model.shape]
 
 
-def shared(model: Parafac2Tensor) -> tuple[Array, ...]:
-    return (model.factors[2],)
-
-
-def weighted_factors(model: Parafac2Tensor, like: Array) -> dict[str, Array]:
+def matrices(model: Parafac2Tensor, like: Array) -> dict[str, Array]:
     """A, B and C like the data, with the model's weights in A."""
     weights, A, B, C = (converted(M, like, "the model") for M in (model.weights, *model.factors))
     return {"A": A * weights, "B": B, "C": C}
@@ -50,20 +41,18 @@ def weighted_factors(model: Parafac2Tensor, like: Array) -> dict[str, Array]:
 def _grouped(parts: dict[str, Array], model: Parafac2Tensor, data: Slices) -> Factors:
     """A batch of one in the data's groups, with the model's own projections."""
     stack = data.stack
-    like = stack.like
-    projections = list(model.projections)
-    if [len(P) for P in projections] != stack.heights:
-        projections = cropped(projections, heights=tuple(stack.heights))
+    projections = cropped(list(model.projections), heights=tuple(stack.heights))
     given = Stack(projections, None, stack.backend, stack.stored)
     P = (
-        padded(given, *pair, like, "the model") for pair in zip(data.groups, data.rows, strict=True)
+        padded(given, *pair, stack.like, "the model")
+        for pair in zip(data.groups, data.rows, strict=True)
     )
     A = in_groups(data, parts["A"])
     return Factors(A[None], parts["B"][None], parts["C"][None], tuple(M[None] for M in P))
 
 
 def _scaled(model: Parafac2Tensor, data: Slices) -> Factors:
-    parts = Scaling(data.scale, {}, "A").inward(weighted_factors(model, data.stack.like))
+    parts = Scaling(data.scale, {}, "A").inward(matrices(model, data.stack.like))
     factors = _grouped(parts, model, data)
     return factors if data.gains is None else factors._replace(A=factors.A * data.gains[:, None])
 
@@ -72,24 +61,17 @@ def sides(model: Parafac2Tensor, data: Slices) -> tuple[list[Array], Array]:
     return projected_sides(_scaled(model, data))
 
 
-def weights(model: Parafac2Tensor, like: Array) -> Array:
-    A = weighted_factors(model, like)["A"]
-    return A / peak(A)
+def structure_of(model: Parafac2Tensor, known: Named, like: Array) -> tuple[Structure, Named]:
+    return structure_of_fit(model, Structure(), known, like, shorthands(recorded(model)))
 
 
-def linearised(
-    model: Parafac2Tensor, data: Slices, known: dict[str, Array], variance: float
-) -> Linearisation:
-    factors = _grouped(weighted_factors(model, data.stack.like), model, data)
-    normalised = bool((model.weights != 1).any())
-    like, terms = data.stack.like, shorthands(recorded(model))
-    structure, movable = structure_of_fit(model, Structure(), known, like, terms)
+def linearised(model: Parafac2Tensor, data: Slices, known: Named, variance: float) -> Linearisation:
+    """``variance`` is roughly that of the noise."""
+    factors = _grouped(matrices(model, data.stack.like), model, data)
+    structure, movable = structure_of(model, known, data.stack.like)
     movable = {name: in_groups(data, M) if name == "A" else M for name, M in movable.items()}
+    normalised = bool((model.weights != 1).any()) and "A" not in known
     return linearisation.linearised(factors, data, structure, movable, normalised, variance)
-
-
-def repeats(model: Parafac2Tensor, data: Slices) -> int:
-    return 1
 
 
 def core_consistency(model: Parafac2Tensor, data: Slices) -> float:
@@ -114,16 +96,6 @@ def core_consistency(model: Parafac2Tensor, data: Slices) -> float:
     core = pseudo_inverse(A) @ flatten(by_slice)
     superdiagonal = flatten(diagonal_matrix(xp.eye(len(B), B)))
     return 100 - 100 * float(energy(core - superdiagonal)) / len(B)
-
-
-def terms(model: Parafac2Tensor, like: Array, rows: bool) -> dict[str, Array]:
-    A, B, C = weighted_factors(model, like).values()
-    if not rows:  # each component's root mean square in each slice
-        heights = xp.asarray([[len(P)] for P in model.projections], A)
-        return {"slices": abs(A) * (energy(B.mT, 1) / heights) ** 0.5, "columns": C}
-    pairs = zip(model.projections, A, strict=True)
-    profiles = [converted(P, like, "the other model") @ B * a for P, a in pairs]
-    return {"profiles": tl.concatenate(profiles), "columns": C}
 
 
 def slice_options(model: Parafac2Tensor) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """PARAFAC2 near its fit."""
 
 from collections.abc import Iterator
+from functools import partial
 
-import numpy as np
 import tensorly as tl
 
 from .. import _backend as xp
@@ -12,11 +12,9 @@ from .._fitting.linearisation import (
     Linearisation,
     Tall,
     few_at_once,
-    free_unknowns,
-    in_parts,
-    typical,
 )
-from .._linalg import TINY, flatten, polar
+from .._linalg import TINY, flatten, length, polar
+from .._optimize.objective import Named
 from .._storage.slices import Slices, places
 from .canonical import canonical
 from .factors import Factors
@@ -34,46 +32,29 @@ def linearised(
     variance: float,
 ) -> Linearisation:
     """``factors`` are in the user's units, but in the data's groups, with their projections."""
-    signed = bool(factors.A.min() < 0)
-
-    def canonical_form(factors: Factors) -> Factors:
-        return canonical(factors, structure=structure, signed=signed)
-
-    base = canonical_form(factors)
+    form = partial(canonical, structure=structure, signed=bool(factors.A.min() < 0))
+    base = form(factors)
     A, B, C = (M[0] for M in base[:3])
     R = len(B)
-    tall = Tall.of(C, data.weighted or "C" in movable)
-    sizes = {"C": len(tall.small) * R, "B": R * R}
-    shared = {name: size for name, size in sizes.items() if name not in structure.fixed}
-    own = {} if "A" in structure.fixed else {"A": R}
+    tall = {"C": Tall.of(C, data.weighted or "C" in movable), "B": Tall(B)}
 
-    def changed(change: Array, weights: Array, rng: np.random.Generator) -> dict[str, Array]:
-        zeros = xp.zeros((len(change), 1, 1), A)
-        parts = in_parts(change, shared)
-        moved = Factors(
-            A + (weights if own else zeros),
-            B + (parts["B"].reshape((-1, R, R)) if "B" in parts else zeros),
-            tall.changed(parts["C"], rng) if "C" in parts else C + zeros,
-        )
-        found: dict[str, Array] = dict(zip("ABC", canonical_form(moved), strict=False))
-        found["A"] = found["A"][:, xp.asarray(places(data), A, "int64")]
-        if normalised and own:
-            found["A"] = found["A"] / (found["A"] ** 2).sum(1, keepdims=True) ** 0.5
-        return found
+    def canonical_form(parts: Named) -> Named:
+        A, B, C, _ = form(Factors(**parts))
+        A = A[:, xp.asarray(places(data), A, "int64")]
+        return {"A": A / length(A.mT)[:, None] if normalised else A, "B": B, "C": C}
 
-    spare = tall.spare if "C" in shared else 0
-    if not data.weighted:  # the part of each projection outside its own span
-        spare += R * sum(max(rows - R, 0) for rows in data.stack.heights)
-    named = {"A": A, "B": B, "C": C}
     return Linearisation(
-        groups=_groups(base, tall.small, data, structure.fixed, variance),
-        right=tall.small,
-        right_is="free" if "C" in shared else "fixed",
-        weights=sum(own.values()),
-        spare=spare,
-        sizes=(typical(shared, named), typical(own, named)),
-        movable=free_unknowns(shared, own, movable, A),
-        changed=changed,
+        groups=_groups(base, tall["C"].small, data, structure.fixed, variance),
+        right=tall["C"].small,
+        right_is="fixed" if "C" in structure.fixed else "free",
+        factors={"A": A, "B": B, "C": C},
+        structure=structure,
+        shared={name: own for name, own in tall.items() if name in structure.moving},
+        own=["A"],
+        movable=movable,
+        canonical=canonical_form,
+        # Without weights, the part of each projection outside its own span is left out.
+        spare=0 if data.weighted else R * sum(max(rows - R, 0) for rows in data.stack.heights),
     )
 
 
@@ -116,7 +97,7 @@ def _groups(
             yield Group(
                 left=P @ M,
                 shared=[] if "B" in fixed else [flatten(by_b)],
-                own=[by_projection] if "A" in fixed else [by_a, by_projection],
+                own=[by_a, by_projection],
                 weights=weights,
                 drift=P @ _drift(M, C, weights, rows_beyond_rank[at, None], variance),
             )

@@ -1,9 +1,7 @@
-"""What analysis asks of a ParaTuck-2 or DEDICOM model; see ``_families.Family``."""
+"""What analysis asks of a ParaTuck-2 or DEDICOM model; see ``_families.py``."""
 
 from collections.abc import Iterable
 from typing import Any, TypeAlias
-
-import tensorly as tl
 
 from .._backend import Array
 from .._fitting.linearisation import Linearisation
@@ -12,22 +10,16 @@ from .._fitting.request import structure_of_fit
 from .._fitting.scaling import Scaling
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
 from .._input.arrays import converted
-from .._input.stack import LAST, SQUARE
-from .._linalg import energy, flatten, outer
+from .._linalg import energy
+from .._optimize.objective import Named
 from .._storage.slices import Slices
 from .._subspaces.compression import Known, compress, is_symmetric
 from ..constraints import NonNegative
 from . import linearisation
-from .factors import Factors, Structure, cores
+from .factors import Factors, Structure, by_slice, cores
 from .new_slices import project as project
 
-LAYOUTS = {"paratuck2": LAST, "dedicom": SQUARE}
-
 Decomposition: TypeAlias = ParaTuck2Tensor | DedicomTensor
-
-
-def solver(model: Decomposition) -> str:
-    return "dedicom" if isinstance(model, DedicomTensor) else "paratuck2"
 
 
 def named(model: Decomposition) -> dict[str, Array]:
@@ -38,71 +30,52 @@ def shapes(model: Decomposition) -> list[tuple[int, int]]:
     return [model.shape[:2]] * model.shape[2]
 
 
-def shared(model: Decomposition) -> tuple[Array, ...]:
-    return model._five()[:2]
+def matrices(model: Decomposition, like: Array) -> Named:
+    return by_slice({name: converted(M, like, "the model") for name, M in named(model).items()})
 
 
 def factors_of(model: Decomposition, like: Array, scale: float = 1.0) -> Factors:
     """The model, divided by ``scale``, as a well-scaled batch of one."""
-    A, B, F, G, H = (converted(M, like, "the model") for M in model._five())
-    parts = Scaling(scale, {}, "F").inward({"A": A, "B": B, "F": F, "G": G.mT, "H": H.mT})
-    return Factors.of(parts)
+    return Factors.of(Scaling(scale, {}, "F").inward(all_five(matrices(model, like))))
 
 
-def ties_of(model: Decomposition, exact: float = 0.0) -> Structure:
-    _, _, F, G, H = model._five()
-    tied = isinstance(model, DedicomTensor)
-    F = F / (float(abs(F).max()) or 1.0)
-    symmetric = tied and bool(energy(F - F.mT) <= (100 * exact) ** 2 * energy(F))
-    equal = G.shape == H.shape and bool((G == H).all())
-    return Structure(tied_weights=equal, tied_modes=tied, symmetric=symmetric)
+def all_five(parts: Named) -> Named:
+    """With the B and H that DEDICOM lacks."""
+    return {"B": parts["A"], "H": parts["G"]} | parts
 
 
 def structure_of(
-    model: Decomposition, data: Slices, known: dict[str, Array]
-) -> tuple[Structure, dict[str, Array]]:
-    """With the fit's terms and these known entries, and which of the entries are movable."""
+    model: Decomposition, known: Named, like: Array, exact: float = 0.0
+) -> tuple[Structure, Named]:
+    """F counts as symmetric if a relative error of ``exact`` explains the difference."""
+    _, _, F, G, H = model._five()
+    tied = isinstance(model, DedicomTensor)
+    F = F / (float(abs(F).max()) or 1.0)
+    ties = Structure(
+        tied_weights=G.shape == H.shape and bool((G == H).all()),
+        tied_modes=tied,
+        symmetric=tied and bool(energy(F - F.mT) <= (100 * exact) ** 2 * energy(F)),
+    )
     bounds = [(name, NonNegative()) for name in _non_negative(model)]
-    return structure_of_fit(model, ties_of(model, data.stack.exact), known, data.stack.like, bounds)
+    return structure_of_fit(model, ties, known, like, bounds)
 
 
 def sides(model: Decomposition, data: Slices) -> tuple[list[Array], Array]:
     factors = factors_of(model, data.stack.like, data.scale)
-    M = cores(factors)[0]
-    if data.gains is not None:
-        M = M * data.gains[:, None, None]
-    return [factors.A @ M], factors.B[0]
+    gains = 1 if data.gains is None else data.gains[:, None, None]
+    return [factors.A @ (gains * cores(factors)[0])], factors.B[0]
 
 
-def terms(model: Decomposition, like: Array, rows: bool) -> dict[str, Array]:
-    A, B, F, G, H = (converted(M, like, "the other model") for M in model._five())
-    return {
-        "rows": flatten(A[:, :, None] * F),
-        "columns": flatten(B[:, None] + 0 * F),
-        "slices": flatten(outer(G.mT, H.mT)),
-    }
-
-
-def weights(model: Decomposition, like: Array) -> Array:
-    _, _, _, G, H = factors_of(model, like)
-    return G[0] if ties_of(model).tied_weights else tl.concatenate([G[0], H[0]], axis=1)
-
-
-def linearised(
-    model: Decomposition, data: Slices, known: dict[str, Array], variance: float
-) -> Linearisation:
-    return linearisation.linearised(model, data, *structure_of(model, data, known))
-
-
-def repeats(model: Decomposition, data: Slices) -> int:
-    if not ties_of(model, data.stack.exact).symmetric:
-        return 1
-    R, S = model.F.shape
-    return 2 if is_symmetric(data, compress(data, (R, S), Known(tied=True)).core) else 1
-
-
-def core_consistency(model: Decomposition, data: Slices) -> None:
-    return None
+def linearised(model: Decomposition, data: Slices, known: Named, variance: float) -> Linearisation:
+    factors = Factors.of(all_five(matrices(model, data.stack.like)))
+    structure, movable = structure_of(model, known, data.stack.like, data.stack.exact)
+    gains = (1 + 0 * factors.G[0, :, 0].real if data.gains is None else data.gains) / data.scale
+    weights = data.batches[0].weights if data.weighted else None
+    linear = linearisation.linearised(factors, structure, movable, gains, weights)
+    mirrored = structure.symmetric and is_symmetric(
+        data, compress(data, model.F.shape, Known(tied=True)).core
+    )
+    return linear._replace(repeats=1 + mirrored)
 
 
 def slice_options(model: Decomposition) -> dict[str, Any]:

@@ -1,11 +1,11 @@
 """ParaTuck-2 near its fit."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from .. import _backend as xp
-from .._algebraic import symmetric
 from .._backend import Array
 from .._fitting.linearisation import (
     Group,
@@ -13,78 +13,49 @@ from .._fitting.linearisation import (
     Right,
     Tall,
     few_at_once,
-    free_unknowns,
-    in_parts,
-    typical,
 )
-from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
-from .._input.arrays import converted
 from .._linalg import flatten, outer
-from .._storage.slices import Slices
+from .._optimize.objective import Named
 from .canonical import canonical
 from .factors import Factors, Structure, by_slice
 
 
 def linearised(
-    model: ParaTuck2Tensor | DedicomTensor,
-    data: Slices,
-    structure: Structure,
-    movable: dict[str, Array],
+    factors: Factors, structure: Structure, movable: Named, gains: Array, weights: Array | None
 ) -> Linearisation:
-    given = (converted(M, data.stack.like, "the model") for M in model._five())
-    base = canonical(
-        Factors.of(by_slice(dict(zip("ABFGH", given, strict=True)))), structure=structure
-    )
-    A, B, F, G, H = (M[0] for M in base)
-    R, S = F.shape
-    tall = {
-        "A": Tall.of(A, data.weighted or "A" in movable),
-        "B": Tall.of(B, data.weighted or "B" in movable),
-    }
-    small = Factors(tall["A"].small, tall["B"].small, F, G, H)
-    basis = xp.eye(R * S, F)  # of the changes of F
-    if structure.symmetric:
-        basis = flatten(symmetric.unpack(xp.eye(symmetric.dimension(R), F), R))
-        movable = {n: symmetric.distinct(M) if n == "F" else M for n, M in movable.items()}
-    sizes = {"B": len(small.B) * S, "A": len(small.A) * R, "F": len(basis), "G": R, "H": S}
-    shared = {name: sizes[name] for name in "BAF" if name in structure.moving}
-    own = {name: sizes[name] for name in "GH" if name in structure.moving}
+    """Of the slices times ``gains`` (K,), whose entries have these ``weights`` (K, I, J)."""
+    base = {name: M[0] for name, M in canonical(factors, structure=structure)._asdict().items()}
+    tall = {name: Tall.of(base[name], weights is not None or name in movable) for name in "BA"}
+    tall["F"] = Tall(base["F"])
+    small = Factors(**base | {name: own.small for name, own in tall.items()})
+    if structure.symmetric and "F" in structure.moving:  # one triangle stands for both
+        upper = xp.asarray(np.tri(len(small.F)).T, small.F.real)
+        movable = movable | {"F": movable.get("F", 1) * upper}
 
-    def changed(change: Array, weights: Array, rng: np.random.Generator) -> dict[str, Array]:
-        zeros = xp.zeros((len(change), 1, 1), F)
-        parts = {name: M + zeros for name, M in base._asdict().items()}
-        for name, part in (in_parts(change, shared) | in_parts(weights, own)).items():
-            if name in tall:
-                parts[name] = tall[name].changed(part, rng)
-            elif name == "F":
-                parts[name] = parts[name] + (part @ basis).reshape((-1, R, S))
-            else:
-                parts[name] = parts[name] + part
-        found = by_slice(canonical(structure.tied(Factors(**parts)), structure=structure)._asdict())
-        return {name: found[name] for name in model._axes}
+    def canonical_form(parts: Named) -> Named:
+        return by_slice(canonical(structure.tied(Factors(**parts)), structure=structure)._asdict())
 
-    right_is: Right = "free" if "B" in shared else "fixed"
-    if structure.tied_modes and "A" in shared:
-        right_is = "tied"
+    right_is: Right = "tied" if structure.tied_modes else "free"
     return Linearisation(
-        groups=_groups(small, basis, data, structure, sum(sizes.values())),
+        groups=_groups(small, structure, gains, weights),
         right=small.B,
-        right_is=right_is,
-        weights=sum(own.values()),
-        spare=sum(factor.spare for name, factor in tall.items() if name in shared),
-        sizes=(typical(shared, base._asdict()), typical(own, base._asdict())),
-        movable=free_unknowns(shared, own, movable, G),
-        changed=changed,
+        right_is="fixed" if "B" in structure.fixed else right_is,
+        factors=base,
+        structure=structure,
+        shared={name: own for name, own in tall.items() if name in structure.moving},
+        own=[name for name in "GH" if name not in structure.twins],
+        movable=movable,
+        canonical=canonical_form,
     )
 
 
 def _groups(
-    matrices: Factors, basis: Array, data: Slices, structure: Structure, unknowns: int
+    matrices: Factors, structure: Structure, gains: Array, weights: Array | None
 ) -> Iterator[Group]:
     """The left sides A diag(g) F diag(h) of one model's slices, a few at a time."""
-    A, _, F, G, H = matrices
+    A, B, F, G, H = matrices
     identity = xp.eye(F.shape[1], F)
-    gains = (0 * G[:, 0].real + 1 if data.gains is None else data.gains) / data.scale
+    unknowns = sum(math.prod(M.shape) for M in (A, B, F, G[0], H[0]))
     for at in few_at_once(len(G), (unknowns + len(A) * F.shape[1]) * unknowns):
         gain = gains[at, None, None]
         products = gain * outer(G[at], H[at])
@@ -93,17 +64,11 @@ def _groups(
         by_f = (A[..., None] * products[:, None])[:, :, None] * identity[:, None]
         by_g = A[:, None] * (gain * F * H[at, None]).mT[:, None]
         by_h = (A @ (gain * F * G[at, :, None]))[..., None] * identity
-        derivatives = {
-            "A": flatten(by_a),
-            "F": flatten(by_f) @ basis.mT,
-            "G": by_g + by_h if structure.tied_weights else by_g,
-            "H": by_h,
-        }
-        left = A @ M
+        derivatives = {"A": by_a, "F": structure.symmetrised(by_f)}
         yield Group(
-            left=left,
-            shared=[derivatives[name] for name in "AF" if name in structure.moving],
-            own=[derivatives[name] for name in "GH" if name in structure.moving],
-            weights=data.batches[0].weights[at] if data.weighted else None,
-            drift=0 * left,
+            left=A @ M,
+            shared=[flatten(D) for name, D in derivatives.items() if name in structure.moving],
+            own=[by_g + by_h] if structure.tied_weights else [by_g, by_h],
+            weights=None if weights is None else weights[at],
+            drift=0 * A @ M,
         )

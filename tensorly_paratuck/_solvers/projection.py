@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar, overload
 
-from .._families import family_of, layout_of
+from .._families import LAYOUTS, family_of, solver_of
 from .._fitting.options import recorded
 from .._formats.labels import labels_of
 from .._formats.tensors import DedicomTensor, FittedParafac2Tensor, Model, ParaTuck2Tensor
@@ -90,7 +90,7 @@ def project(
         raise TypeError("project centres new slices exactly when the model has means.")
     unmasked = mask is None and recorded(model).get("mask")
     mask = None if mask is False else mask
-    layout = layout_of(family.solver(model))
+    layout = LAYOUTS[solver_of(model)]
     with opened_as_new(
         new_slices, layout, mask, sigma, labels_of(model), by=by, layer=layer, mask_var=mask_var
     ) as stack:
@@ -127,7 +127,7 @@ def _inherited(model: Model, stack: Stack, given: dict[str, Any]) -> dict[str, A
     options: dict[str, Any] = {name: loss[name] for name in ("ridge", "robust") if name in loss}
     options |= family.slice_options(model)
     # A penalty on a shared factor still weighs on the size of each component.
-    of_slices = ("A", "profiles") if family.solver(model) == "parafac2" else ("G", "H")
+    of_slices = ("A", "profiles") if solver_of(model) == "parafac2" else ("G", "H")
     options["constraints"] = {
         name: [term for term in terms if name in of_slices or isinstance(term, Penalty)]
         for name, terms in loss.get("constraints", {}).items()
