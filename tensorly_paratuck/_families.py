@@ -8,7 +8,6 @@ Each model's ``analysis.py`` has these functions, which take the decomposition f
 ``sides``          L for each group of slices, and R, such that the scaled slice k is L_k Rᵀ.
 ``structure_of``   The fit's ties, terms and known entries, and which entries are movable.
 ``linearised``     The model near its fit.
-``slice_options``  The solver's own options that bear on the weights and profiles of new slices.
 ``project``        Calls ``solve(name, **options)`` so that it fits only the weights of new slices.
 """
 

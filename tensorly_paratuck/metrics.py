@@ -10,9 +10,17 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from . import _backend as xp
 from ._analysis.fitted import fitted_data, opened_for
-from ._analysis.matching import Vectors, cosines, directions, lengths, vectors_of, working_like
+from ._analysis.matching import (
+    Vectors,
+    check_alike,
+    cosines,
+    directions,
+    lengths,
+    vectors_of,
+    working_like,
+)
 from ._analysis.residuals import relative_error as slices_error
-from ._arguments import flag, rank_pair
+from ._arguments import flag
 from ._backend import Array
 from ._families import family_of, solver_of
 from ._formats.labels import labels_of
@@ -131,10 +139,10 @@ def factor_match_score(first: Model | Any, second: Model | Any, *, profiles: boo
         always compared so.
     """
     first, second = as_model(first), as_model(second)
-    like = working_like([M for own in (first, second) for M in family_of(own).named(own).values()])
-    with xp.using_backend_for(like):
+    named = [family_of(model).named(model) for model in (first, second)]
+    check_alike(*(own if "C" in own else all_five(own) for own in named))
+    with xp.using_backend_for(like := working_like([*named[0].values(), *named[1].values()])):
         ours, theirs = vectors_of(first, like), vectors_of(second, like, labels_of(first))
-        _check_alike(first, second, ours, theirs)
         rows = flag(profiles, "profiles")
         if isinstance(first, Parafac2Tensor):
             order = order_of(labels_of(second).slices, labels_of(first).slices, "the slices")
@@ -153,17 +161,6 @@ def factor_match_score(first: Model | Any, second: Model | Any, *, profiles: boo
     return min(1.0, float(common[matched].sum() / np.maximum.outer(norms, others)[matched].sum()))
 
 
-def _check_alike(first: Model, second: Model, *factors: Vectors) -> None:
-    ours, theirs = (own if "C" in own else all_five(own) for own in factors)
-    if ours.keys() == theirs.keys() and rank_pair(first.rank) != rank_pair(second.rank):
-        raise ValueError(f"The models' ranks differ: {first.rank} and {second.rank}.")
-    if ours.keys() != theirs.keys() or any(M.shape != theirs[n].shape for n, M in ours.items()):
-        raise ValueError(
-            "Expected two models of one kind and shape, but got "
-            f"{_described(first)} and {_described(second)}."
-        )
-
-
 def _interactions(factors: Vectors) -> list[Array]:
     """ParaTuck-2's rank-one terms, as their vectors along the rows, columns and slices."""
     A, B, F, G, H = Factors(**all_five(factors))
@@ -178,11 +175,6 @@ def _components(factors: Vectors, projections: list[Array], rows: bool) -> list[
         return [abs(A) * lengths(B) / heights**0.5, C]
     pairs = zip(projections, A, strict=True)
     return [tl.concatenate([converted(P, B, "the model") @ B * a for P, a in pairs]), C]
-
-
-def _described(model: Model) -> str:
-    shapes = family_of(model).shapes(model)
-    return f"a {type(model).__name__} with {len(shapes)} slices, the first of shape {shapes[0]}"
 
 
 def _dense_error(stack: Stack, model: Array) -> float:

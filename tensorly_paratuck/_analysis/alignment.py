@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from .. import _backend as xp
 from .._backend import Array
-from .._families import family_of, known_factors, solver_of
+from .._families import family_of, known_factors
 from .._fitting.request import with_twins
 from .._formats.labels import Labels, labels_of
 from .._formats.report import FromInit, Report
@@ -22,6 +22,7 @@ from .._paratuck2.factors import ORDER, Factors, by_slice
 from .matching import (
     Vectors,
     best_orders,
+    check_alike,
     column_scales,
     slice_scales,
     vectors_of,
@@ -59,14 +60,10 @@ def align(model: Fitted, reference: Any) -> Fitted:
     >>> np.allclose(aligned.A, truth.A), np.allclose(aligned.F, truth.F)
     (True, True)
     """
-    if _description(model) != _description(reference):
-        raise ValueError(
-            "align needs two models of one kind, whose shared factors have the same shapes, but "
-            f"got {_description(model)} and {_description(reference)}."
-        )
     fit: Any = model
-    family = family_of(fit)
-    arrays = list(family.named(model).values())
+    named = [family_of(own).named(own) for own in (fit, reference)]
+    check_alike(*({name: own[name] for name in weight_names(own)} for own in named))
+    arrays = list(named[0].values())
     with xp.using_backend_for(like := working_like(arrays)):
         own, target = vectors_of(model, like), _target(model, reference, like)
         orders = {name: xp.scalars(order) for name, order in best_orders(own, target).items()}
@@ -74,7 +71,7 @@ def align(model: Fitted, reference: Any) -> Fitted:
         aligned: Any = copy.copy(model)
         if report := getattr(model, "report", None):
             aligned.report = _reordered(report, known, orders)
-        structure, _ = family.structure_of(aligned, known, like)
+        structure, _ = family_of(fit).structure_of(aligned, known, like)
 
         own = _permuted(own, orders)
         weights = {*weight_names(own).values()}
@@ -90,11 +87,6 @@ def align(model: Fitted, reference: Any) -> Fitted:
         stored = partial(xp.asarray, like=arrays[0], dtype=result_dtype(arrays))
         vars(aligned).update({n: xp.map_arrays(stored, M) for n, M in by_slice(found).items()})
     return aligned
-
-
-def _description(model: Any) -> str:
-    factors = family_of(model).named(model)
-    return f"{solver_of(model)} with {[tuple(factors[n].shape) for n in weight_names(factors)]}"
 
 
 def _target(model: Any, reference: Any, like: Array) -> Vectors:

@@ -126,12 +126,11 @@ def _from_groups(
     """From an array (k, rows, columns) for each group, in the user's order and units."""
     stack = data.stack
     slices = [X for group in groups for X in group]
-    gains = [1.0] * len(slices) if data.gains is None else data.gains
-    pairs = zip(places(data), heights, strict=True)
+    pairs = zip(places(data), heights, stack.gains_of(list(range(len(slices)))), strict=True)
     labelled = ["slices"] if bases else ["slices", "columns"]
     small = replace(
         stack,
-        parts=[slices[at][:height] * (data.scale / gains[at]) for at, height in pairs],
+        parts=[slices[at][:height] * (data.scale / gain) for at, height, gain in pairs],
         axis=None,
         stored=xp.dtype_name(stack.like),
         centre=False,

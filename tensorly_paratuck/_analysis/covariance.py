@@ -1,5 +1,7 @@
 """The inverse and the null space of a linearised model's Gauss-Newton matrix."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,23 +17,7 @@ NULL = 1e-11  # an eigenvalue of the scaled Gauss-Newton matrix under this is ro
 MOST_UNKNOWNS = 6000  # in one dense matrix, whose eigenvectors then take about a minute
 
 Change: TypeAlias = tuple[Array, Array]  # of the shared unknowns (n, N) and the weights (n, K, m)
-
-
-class Sampler(NamedTuple):
-    """Turns white noise into changes of the unknowns."""
-
-    shared: Array  # (N, N)
-    own: Array  # (K, m, m)
-    following: Array  # (K, m, N): how each slice's weights follow the shared unknowns
-
-    def draw(self, count: int, rng: np.random.Generator) -> Change:
-        def white(*shape: int) -> Array:
-            values = normal(rng, shape, self.shared)
-            return values / 2**0.5 if xp.is_complex(values) else values
-
-        shared = self.shared @ white(len(self.shared), count)
-        own = self.own @ white(*self.own.shape[:2], count) - self.following @ shared
-        return shared.mT, tl.moveaxis(own, -1, 0)
+Sampler: TypeAlias = Callable[[int, np.random.Generator], Change]  # draws n of those
 
 
 class Covariance(NamedTuple):
@@ -65,12 +51,22 @@ def covariance_of(linear: Linearisation) -> Covariance:
     links = following[..., :N]
     drift = shared.solve(schur[:, N:])[:, 0]
     return Covariance(
-        noise=Sampler(shared.root, own_root, links),
-        null=Sampler(shared.null, own_null, links),
+        noise=partial(_drawn, shared.root, own_root, links),
+        null=partial(_drawn, shared.null, own_null, links),
         bias=(drift[None], (following[..., N] - links @ drift)[None]),
         spectrum=shared.values,
         own_ranks=ranks,
     )
+
+
+def _drawn(
+    shared_root: Array, own_root: Array, links: Array, count: int, rng: np.random.Generator
+) -> Change:
+    """White noise times roots (N, N) and (K, m, m). By ``links`` (K, m, N) the weights follow."""
+    unit = 0.5**0.5 if xp.is_complex(links) else 1.0
+    shared = unit * shared_root @ normal(rng, (len(shared_root), count), links)
+    own = unit * own_root @ normal(rng, (*own_root.shape[:2], count), links) - links @ shared
+    return shared.mT, tl.moveaxis(own, -1, 0)
 
 
 def _normal_matrix(group: Group, right: Array, right_is: Right) -> Array:

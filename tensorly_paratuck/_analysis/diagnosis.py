@@ -1,5 +1,6 @@
 """Whether a fitted model's factors are unique."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -26,12 +27,13 @@ from .._paratuck2.uniqueness import (
     proportional_blocks,
 )
 from .._storage.slices import open_slices
-from . import covariance
 from .cases import Case, case_of
+from .covariance import covariance_of
 from .fitted import fitted_data, unreplicated
 from .residuals import relative_error
 
 LARGEST_LIFTING = 3000  # rows of Φ up to which a full singular value decomposition is bearable
+SINGULAR = 1e-13  # an eigenvalue of the scaled Gauss-Newton matrix that can only be rounding
 MOST_WORK = 5e10  # multiplications, or some seconds, beyond which the local check is skipped
 
 Blocks: TypeAlias = dict[str, tuple[tuple[int, ...], ...]]
@@ -155,14 +157,15 @@ def _judged(
 
     blocks, flaws = _proportional(case, exact)
     shown = not (obstacle or flaws) and min(gaps.values()) >= CLEAR_GAP
-    if not shown and not _affordable(case):
+    local = None if shown else _local(case)
+    if not shown and not local:
         reasons.append(
             "The check of local uniqueness was skipped: it would take long at this rank."
         )
-    elif not shown:
-        jacobian, local_flaws = _local(case)
+    elif local:
+        jacobian, local_flaws = local
         examined = [*examined, jacobian]
-        gaps[jacobian.name] = gap(jacobian.values, jacobian.rank, covariance.NULL**0.5)
+        gaps[jacobian.name] = gap(jacobian.values, jacobian.rank, SINGULAR**0.5)
         flaws += local_flaws
         if not flaws:
             proviso = " given complete data" if incomplete else ""
@@ -203,21 +206,23 @@ def _proportional(case: Case, exact: float) -> tuple[Blocks, list[str]]:
 
 def _obstacle(route: Route, shape: tuple[int, ...], incomplete: bool, linear: bool) -> str | None:
     """Why the rank conditions cannot be checked."""
-    slices = shape[0]
     if incomplete:
         return "The rank conditions need complete data, and some entries are missing or discounted."
-    if linear:
-        return None
-    if tuple(shape[1:]) != (route.R, route.S):
-        return "The rank conditions do not cover a rank above the size of a slice."
-    if route.name == "shared" and route.R == 2:
-        return "No rank condition is known for shared weights at rank 2."
-    if slices < route.slices_needed:
-        return f"The rank conditions need {route.slices_needed} slices, and there are {slices}."
-    size = max(route.order(slices, noisy=True), (route.numbers_held(slices, True) / 10) ** 0.5)
-    if size > LARGEST_LIFTING and not route.trivial:
-        return "The lifting is too large at this rank to check the rank conditions."
-    return None
+    K, needed = shape[0], route.slices_needed
+    size = max(route.order(K, noisy=True), (route.numbers_held(K, True) / 10) ** 0.5)
+    obstacles = {
+        "The rank conditions do not cover a rank above the size of a slice.": (
+            tuple(shape[1:]) != (route.R, route.S)
+        ),
+        "No rank condition is known for shared weights at rank 2.": (
+            route.name == "shared" and route.R == 2
+        ),
+        f"The rank conditions need {needed} slices, and there are {K}.": needed > K,
+        "The lifting is too large at this rank to check the rank conditions.": (
+            size > LARGEST_LIFTING and not route.trivial
+        ),
+    }
+    return next((why for why, applies in obstacles.items() if applies and not linear), None)
 
 
 def _sentence(condition: Condition, gap: float) -> str:
@@ -229,26 +234,23 @@ def _sentence(condition: Condition, gap: float) -> str:
     return f"The rank of {name} {finding} {condition.rank}{size}, with a gap of {gap:.3g}."
 
 
-def _affordable(case: Case) -> bool:
-    _, R, S = case.factors.F.shape
-    I = len(case.movable.get("A", range(R)))  # known entries keep a factor at its full height
-    J = len(case.movable.get("B", range(S)))
-    shared = I * R + J * S + R * S
-    return (len(case.core) * R * S + 5 * shared) * shared**2 <= MOST_WORK
+def _local(case: Case) -> tuple[Condition, list[str]] | None:
+    """The Jacobian over the shared factors once the weights are eliminated, and its flaws.
 
-
-def _local(case: Case) -> tuple[Condition, list[str]]:
-    """The Jacobian over the shared factors once the weights are eliminated, and its flaws."""
+    The result is ``None`` if that would take too long.
+    """
     structure = case.structure
     sizes = energy(cores(case.factors))[0] ** 0.5
     present = sizes > NULL * sizes.max()
     gains = present / one_if_zero(sizes)  # equal slices, so that none hides the others
     linear = linearised(case.factors, structure, case.movable, gains, None)
-    found = covariance.covariance_of(linear)
     shared, weights = linear.free()
+    if (math.prod(case.core.shape) + 5 * len(shared)) * len(shared) ** 2 > MOST_WORK:
+        return None
+    found = covariance_of(linear)
 
     rank = max(round(float(shared.sum())) - structure.scalings(*case.factors.F.shape[1:]), 0)
-    deficit = rank - int((found.spectrum > covariance.NULL).sum())
+    deficit = rank - int((found.spectrum > SINGULAR).sum())
     values = tl.flip(abs(found.spectrum), axis=0) ** 0.5 if rank else 1 + 0 * sizes[:1]
     # A slice may trade scale between g and h, unless a known weight forbids that.
     unpinned = ~np.isin(range(len(sizes)), list(structure.pinned_slices))

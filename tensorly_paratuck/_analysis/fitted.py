@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from .._arguments import flag
+from .._arguments import flag, rank_pair
 from .._backend import Array
 from .._families import LAYOUTS, family_of, solver_of
 from .._fitting.options import recorded
@@ -89,7 +89,7 @@ def fitted_data(
     with opened_for(
         model, data, mask, sigma, by, layer=layer, mask_var=mask_var, weighted=True
     ) as stack:
-        least_rows = (model.rank if full_rank else 1) if stack.layout.ragged else 0
+        least_rows = (max(rank_pair(model.rank)) if full_rank else 1) if stack.layout.ragged else 0
         if not (was_robust if robust is None else flag(robust, "robust")):
             yield FittedData(open_slices(stack, least_rows))
             return

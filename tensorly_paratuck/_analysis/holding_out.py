@@ -33,10 +33,8 @@ def by_entries(
     rng: np.random.Generator,
 ) -> list[Array]:
     """Hide a share of the entries, and predict them. ``models`` are the fits to all the data."""
-    if stack.mask is None:
-        observed = [np.ones(shape, bool) for shape in stack.shapes]
-    else:
-        observed = [xp.to_numpy(mask) for mask in matrices(stack.mask)]
+    masks = matrices(stack.mask) if stack.mask else [np.ones(shape, bool) for shape in stack.shapes]
+    observed = [xp.to_numpy(mask) for mask in masks]
     hidden = [_hide(mask, share, stack.layout.square, rng) for mask in observed]
     if not any(mask.any() for mask in hidden):
         raise ValueError("The slices are too small to hide entries in. Raise held_out.")

@@ -11,7 +11,7 @@ from .._fitting.matching import best_order
 from .._formats.labels import Labels, labels_of
 from .._input.arrays import result_dtype, taken, working_dtype
 from .._input.labels import order_of
-from .._linalg import adjoint, phase, unit
+from .._linalg import adjoint, length, one_if_zero, phase, unit
 
 Vectors: TypeAlias = dict[str, Array]  # by the factor's name, with a column for each component
 
@@ -34,6 +34,16 @@ def vectors_of(model: Any, like: Array, labels: Labels | None = None) -> Vectors
         if labels and (order := order_of(labels_of(model)[axis], labels[axis], f"the {axis}")):
             vectors |= {name: taken(vectors[name], order, 0) for name in names if name in vectors}
     return vectors
+
+
+def check_alike(*models: Vectors) -> None:
+    """Refuse two models unless these factors of theirs have the same names and shapes."""
+    first, second = ({name: tuple(own[name].shape) for name in sorted(own)} for own in models)
+    if first != second:
+        raise ValueError(
+            "Expected two models of one kind, rank and shape, but their factors have the shapes "
+            f"{first} and {second}."
+        )
 
 
 def weight_names(vectors: dict[str, Any]) -> dict[str, str]:
@@ -59,7 +69,8 @@ def best_orders(own: Vectors, target: Vectors) -> dict[str, Array]:
 
 def column_scales(own: Array, target: Array) -> Array:
     """What gives each column the length and the sign, or phase, of the target's."""
-    return _length_ratios(own, target) * phase((directions(own).conj() * target).sum(0))
+    ratios = one_if_zero(lengths(target)) / one_if_zero(lengths(own))
+    return ratios * phase((directions(own).conj() * target).sum(0))
 
 
 def slice_scales(own: Vectors, target: Vectors) -> dict[str, Array]:
@@ -82,7 +93,7 @@ def slice_scales(own: Vectors, target: Vectors) -> dict[str, Array]:
 def _improved(scales: Array, G: Array, H: Array, G0: Array, H0: Array) -> Array:
     G = G * scales * column_scales(G * scales, G0)
     H = H / scales * column_scales(H / scales, H0)
-    balance = tl.sqrt(_length_ratios(G.mT, G0.mT) / _length_ratios(H.mT, H0.mT))
+    balance = tl.sqrt(length(G0) / length(G) * length(H) / length(H0))
     return scales * (balance * phase((G.conj() * G0).sum(1) + (H * H0.conj()).sum(1)))[:, None]
 
 
@@ -101,10 +112,3 @@ def directions(columns: Array) -> Array:
 def lengths(columns: Array) -> Array:
     """The norm of each column, with no square to overflow."""
     return abs((directions(columns).conj() * columns).sum(0))
-
-
-def _length_ratios(own: Array, target: Array) -> Array:
-    """The length of each column of the target over that of ours, or 1 if either is zero."""
-    ours, theirs = lengths(own), lengths(target)
-    either_zero = (ours == 0) | (theirs == 0)
-    return tl.where(either_zero, 1.0, theirs) / tl.where(either_zero, 1.0, ours)

@@ -64,17 +64,19 @@ def draw_halves(stack: Stack, axis: str, count: int, rng: np.random.Generator) -
     halves: list[Half] = []
     while len(halves) < count:
         if axis == "slices":
-            halves += [Half(np.sort(part)) for part in np.array_split(rng.permutation(K), 2)]
+            halves += [Half(part[part < K]) for part in _split(K, rng)]
         else:
-            pairs = zip(*(_split_rows(height, rng) for height in stack.heights), strict=True)
+            pairs = zip(*(_split(n, rng).clip(max=n - 1) for n in stack.heights), strict=True)
             halves += [Half(np.arange(K), list(rows)) for rows in pairs]
     return halves[:count]
 
 
-def _split_rows(height: int, rng: np.random.Generator) -> np.ndarray:
-    """Each half gets one of every two neighbouring rows, so that a profile keeps its shape."""
-    neighbours = np.arange(height + height % 2).clip(max=height - 1).reshape(-1, 2)
-    return rng.permuted(neighbours, axis=1).T
+def _split(count: int, rng: np.random.Generator) -> np.ndarray:
+    """Each half gets one of every two neighbours, so that a profile or a series keeps its shape.
+
+    An odd count is rounded up.
+    """
+    return rng.permuted(np.arange(count + count % 2).reshape(-1, 2), axis=1).T
 
 
 def refit_options(model: Any, slices: np.ndarray) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from .._formats.labels import Labels
 from .._formats.tensors import Model
 from .._input.arrays import peak
 from .._input.reading import By
+from .._input.stack import Stack, matrices
 from .._linalg import abs2
 from .._storage.slices import Slices
 from .._subspaces.compression import total
@@ -135,7 +136,7 @@ def residuals(
         row_costs, column_costs = _squares(slices, lefts, right)
         row_energies, column_energies = _squares(slices, lefts, 0 * right)
         leverage = _leverage(vectors_of(model, stack.like))
-        counts = _observed_counts(slices)
+        counts = _observed_counts(stack)
         discounted = _discounted(fitted)
         rounding = max(RESOLVED, 10 * stack.exact)
     costs = np.array([rows.sum() for rows in row_costs])
@@ -163,11 +164,10 @@ def _squares(data: Slices, lefts: list[Array], right: Array) -> tuple[list[np.nd
     return _by_slice(data, rows), xp.to_numpy(columns)
 
 
-def _observed_counts(data: Slices) -> np.ndarray:
-    if not data.weighted:
-        return np.array(data.stack.heights) * data.stack.shape[2]
-    by_row = _by_slice(data, [marks.sum(-1) for marks in data.observed])
-    return np.array([rows.sum() for rows in by_row])
+def _observed_counts(stack: Stack) -> np.ndarray:
+    if stack.mask is None:
+        return np.array(stack.heights) * stack.shape[2]
+    return np.array([int(mask.sum()) for mask in matrices(stack.mask)])
 
 
 def _discounted(fitted: FittedData) -> np.ndarray | list[np.ndarray] | None:

@@ -13,19 +13,20 @@ import tensorly as tl
 from .._arguments import Seed, generator, integer, rank_pair
 from .._backend import Array
 from .._families import LAYOUTS
+from .._fitting.matching import matched_cosines
 from .._fitting.options import MEMORY_LIMIT
 from .._formats.tensors import Model
 from .._input.arrays import in_memory
 from .._input.reading import By, opened
 from .._input.stack import LAST, Stack, cropped
-from .._linalg import abs2, diagonal
+from .._linalg import abs2
 from .._solvers.paratuck2 import paratuck2
 from .._storage.memory import COPIES
 from .._warnings import ConvergenceWarning, recorded_warnings, warn
 from ..metrics import core_consistency
 from .condensing import Condensed, condensed
 from .holding_out import by_columns, by_entries
-from .matching import Vectors, best_orders, cosines, vectors_of, weight_names
+from .matching import Vectors, vectors_of, weight_names
 from .resampling import draw_halves, resampled_axis, shapes_profiles
 from .stability import Stability, judged, refit
 
@@ -300,12 +301,12 @@ def _restored(
 
 
 def _agreement(refits: Sequence[Vectors | ValueError]) -> float:
-    means = []
-    for first, second in zip(refits[::2], refits[1::2], strict=False):
-        if isinstance(first, dict) and isinstance(second, dict):
-            orders = best_orders(second, first)
-            matched = [cosines(first[n], second[n][:, orders[n]]) for n in weight_names(first)]
-            means.append(float(tl.concatenate(list(map(diagonal, matched))).mean()))
+    pairs = zip(refits[::2], refits[1::2], strict=False)
+    means = [
+        np.hstack([matched_cosines(first[n], second[n]) for n in weight_names(first)]).mean()
+        for first, second in pairs
+        if isinstance(first, dict) and isinstance(second, dict)
+    ]
     return float(np.median(means)) if means else math.nan
 
 

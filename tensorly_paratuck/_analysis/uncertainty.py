@@ -1,7 +1,7 @@
 """Standard errors of a fitted model's factors."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,12 @@ from .._fitting.request import with_twins
 from .._formats.tensors import Model
 from .._input.arrays import converted
 from .._input.reading import By
-from .._input.stack import Stack
 from .._linalg import TINY, abs2
 from .._warnings import ConvergenceWarning, warn
-from .covariance import NULL, Change, covariance_of
+from .covariance import NULL, Sampler, covariance_of
 from .fitted import FittedData, fitted_data, unreplicated
 
+REAL = {"complex128": "float64", "complex64": "float32"}
 DRAWS = 1000  # which give each standard error to about 2%
 NULL_DRAWS = 4  # which show what is undetermined
 STEP = 1e-7  # of the factors' size: the canonical form is linear over it, and rounding still small
@@ -88,7 +88,6 @@ def standard_errors(
     >>> errors["A"].shape, bool(errors["A"].max() < 0.01)
     ((8, 2), True)
     """
-    held = known_factors(model, fixed)
     with fitted_data(
         model,
         data,
@@ -100,7 +99,7 @@ def standard_errors(
         mask_var=mask_var,
         full_rank=True,
     ) as fitted:
-        errors = _errors(model, fitted, held)
+        errors = _errors(model, fitted, known_factors(model, fixed))
     if sentence := unreplicated(model):
         warn(
             f"{sentence} These standard errors are local and leave that out, but "
@@ -129,10 +128,13 @@ def _errors(model: Model, fitted: FittedData, held: dict[str, Array]) -> dict[st
 
     rng = np.random.default_rng(0)
     base = linear.canonical({name: M[None] for name, M in linear.factors.items()})
-    spreads, span = _spreads(linear, base, noise.draw, DRAWS, rng)
-    drifts, reach = _spreads(linear, base, null.draw, NULL_DRAWS, rng)
+    spreads, span = _spreads(linear, base, noise, DRAWS, rng)
+    drifts, reach = _spreads(linear, base, null, NULL_DRAWS, rng)
     biases, _ = _spreads(linear, base, lambda *_: bias, 1, rng)
 
+    home, dtype = stack.like, stack.dtype
+    if not xp.has_double(stack.parts[0]):  # the host has stood in for that device
+        home, dtype = stack.parts[0], "float32"
     held = with_twins(held, linear.structure)
     errors = {}
     for name, factor in family.named(model).items():
@@ -148,16 +150,8 @@ def _errors(model: Model, fitted: FittedData, held: dict[str, Array]) -> dict[st
         if name in held:
             known = xp.isfinite(converted(held[name], stack.like, "the model"))
             error = tl.where(known, 0.0, error)
-        errors[name] = _for_caller(error, stack)
+        errors[name] = xp.asarray(error, home, REAL.get(dtype, dtype))
     return errors
-
-
-def _for_caller(error: Array, stack: Stack) -> Array:
-    """In the data's real dtype, and on its device if the host stood in for that."""
-    if not xp.has_double(stack.parts[0]):
-        return xp.asarray(error, stack.parts[0], "float32")
-    real = {"complex128": "float64", "complex64": "float32"}
-    return xp.cast(error, real.get(stack.dtype, stack.dtype))
 
 
 def _undetermined(loose: Array, spread: Array) -> Array:
@@ -173,7 +167,7 @@ def _size(factor: Array) -> float:
 def _spreads(
     linear: Linearisation,
     base: dict[str, Array],
-    draw: Callable[[int, np.random.Generator], Change],
+    draw: Sampler,
     draws: int,
     rng: np.random.Generator,
 ) -> tuple[dict[str, Array], float]:

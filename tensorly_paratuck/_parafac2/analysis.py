@@ -1,7 +1,5 @@
 """What analysis asks of a PARAFAC2 model; see ``_families.py``."""
 
-from typing import Any
-
 import tensorly as tl
 from tensorly.parafac2_tensor import Parafac2Tensor
 
@@ -96,13 +94,3 @@ def core_consistency(model: Parafac2Tensor, data: Slices) -> float:
     core = pseudo_inverse(A) @ flatten(by_slice)
     superdiagonal = flatten(diagonal_matrix(xp.eye(len(B), B)))
     return 100 - 100 * float(energy(core - superdiagonal)) / len(B)
-
-
-def slice_options(model: Parafac2Tensor) -> dict[str, Any]:
-    own = recorded(model)
-    on_weights = "A" in dict(shorthands(own))
-    return {
-        "nn_modes": [0] if on_weights else None,
-        "profiles": own.get("profiles"),
-        "smoothness": own.get("smoothness", 0.0),
-    }

@@ -15,6 +15,7 @@ from .._fitting.linearisation import (
 )
 from .._linalg import TINY, flatten, length, polar
 from .._optimize.objective import Named
+from .._storage.batches import by_batch
 from .._storage.slices import Slices, places
 from .canonical import canonical
 from .factors import Factors
@@ -27,7 +28,7 @@ def linearised(
     factors: Factors,
     data: Slices,
     structure: Structure,
-    movable: dict[str, Array],
+    movable: Named,
     normalised: bool,
     variance: float,
 ) -> Linearisation:
@@ -62,32 +63,26 @@ def _groups(
     factors: Factors, C: Array, data: Slices, fixed: frozenset[str], variance: float
 ) -> Iterator[Group]:
     """The slices P_k B diag(a_k) Cᵀ, a few at a time. ``C`` is the small form of the model's."""
-    A = factors.A[0]
     B = factors.B[0]
     R = len(B)
-    identity = xp.eye(R, A)
-    gains = (0 * A[:, 0] + 1 if data.gains is None else data.gains) / data.scale
-    first = 0
-    for number, (group, projections) in enumerate(zip(data.groups, factors.P, strict=True)):
-        batch = slice(first, first + len(group))
-        first = batch.stop
-        height = projections.shape[2]
+    identity = xp.eye(R, B)
+    all_gains = 1 + 0 * factors.A[..., 0] if data.gains is None else data.gains[None]
+    parts = (by_batch(M, [P[0] for P in factors.P]) for M in (factors.A, all_gains / data.scale))
+    for number, (group, A, gains) in enumerate(zip(data.groups, *parts, strict=True)):
+        height = data.rows[number]
         # Weights and short slices make each entry of a projection an unknown. Otherwise only its
         # rotations matter, since the noise outside its span is independent.
         entrywise = data.weighted or data.stack.heights[group[0]] < R
         rows = height if entrywise else R
         rows_beyond_rank = data.stack.real_rows(group, height)[:, R:].sum(1)
         for at in few_at_once(len(group), ((len(C) + R + rows) * R) ** 2):
-            a = A[batch][at]
-            gain = gains[batch][at, None, None]
-            weights = None
+            a, gain = A[0, at], gains[0, at, None, None]
             if entrywise:
-                P = polar(projections[0, at])
+                P = polar(factors.P[number][0, at])
                 moves = tangent(P[:, None], xp.eye(rows * R, A).reshape((-1, rows, R)))
                 weights = data.batches[number].weights
             else:
-                P = identity + 0 * gain
-                moves = xp.asarray(rotations(R), A)
+                P, moves, weights = identity + 0 * gain, xp.asarray(rotations(R), A), None
             if weights is not None:
                 weights = weights[at] if data.weighted else weights[at, :, :1] + 0 * C[:, 0]
             M = gain * B * a[:, None]

@@ -1,7 +1,7 @@
 """What analysis asks of a ParaTuck-2 or DEDICOM model; see ``_families.py``."""
 
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from .._backend import Array
 from .._fitting.linearisation import Linearisation
@@ -12,6 +12,7 @@ from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
 from .._input.arrays import converted
 from .._linalg import energy
 from .._optimize.objective import Named
+from .._optimize.terms import Term
 from .._storage.slices import Slices
 from .._subspaces.compression import Known, compress, is_symmetric
 from ..constraints import NonNegative
@@ -56,8 +57,7 @@ def structure_of(
         tied_modes=tied,
         symmetric=tied and bool(energy(F - F.mT) <= (100 * exact) ** 2 * energy(F)),
     )
-    bounds = [(name, NonNegative()) for name in _non_negative(model)]
-    return structure_of_fit(model, ties, known, like, bounds)
+    return structure_of_fit(model, ties, known, like, shorthands(model))
 
 
 def sides(model: Decomposition, data: Slices) -> tuple[list[Array], Array]:
@@ -78,12 +78,9 @@ def linearised(model: Decomposition, data: Slices, known: Named, variance: float
     return linear._replace(repeats=1 + mirrored)
 
 
-def slice_options(model: Decomposition) -> dict[str, Any]:
-    return {"non_negative": [name for name in _non_negative(model) if name in "GH"]}
-
-
-def _non_negative(model: Decomposition) -> list[str]:
+def shorthands(model: Decomposition) -> list[tuple[str, Term]]:
+    """The terms that the fit's ``non_negative`` stood for."""
     asked = recorded(model).get("non_negative") or ""
     if not isinstance(asked, Iterable):  # True, which spoke of the factors that were not fixed
         asked = set(named(model)).difference(model.report.fixed)
-    return [name for name in named(model) if name in asked]
+    return [(name, NonNegative()) for name in named(model) if name in asked]

@@ -1,15 +1,21 @@
 """New slices under a fitted model."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar, overload
 
-from .._families import LAYOUTS, family_of, solver_of
+import tensorly as tl
+
+from .._families import LAYOUTS, family_of, known_factors, solver_of
 from .._fitting.options import recorded
 from .._formats.labels import labels_of
 from .._formats.tensors import DedicomTensor, FittedParafac2Tensor, Model, ParaTuck2Tensor
+from .._input.arrays import converted
 from .._input.reading import By, opened_as_new
 from .._input.stack import Stack
 from .._optimize.terms import Penalty
+from .._parafac2.request import shorthands as parafac2_shorthands
+from .._paratuck2.analysis import shorthands
 from .._warnings import warn
 from .dedicom import dedicom
 from .parafac2 import parafac2
@@ -21,7 +27,7 @@ SOLVERS: dict[str, Callable[..., Any]] = {
     "parafac2": parafac2,
 }
 # The options that data which is not dense and in memory cannot have.
-UNSUPPORTED_ON_DISK = ("robust", "profiles", "smoothness")
+NEED_MEMORY = ("robust", "profiles", "smoothness")
 UNSUPPORTED: dict[str | None, tuple[str, ...]] = {None: (), "sparse": ("robust",)}
 
 Fitted = TypeVar("Fitted", ParaTuck2Tensor, DedicomTensor, FittedParafac2Tensor)
@@ -52,7 +58,8 @@ def project(
     """Find the weights of new slices, with the model's shared factors held.
 
     The new slices are fitted under the model's ``report.options``: ``robust``, all its penalties,
-    and its constraints on the slices' weights and profiles.
+    and its constraints on the slices' weights and profiles. Known entries of G and H that were the
+    same in all the model's slices, such as a G of ones, hold for the new slices too.
 
     Parameters
     ----------
@@ -94,7 +101,9 @@ def project(
     with opened_as_new(
         new_slices, layout, mask, sigma, labels_of(model), by=by, layer=layer, mask_var=mask_var
     ) as stack:
-        _check_shape(stack, family.shapes(model)[0])
+        shape, expected = stack.shapes[0], family.shapes(model)[0]
+        if shape[1] != expected[1] or (shape != expected and not stack.layout.ragged):
+            raise ValueError(f"The new slices are {shape}, but the model's are {expected}.")
         if unmasked and not stack.missing:
             warn(
                 "The fit had a mask, but this call has none, so every entry of the new slices "
@@ -105,34 +114,38 @@ def project(
         if centred:
             options["center"] = True
 
-        def solve(name: str, **held: Any) -> Any:
+        def solve(name: str, fixed: dict[str, Any], **own: Any) -> Any:
+            own |= options | {"fixed": fixed | _constant_weights(model, stack)}
             # The stack holds the mask already. The solver only records that there was one.
-            return SOLVERS[name](stack.less_means_of(model), mask=mask, **held | options)
+            return SOLVERS[name](stack.less_means_of(model), mask=mask, **own)
 
         new = family.project(model, solve)
     return (new, list(new.report.errors)) if return_errors else new
 
 
-def _check_shape(stack: Stack, expected: tuple[int, int]) -> None:
-    shape = stack.shapes[0]
-    if stack.layout.ragged:
-        expected = shape[0], expected[1]
-    if shape != expected:
-        raise ValueError(f"The new slices are {shape}, but the model's are {expected}.")
+def _constant_weights(model: Model, stack: Stack) -> dict[str, Any]:
+    """For the new slices, the rows of G and H that were known and alike in every slice."""
+    weights = {name: M for name, M in known_factors(model).items() if name in "GH"}
+    known = {n: converted(M, stack.like, "the model") for n, M in weights.items() if M.shape[1] > 1}
+    rows = {n: tl.where((M[:, :1] == M).all(1), M[:, 0], math.nan) for n, M in known.items()}
+    return {name: tl.stack([row] * stack.shape[0], axis=1) for name, row in rows.items()}
 
 
 def _inherited(model: Model, stack: Stack, given: dict[str, Any]) -> dict[str, Any]:
     """The model's options that bear on new slices."""
-    loss, family = recorded(model), family_of(model)
-    options: dict[str, Any] = {name: loss[name] for name in ("ridge", "robust") if name in loss}
-    options |= family.slice_options(model)
+    loss = recorded(model)
+    options = {name: value for name, value in loss.items() if name in ("ridge", *NEED_MEMORY)}
+    if stack.layout.ragged:
+        options["nn_modes"] = [0] if "A" in dict(parafac2_shorthands(loss)) else None
+    else:
+        options["non_negative"] = [name for name, _ in shorthands(model) if name in "GH"]
     # A penalty on a shared factor still weighs on the size of each component.
-    of_slices = ("A", "profiles") if solver_of(model) == "parafac2" else ("G", "H")
+    of_slices = ("A", "profiles") if stack.layout.ragged else ("G", "H")
     options["constraints"] = {
         name: [term for term in terms if name in of_slices or isinstance(term, Penalty)]
         for name, terms in loss.get("constraints", {}).items()
     }
-    for name in UNSUPPORTED.get(stack.storage, UNSUPPORTED_ON_DISK):
+    for name in UNSUPPORTED.get(stack.storage, NEED_MEMORY):
         if options.get(name) and name not in given:
             warn(
                 f"The model was fitted with {name}={options.pop(name)!r}, which is not supported "

@@ -98,21 +98,17 @@ def _complete_ranks(data: Slices, width: int) -> list[int | None]:
     ) -> int | None:
         """Of the rows of a core's slices, which had so many rows and columns in the data."""
         values = xp.scalars(spectrum)
-        numerical_rank = _count_above(values, 10 * data.stack.exact * values[0])
+        numerical_rank = sum(value > 10 * data.stack.exact * values[0] for value in values)
         if numerical_rank < len(values):
             return max(numerical_rank, 1)
         if rows <= width:
             return max(_above_plateau(values, adjoint(basis) @ slices), 1)
         edge = UPPER_EDGE * noise * (rows**0.5 + (K * columns) ** 0.5)
-        rank = max(_count_above(values, edge), 1)  # noise gives no singular value above the edge
+        rank = max(sum(value > edge for value in values), 1)  # noise stays under the edge
         return rank if rank <= width // 2 else _before_gap(values)
 
     (U, row_spectrum), (V, column_spectrum) = mode_spectra(core, tied=False)
     return [rank_of(core, U, row_spectrum, I, J), rank_of(core.mT, V, column_spectrum, J, I)]
-
-
-def _count_above(values: list[float], threshold: float) -> int:
-    return len([value for value in values if value > threshold])
 
 
 def _above_plateau(values: list[float], slices: Array) -> int:
@@ -162,7 +158,7 @@ def _before_gap(values: list[float]) -> int | None:
 def rank_deficit(spectrum: Array, lines: str, exact: float) -> str | None:
     """What to say if some of a core's squared singular values are only rounding."""
     values = xp.scalars(spectrum)
-    rank = _count_above(values, (10 * exact) ** 2 * max(values))
+    rank = sum(value > (10 * exact) ** 2 * max(values) for value in values)
     if rank == len(values):
         return None
     return f"the slices' {lines} have rank {rank}, not {len(values)}. Lower the rank."
