@@ -11,7 +11,7 @@ from .cases import noisy, parafac2_slices
 
 def test_core_consistency_matches_its_definition(backend):
     slices = noisy(parafac2_slices(heights=(8, 20) * 6)[0], 12)
-    model = tlp.parafac2(slices, 3, nn_modes=[0])
+    model = tlp.parafac2(slices, 3, nn_modes=[0], n_starts=1)
     A, B, C = model.factors
     projected = np.array([P.T @ X for P, X in zip(model.projections, slices, strict=True)])
     core = np.linalg.lstsq(np.kron(np.kron(A, B), C), projected.ravel())[0].reshape(3, 3, 3)
@@ -44,6 +44,6 @@ def test_fits_to_resampled_rows_are_matched_by_their_weights_and_columns(eager_b
     assert score(whole, shuffled) < 0.2
     assert score(whole, shuffled, profiles=False) == pytest.approx(1)
     assert score(whole, fit(parafac2_slices(1, heights=(20,) * 12)[0])) < 0.8
-    with pytest.raises(ValueError, match=r"with 12 slices.*with 11 slices") as caught:
+    with pytest.raises(ValueError, match=r"'A': \(12, 3\).*'A': \(11, 3\)") as caught:
         score(whole, fit(slices[1:]))
     assert len(str(caught.value)) < 250

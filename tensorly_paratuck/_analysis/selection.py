@@ -41,7 +41,7 @@ CONSISTENT = 90  # per cent: the core consistency of a PARAFAC2 model whose rank
 ADVICE = {
     "degenerate": "It is degenerate, so do not interpret it. Compare strengths of the ridge.",
     "not converged": "Its short search did not converge. Fit it again with the solver's defaults.",
-    "unstable": "Under half of its components are reliable. Compare strengths of the ridge.",
+    "unstable": "Under half of its components are reliable. Try a penalty or a lower rank.",
     "inconsistent": "Its core consistency is low, so its rank is probably too high to interpret.",
 }
 
@@ -215,12 +215,10 @@ def compare_ranks(
         problems = tuple(map(_problem, fits, stabilities, dropped))
         best = _best(losses, sizes, problems, [found.n_reliable for found in stabilities])
     if problems[best]:
-        sound = ", ".join(
-            dict.fromkeys(str(r) for r, p in zip(ranks, problems, strict=True) if not p)
-        )
+        sound = {str(r): None for r, p in zip(ranks, problems, strict=True) if not p}
         warn(
             f"The candidate that predicts best has rank {ranks[best]}. {ADVICE[problems[best]]} "
-            f"The ranks without a problem are: {sound or 'none'}.",
+            f"The ranks without a problem are: {', '.join(sound) or 'none'}.",
             ConvergenceWarning,
         )
     return RankComparison(

@@ -1,5 +1,6 @@
 """Which components come back when resampled data is fitted again."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
@@ -26,6 +27,7 @@ RECURS = 0.95  # the cosine from which a refit has brought a component back
 RELIABLE = 0.8  # the share of the refits that must do so
 SEARCH = {"n_starts": 1, "tol": 1e-5}  # for each kind of start
 TIE = 1e-4  # a difference of relative errors up to which two fits are equally good
+STUCK = 2  # times the model's error: a refit above this has stopped in a poor local minimum
 EXACT = 1e-4  # a relative error under which the noise is too weak to move a refit
 LARGE = 2**23  # entries from which the data is compressed once, rather than by every refit
 SPARE = 2  # times the rank, for that compression: in a narrow subspace, noise would recur too
@@ -210,17 +212,21 @@ def refit(
 
     Where many factors fit equally well, the solver's own start would make the same arbitrary
     choice in every refit. So it counts only if a random start ends in a worse local minimum.
-    That is rare for the tall slices whose rows are resampled, and they do without it.
+    That is rare for the tall slices whose rows are resampled, and they do without it. If the
+    error is still far above the model's, the solver's full search runs too.
     """
     if data.stack.shape[0] == 1 and half.rows is None:
         return ValueError("There is only one slice.")
     solve = partial(SOLVERS[solver_of(model)], half.of(data.stack))
-    search = SEARCH | {"random_state": int(rng.integers(2**31))}
-    options = data.adapted(refit_options(model, half.slices) | search | options)
+    seed = {"random_state": int(rng.integers(2**31))}
+    options = data.adapted(refit_options(model, half.slices) | seed | options)
+    expected = getattr(getattr(model, "report", None), "relative_error", math.inf)
     inits = ["random", "auto"] if half.rows is None else ["random"]
     try:
         with recorded_warnings():
-            fits = [solve(**options, init=init) for init in inits]
+            fits = [solve(**SEARCH | options, init=init) for init in inits]
+            if min(fit.report.relative_error for fit in fits) > STUCK * expected + EXACT:
+                fits.append(solve(**options))
     except ValueError as error:
         return error
     # The last of the errors would leave out the penalties and the weights.

@@ -113,7 +113,7 @@ def test_labels_are_matched():
 
 def test_unlike_models_are_refused():
     model = tlp.ParaTuck2Tensor(factors())
-    with pytest.raises(ValueError, match="one kind, whose shared factors have the same shapes"):
+    with pytest.raises(ValueError, match="one kind, rank and shape"):
         tlp.align(model, tlp.ParaTuck2Tensor(factors(rank=(2, 2))))
     with pytest.raises(TypeError, match="Expected a ParaTuck2Tensor"):
         tlp.align(model, tuple(model))

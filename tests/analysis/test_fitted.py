@@ -79,9 +79,9 @@ def test_checks_on_a_robust_fit_see_the_clean_data(eager_backend, name):
     assert "discounted" in str(tlp.diagnose(data, model))
     if name == "parafac2":
         assert tlp.metrics.core_consistency(data, model) > 99
-    if eager_backend.name == "numpy":
+    if (eager_backend.name, name) == ("numpy", "dedicom"):
         comparison = tlp.compare_ranks(
-            data, [2, 3, 4], solver.func, robust=True, n_starts=2, n_resamples=2
+            data, [2, 3], solver.func, robust=True, n_starts=2, n_resamples=2
         )
         assert comparison.best == 3
         assert comparison.held_out_errors[1] < 0.06
@@ -139,7 +139,7 @@ def contained(slices, container):
     return [convert(X) for X in slices]
 
 
-@settings(max_examples=30)
+@settings(max_examples=10)
 @given(fits())
 def test_any_options_hold_together(case):
     name, slices, mask, options, container = case

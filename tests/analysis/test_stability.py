@@ -46,7 +46,7 @@ def refits(monkeypatch):
 def test_a_determined_model_is_reliable(backend, name):
     solver, tensor, _ = planted(name)
     data = noisy(tensor, 50)
-    found = tlp.stability(backend(data), solver(data), 2, n_starts=3)
+    found = tlp.stability(backend(data), solver(data), 2)
     assert list(found.similarities) == list(NAMES[name])
     assert all(own.shape == (2, 3) and own.min() > 0.98 for own in found.similarities.values())
     assert found.n_reliable == found.n_components == (6 if name == "paratuck2" else 3)

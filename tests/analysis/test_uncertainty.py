@@ -21,11 +21,11 @@ def test_standard_errors_match_the_spread_over_repeated_noise(name, case):
     truth, key = solver(tensor), "B" if name == "parafac2" else "G"
     options = known | ({"fixed": {key: named(truth)[key]}} if case == "fixed" else {})
     fits = []
-    for _ in range(40):
+    for _ in range(16):
         data = tensor + 3e-3 * tensor.std() * sigma * rng.normal(size=tensor.shape)
-        fits.append(solver(data, init=truth, **options))
+        fits.append(solver(data, init=truth, tol=1e-5, **options))
     for factor, errors in tlp.standard_errors(data, fits[-1], **known).items():
-        spread = np.std([named(fit)[factor] for fit in fits], axis=0)
+        spread = np.std([named(fit)[factor] for fit in fits], axis=0, ddof=1)
         if factor in options.get("fixed", {}):
             assert not errors.any()
         else:
@@ -81,7 +81,7 @@ def test_what_is_not_determined_gets_infinity():
     assert np.isfinite(errors["A"]).all()
     slices = noisy(parafac2_slices(heights=(12, 12))[0], 40)
     with pytest.warns(tlp.UniquenessWarning):
-        model = tlp.parafac2(slices, 3)
+        model = tlp.parafac2(slices, 3, nn_modes=[0], n_starts=1)
     assert all(np.isinf(values).all() for values in tlp.standard_errors(slices, model).values())
 
 

@@ -128,7 +128,10 @@ def test_data_on_mps_is_fitted_and_analysed_on_the_host(name, dtype):
         assert np.isfinite(tlp.residuals(X, model, mask=observed).slices).all()
         plain = fit_on(None, name, X)
         assert str(tlp.diagnose(X, plain)) == str(tlp.diagnose(X.cpu(), plain.to("cpu")))
-        assert tlp.standard_errors(X, model, mask=observed)["A"].max() < math.inf
+        errors = tlp.standard_errors(X, model, mask=observed)
+        assert errors["A"].max() < math.inf
+        arrays = tree_leaves([errors, tlp.align(model, plain)])
+        assert all(M.device == MPS and M.dtype == torch.float32 for M in arrays)
         assert name == "parafac2" or tlp.estimate_rank(X) == (3, 3)
 
 
