@@ -11,7 +11,7 @@ from .._fitting.options import listed
 from .._formats.labels import Labels
 from .._input.stack import Stack
 from .._linalg import adjoint, energy, orthonormal
-from .._optimize.terms import Kinked, Term
+from .._optimize.terms import Kinked
 from .._parafac2.compression import first_batches, leading_columns
 from .._probes import generic
 from .._storage.batches import Dense
@@ -37,19 +37,17 @@ class Condensed(NamedTuple):
         if self.bases is None:
             return options
 
-        def rescaled(term: Term) -> Term:
-            """An L1 penalty is the one kind that grows with the norm of the data."""
-            return (
+        # An L1 penalty is the one kind that grows with the norm of the data.
+        constraints = {
+            name: [
                 replace(term, strength=term.strength / self.kept)
                 if isinstance(term, Kinked)
                 else term
-            )
-
-        terms = listed(options.get("constraints")).items()
-        changed = {
-            "center": False,
-            "constraints": {n: list(map(rescaled, own)) for n, own in terms},
+                for term in terms
+            ]
+            for name, terms in listed(options.get("constraints")).items()
         }
+        changed = {"center": False, "constraints": constraints}
         return {name: changed.get(name, value) for name, value in options.items()}
 
 

@@ -12,6 +12,7 @@ from .._formats.labels import Labels, labels_of
 from .._input.arrays import result_dtype, taken, working_dtype
 from .._input.labels import order_of
 from .._linalg import adjoint, length, one_if_zero, phase, unit
+from .._paratuck2.analysis import shares_weights
 
 Vectors: TypeAlias = dict[str, Array]  # by the factor's name, with a column for each component
 
@@ -61,7 +62,7 @@ def best_orders(own: Vectors, target: Vectors) -> dict[str, Array]:
     """For each factor, the order of its columns in which the shared factors are most alike."""
     names = weight_names(own)
     scores = {shared: cosines(target[shared], own[shared]) for shared in names}
-    if "H" in own and _is_tied(own):  # shared weights have one order
+    if "H" in own and shares_weights(own):  # which have one order
         scores = dict.fromkeys(scores, sum(scores.values()))
     orders = {shared: best_order(score) for shared, score in scores.items()}
     return orders | {weights: orders[shared] for shared, weights in names.items()}
@@ -83,7 +84,7 @@ def slice_scales(own: Vectors, target: Vectors) -> dict[str, Array]:
     G, H, G0, H0 = (directions(fit[names[at]]) for fit in (own, target) for at in (0, -1))
     # Where the fits agree, the signs of these products are a slice's times a component's.
     scales = xp.svd(tl.concatenate([G.conj() * G0, H * H0.conj()], axis=1))[0][:, :1]
-    scales = phase(scales.real if _is_tied(own) else scales)
+    scales = phase(scales.real if "H" not in own or shares_weights(own) else scales)
     for _ in range(SWEEPS):
         scales = _improved(scales, G, H, G0, H0)
     return {names[-1]: 1 / scales, names[0]: scales}
@@ -95,12 +96,6 @@ def _improved(scales: Array, G: Array, H: Array, G0: Array, H0: Array) -> Array:
     H = H / scales * column_scales(H / scales, H0)
     balance = tl.sqrt(length(G0) / length(G) * length(H) / length(H0))
     return scales * (balance * phase((G.conj() * G0).sum(1) + (H * H0.conj()).sum(1)))[:, None]
-
-
-def _is_tied(vectors: Vectors) -> bool:
-    """Whether there is only one factor of weights, or G equals H."""
-    G, H = vectors.get("G"), vectors.get("H")
-    return G is None or H is None or (G.shape == H.shape and bool((G == H).all()))
 
 
 def directions(columns: Array) -> Array:

@@ -89,5 +89,4 @@ def refit_options(model: Any, slices: np.ndarray) -> dict[str, Any]:
         name: taken(M, slices, slice_axes[name]) if name in slice_axes else M
         for name, M in known_factors(model).items()
     }
-    own = {"rank": model.rank, "fixed": fixed or None, "mask": None, "sigma": None}
-    return recorded(model) | own
+    return recorded(model) | {"rank": model.rank, "fixed": fixed, "mask": None, "sigma": None}

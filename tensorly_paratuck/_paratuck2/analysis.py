@@ -9,7 +9,7 @@ from .._fitting.options import recorded
 from .._fitting.request import structure_of_fit
 from .._fitting.scaling import Scaling
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
-from .._input.arrays import converted
+from .._input.arrays import converted, peak
 from .._linalg import energy
 from .._optimize.objective import Named
 from .._optimize.terms import Term
@@ -45,15 +45,19 @@ def all_five(parts: Named) -> Named:
     return {"B": parts["A"], "H": parts["G"]} | parts
 
 
+def shares_weights(parts: Named) -> bool:
+    G, H = parts["G"], all_five(parts)["H"]
+    return G.shape == H.shape and bool((G == H).all())
+
+
 def structure_of(
     model: Decomposition, known: Named, like: Array, exact: float = 0.0
 ) -> tuple[Structure, Named]:
     """F counts as symmetric if a relative error of ``exact`` explains the difference."""
-    _, _, F, G, H = model._five()
     tied = isinstance(model, DedicomTensor)
-    F = F / (float(abs(F).max()) or 1.0)
+    F = model.F / peak(model.F)
     ties = Structure(
-        tied_weights=G.shape == H.shape and bool((G == H).all()),
+        tied_weights=shares_weights(named(model)),
         tied_modes=tied,
         symmetric=tied and bool(energy(F - F.mT) <= (100 * exact) ** 2 * energy(F)),
     )

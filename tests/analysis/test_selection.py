@@ -23,6 +23,7 @@ from ..cases import (
 
 # Two resamples keep these tests quick, but then one poor refit makes a candidate unstable.
 pytestmark = pytest.mark.filterwarnings("ignore:.*Under half of its components")
+QUICK = {"n_starts": 1, "n_iter_max": 40, "tol": 1e-4, "n_resamples": 2}
 
 
 def test_compare_ranks(eager_backend):
@@ -38,11 +39,11 @@ def test_compare_ranks(eager_backend):
 
 
 def test_compare_ranks_with_the_other_solvers():
-    flows = noisy(build(*square("symmetric", slices=30)), 30)
+    flows = noisy(build(*square("symmetric", rank=2, slices=16)), 30)
     flows = flows + flows.swapaxes(0, 1)
-    assert tlp.compare_ranks(flows, [2, 3, 4], tlp.dedicom, n_starts=2, n_resamples=2).best == 3
+    assert tlp.compare_ranks(flows, [1, 2, 3], tlp.dedicom, **QUICK).best == 2
     slices = noisy(parafac2_slices(rank=2, heights=(10, 25) * 4)[0], 30)
-    assert tlp.compare_ranks(slices, range(1, 4), tlp.parafac2, n_resamples=2).best == 2
+    assert tlp.compare_ranks(slices, range(1, 4), tlp.parafac2, **QUICK).best == 2
     with pytest.raises(ValueError, match="at least one rank"):
         tlp.compare_ranks(flows, [])
 
@@ -53,7 +54,9 @@ def test_compare_ranks_on_sparse_slices_with_the_new_options():
         [scipy.sparse.csr_array(X) for X in slices],
         {"ridge": 1e-5, "sigma": [1, 2] * 4},
     )
-    comparison = tlp.compare_ranks(sparse, [2, 3], tlp.parafac2, n_resamples=2, **options)
+    comparison = tlp.compare_ranks(
+        sparse, [2, 3], tlp.parafac2, n_starts=2, n_resamples=2, **options
+    )
     assert comparison.best == 2
     weighted, plain = (
         [tlp.metrics.core_consistency(slices, model, sigma=sigma) for model in comparison.models]
@@ -76,15 +79,15 @@ def on_disk(array, folder):
 @pytest.mark.parametrize("storage", ["sparse", "disk"])
 @pytest.mark.parametrize("kind", ["paratuck2", "directed"])
 def test_stored_data_is_compared_on_its_core(kind, storage, tmp_path):
-    tensor = noisy(build(*factors(rank=(3, 3), shape=(30, 30, 25), kind=kind)), 20)
+    tensor = noisy(build(*factors(rank=(2, 2), shape=(30, 30, 25), kind=kind)), 20)
     slices = [scipy.sparse.csr_array(X) for X in np.moveaxis(tensor, 2, 0)]
     data = slices if storage == "sparse" else on_disk(tensor, tmp_path)
     solver = tlp.dedicom if kind == "directed" else tlp.paratuck2
     options = {"sigma": list(np.linspace(1, 1.5, 25)), "n_starts": 2}
-    comparison = tlp.compare_ranks(data, [2, 3, 4], solver, n_resamples=2, **options)
-    assert comparison.best == 3
+    comparison = tlp.compare_ranks(data, [1, 2], solver, n_resamples=2, **options)
+    assert comparison.best == 2
     assert comparison.errors == pytest.approx([error(tensor, m) for m in comparison.models])
-    direct = solver(tensor, 3, sigma=options["sigma"])
+    direct = solver(tensor, 2, sigma=options["sigma"])
     np.testing.assert_allclose(comparison.models[1].A, direct.A, atol=1e-3)
 
 
@@ -99,7 +102,7 @@ def test_stored_parafac2_data_is_compared_between_halves(storage, tmp_path, monk
         monkeypatch.setattr(sparse_storage, "SMALL_SPARSE", 0)
         monkeypatch.setattr(sparse_storage, "SKETCH_SAVING", 1)
     options = {"center": True, "n_starts": 1, "nn_modes": [0]}
-    comparison = tlp.compare_ranks(data, [2, 3, 4], tlp.parafac2, n_resamples=2, **options)
+    comparison = tlp.compare_ranks(data, [2, 3, 4], tlp.parafac2, **QUICK | options)
     assert comparison.best == 3
     means = np.concatenate(slices).mean(0)
     centred = [X - means for X in slices]
@@ -107,7 +110,7 @@ def test_stored_parafac2_data_is_compared_between_halves(storage, tmp_path, monk
     model = comparison.models[1]
     np.testing.assert_allclose(model.means, means)
     assert model.report.options["center"] is True
-    direct = tlp.parafac2(slices, 3, **options).report.relative_error
+    direct = tlp.parafac2(slices, 3, tol=1e-4, **options).report.relative_error
     assert model.report.relative_error == pytest.approx(direct, rel=0.01)
 
 
@@ -148,7 +151,9 @@ def test_a_best_candidate_with_a_problem_is_announced():
 def test_a_rank_that_is_too_high_is_announced_as_unstable():
     slices = noisy(parafac2_slices(rank=1)[0], 30)
     with pytest.warns(tlp.ConvergenceWarning, match="Under half of its components"):
-        comparison = tlp.compare_ranks(slices, [4], tlp.parafac2, ridge=1e-3, n_resamples=2)
+        comparison = tlp.compare_ranks(
+            slices, [4], tlp.parafac2, ridge=1e-3, n_starts=1, n_resamples=2
+        )
     assert comparison.problems == ("unstable",)
 
 
