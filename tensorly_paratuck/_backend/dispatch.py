@@ -73,22 +73,17 @@ def using(name: str) -> AbstractContextManager[None]:
 @contextmanager
 def _activated(name: str) -> Iterator[None]:
     state = THREAD_STATE.__dict__
-    previous = state.get("backend")
-    state["backend"] = _load(name)
-    try:
-        with ExitStack() as stack:
-            stack.callback(_IN_USE.reset, _IN_USE.set(name))
-            stack.enter_context(_DYNAMIC_DISPATCH)
-            # A start that fails numerically is dropped, which is no cause for a warning.
-            stack.enter_context(np.errstate(all="ignore"))
-            if name == "jax":
-                _enter_jax(stack)
-            yield
-    finally:
-        if previous is None:
-            del state["backend"]
-        else:
-            state["backend"] = previous
+    with ExitStack() as stack:
+        stack.callback(state.update, dict(state))
+        stack.callback(state.clear)  # which runs first, in case this thread had no backend
+        state["backend"] = _load(name)
+        stack.callback(_IN_USE.reset, _IN_USE.set(name))
+        stack.enter_context(_DYNAMIC_DISPATCH)
+        # A start that fails numerically is dropped, which is no cause for a warning.
+        stack.enter_context(np.errstate(all="ignore"))
+        if name == "jax":
+            _enter_jax(stack)
+        yield
 
 
 def using_backend_for(data: Any) -> AbstractContextManager[None]:

@@ -27,8 +27,7 @@ class Dense(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        count, rows, columns = self.values.shape[-3:]
-        return count, rows, columns
+        return self.values.shape[-3:]
 
     @property
     def like(self) -> Array:

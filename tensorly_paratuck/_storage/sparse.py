@@ -138,10 +138,7 @@ def _means(stack: Stack, batches: list[Sparse]) -> Array | None:
         return None
     if stack.means is not None:
         return converted(stack.means, stack.like, "the model")
-    sums: Array = 0.0
-    total: Array = 0.0
-    for batch in batches:
-        gains = batch.gains[:, None] * batch.own
-        sums = sums + batch.transposed_times(gains[None, ..., None])[0, :, 0]
-        total = total + (gains * gains).sum()
-    return sums / total
+    weights = [X.gains[:, None] * X.own for X in batches]  # of each row
+    pairs = zip(batches, weights, strict=True)
+    sums: Array = sum(X.transposed_times(W[None, ..., None]) for X, W in pairs)
+    return sums[0, :, 0] / sum(energy(W) for W in weights)

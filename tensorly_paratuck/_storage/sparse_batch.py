@@ -116,10 +116,8 @@ class Sparse(NamedTuple):
         """A sparse matrix of what each stored x adds to a zero's square: (x − m)² − m²."""
         values = xp.asarray(self.matrix.values, self.like)
         if self.means is None:
-            squares = abs2(values)
-        else:
-            squares = values * (values - 2 * self.means[self.matrix.columns])
-        return self.matrix._replace(values=squares)
+            return self.matrix._replace(values=abs2(values))
+        return self.matrix._replace(values=values * (values - 2 * self.means[self.matrix.columns]))
 
     def _row_energies(self, stored: CompressedRows) -> Array:
         ones = xp.zeros((self.matrix.width, 1), self.gains) + 1
