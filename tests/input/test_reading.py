@@ -156,7 +156,7 @@ def test_bad_data_is_refused(data, kind, message):
         ({"mask": np.ones(TENSOR.shape) * (np.arange(7) != 4)[:, None, None]}, ValueError, "row 4"),
         ({"fixed": {"C": np.ones((7, 3))}}, ValueError, "names 'C'"),
         ({"fixed": {"A": np.ones((6, 3))}}, ValueError, r"call for \(7, 3\)"),
-        ({"fixed": {"F": np.full((3, 2), np.nan)}}, ValueError, "NaN"),
+        ({"fixed": {"F": np.full((3, 2), np.inf)}}, ValueError, "infinit"),
         ({"fixed": {"F": np.full((3, 2), 1j)}}, TypeError, "complex"),
         ({"fixed": dict(zip("ABFGH", factors(), strict=True))}, ValueError, "nothing to fit"),
         ({"fixed": {"F": -np.ones((3, 2))}, "non_negative": ["F"]}, ValueError, "non-negative"),
