@@ -9,7 +9,7 @@ from .._fitting.options import recorded
 from .._fitting.request import structure_of_fit
 from .._fitting.scaling import Scaling
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
-from .._input.arrays import converted, peak
+from .._input.arrays import converted
 from .._linalg import energy
 from .._optimize.objective import Named
 from .._optimize.terms import Term
@@ -55,7 +55,7 @@ def structure_of(
 ) -> tuple[Structure, Named]:
     """F counts as symmetric if a relative error of ``exact`` explains the difference."""
     tied = isinstance(model, DedicomTensor)
-    F = model.F / peak(model.F)
+    F = model.F / (float(abs(model.F).max()) or 1.0)
     ties = Structure(
         tied_weights=shares_weights(named(model)),
         tied_modes=tied,
