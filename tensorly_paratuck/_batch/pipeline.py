@@ -1,6 +1,7 @@
 """A whole fit of a batch, from the user's arguments to the result and its warnings."""
 
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -36,7 +37,7 @@ def solve(tensors: Any, rank: tuple[int, int], ties: Structure, options: Options
         first = Stack([data[0]], 2, tl.get_backend(), result_dtype([data]))
         with (
             on_device(first, options.arguments["device"], None) as (stack, _, returned),
-            Monitor(ties.title, options.arguments["verbose"], None) as monitor,
+            closing(Monitor(ties.title, options.arguments["verbose"], None)) as monitor,
         ):
             search = Search(_checked(data, stack, rank, ties, options), monitor)
             search.run()
@@ -104,7 +105,13 @@ def _result(search: Search) -> ParaTuck2Batch:
         "degenerate": degenerate,
         "possibly in a local minimum": suspect,
     }
-    doubtful = _warn_of_doubts(doubts)
+    doubtful = np.logical_or.reduce(list(doubts.values()))
+    if counts := "; ".join(f"{cause}: {own.sum()}" for cause, own in doubts.items() if own.any()):
+        warn(
+            f"{doubtful.sum()} of {count} fits are doubtful ({counts}). result.doubtful marks "
+            "them. Fit them with paratuck2, which searches longer and says more.",
+            ConvergenceWarning,
+        )
     for n in np.flatnonzero(~failed)[:1]:
         _warn_of_ambiguities(members, factors, n)
 
@@ -127,18 +134,6 @@ def _result(search: Search) -> ParaTuck2Batch:
         _starts=starts,
         _start_errors=losses**0.5,
     )
-
-
-def _warn_of_doubts(doubts: dict[str, np.ndarray]) -> np.ndarray:
-    """Count the members that have each doubt in one warning, and return those that have any."""
-    doubtful = np.logical_or.reduce(list(doubts.values()))
-    if counts := "; ".join(f"{cause}: {own.sum()}" for cause, own in doubts.items() if own.any()):
-        warn(
-            f"{doubtful.sum()} of {len(doubtful)} fits are doubtful ({counts}). result.doubtful "
-            "marks them. Fit them with paratuck2, which searches longer and says more.",
-            ConvergenceWarning,
-        )
-    return doubtful
 
 
 def _warn_of_ambiguities(members: Members, factors: Factors, n: int) -> None:

@@ -117,7 +117,7 @@ class Search:
             self.histories |= zip(part[kept].tolist(), histories, strict=True)
             rows = xp.asarray(np.where(kept, part, len(self.best)), self.factors.A, "int64")
             self.factors = _stored(self.factors, rows, descent.point.factors)
-        self.monitor.batch_step(len(self.histories), len(self.best))
+        self.monitor.show(1, tensors=f"{len(self.histories)}/{len(self.best)}")
         return np.flatnonzero(~ended)
 
 

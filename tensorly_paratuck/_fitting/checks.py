@@ -3,8 +3,11 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from .._formats.report import Report
 from .._optimize import tuning
+from .._optimize.terms import Bound
 from .._warnings import ConvergenceWarning
 from .model import Doubt, Model
 from .options import CONTINUE
@@ -36,7 +39,7 @@ def doubts(
     weighted = report.options["robust"] or report.options["sigma"]
     error = math.sqrt(abs(winner.loss)) if weighted else report.relative_error
 
-    messages = list(_degenerate(winner)) if report.degenerate else []
+    messages = [_degenerate(winner)] if report.degenerate else []
     if options.n_iter_max:
         messages += _of_the_data(winner, error, discounted)
         if not report.converged:
@@ -54,25 +57,23 @@ def _remedies(model: Model) -> str:
     unbounded = "non_negative" in request.options.loss and not request.structure.bounds
     if unbounded and model.data.negative_share == 0:
         remedies.append("non_negative=True")
-    if (lower := model.lower_rank) is not None:
-        remedies.append(f"a lower rank such as {lower}")
+    if not request.known and np.max(request.rank) > 1:  # known factors set the rank
+        lower = np.maximum(3 * np.ravel(request.rank) // 4, 1).tolist()
+        remedies.append(f"a lower rank such as {tuple(lower) if len(set(lower)) > 1 else lower[0]}")
     return " or ".join(remedies) or "more starts"
 
 
-def _degenerate(winner: Run) -> Iterator[str]:
-    model = winner.model
-    ratio = model.cancellation(winner.factors)
-    if ratio > tuning.DEGENERATE:
-        yield (
+def _degenerate(winner: Run) -> str:
+    advice = _remedies(winner.model)
+    if (ratio := winner.model.cancellation(winner.factors)) > tuning.DEGENERATE:
+        return (
             f"The fit is degenerate: its components grow and cancel, with {ratio:.3g} times the "
-            f"model's energy, so do not interpret them. Try {_remedies(model)}."
+            f"model's energy, so do not interpret them. Try {advice}."
         )
-    else:
-        yield (
-            "The fit is degenerate: entries of F grow without bound while the weights that they "
-            "multiply stop overlapping. Read model.interactions() in place of F, or try "
-            f"{_remedies(model)}."
-        )
+    return (
+        "The fit is degenerate: entries of F grow without bound while the weights that they "
+        f"multiply stop overlapping. Read model.interactions() in place of F, or try {advice}."
+    )
 
 
 def _unreplicated(model: Model, report: Report, verdict: Verdict) -> str:
@@ -99,10 +100,13 @@ def _floored(agreement: float | None) -> str:
 
 def _of_the_data(winner: Run, error: float, discounted: Discounted) -> Iterator[str]:
     """Where the loss does not suit the data."""
-    model = winner.model
+    model, structure = winner.model, winner.model.request.structure
     if error > NOTHING:
         yield "The model explains none of the data. Check that its constraints suit the data."
-    if model.is_non_negative and (share := model.data.negative_share or 0.0) > SIGNED:
+    # The model has no negative entry if all the factors that it multiplies are bounded.
+    bounded = {name for name, term in structure.of_kind(Bound) if not term.components}
+    multiplied = {*structure.NAMES, *structure.DERIVED} - {*structure.DERIVED.values()}
+    if bounded >= multiplied and (share := model.data.negative_share or 0.0) > SIGNED:
         yield (
             f"Negative entries hold {share:.0%} of the data's energy, which a model with these "
             "constraints cannot explain, so it explains far less than the data allows. Leave at "

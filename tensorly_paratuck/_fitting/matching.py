@@ -16,7 +16,7 @@ def column_cosines(first: Array, second: Array) -> Array:
 
 def best_order(scores: Array) -> Array:
     """The column to pair with each row of a square matrix, for the highest sum of scores."""
-    _, columns = scipy.optimize.linear_sum_assignment(np.array(xp.scalars(scores)), maximize=True)
+    _, columns = scipy.optimize.linear_sum_assignment(xp.on_host(scores), maximize=True)
     return xp.asarray(columns, scores, "int64")
 
 
@@ -30,6 +30,6 @@ def match_score(cosines: Array, first: Array, second: Array) -> Array:
 
 def matched_cosines(first: Array, second: Array) -> list[float]:
     """For each column of ``first``, the absolute cosine with its match in ``second``."""
-    cosines = np.array(xp.scalars(column_cosines(first, second)))
+    cosines = xp.on_host(column_cosines(first, second))
     matched = scipy.optimize.linear_sum_assignment(cosines, maximize=True)
     return np.minimum(cosines[matched], 1.0).tolist()

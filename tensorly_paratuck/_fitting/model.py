@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
-import numpy as np
-
 from .. import _backend as xp
 from .._backend import Array
 from .._input.stack import Stack
@@ -15,7 +13,6 @@ from .._optimize import tuning
 from .._optimize.conforming import conformed, ordered
 from .._optimize.loss import Terms
 from .._optimize.objective import Factors, Objective, Size
-from .._optimize.terms import Bound
 from .._storage.slices import Slices
 from .._subspaces.completion import Smoother
 from .._subspaces.compression import total
@@ -80,7 +77,11 @@ class Model(ABC):
 
     @abstractmethod
     def starts(self, warm_up: WarmUp) -> Iterable[Start]:
-        """The starts that ``init`` asks for, in order."""
+        """The starts that a string in ``init`` asks for, in order."""
+
+    @abstractmethod
+    def given_start(self) -> Factors:
+        """The start from a decomposition in ``init``."""
 
     @property
     @abstractmethod
@@ -129,43 +130,20 @@ class Model(ABC):
 
     @cached_property
     def terms(self) -> Terms:
-        request, like = self.request, self.data.stack.like
-        shapes = request.structure.shapes(self.data.stack.shape, request.rank)
-        frames = {}
-        for name, _ in request.structure.terms:
-            frames[name] = self.scaling.frame(
-                request.structure.DERIVED.get(name, name), self.present(name, shapes[name][0])
-            )
-        return Terms.of(request.structure, shapes, like, request.movable, frames, self.energy)
+        structure, stack = self.request.structure, self.data.stack
+        shapes, derived = structure.shapes(stack.shape, self.request.rank), structure.DERIVED
+        frames = {
+            name: self.scaling.frame(derived.get(name, name), self.present(name, shapes[name][0]))
+            for name, _ in structure.terms
+        }
+        return Terms.of(structure, shapes, stack.like, self.request.movable, frames, self.energy)
 
     def present(self, name: str, rows: int) -> tuple[Array, ...]:
         """For each batch of a factor's view, 1 for the rows that are no padding."""
         return (xp.zeros((rows, 1), self.data.stack.like.real) + 1,)
 
-    def shared(self, factors: Factors) -> list[Array]:
-        """The factors that all slices share, as matrices."""
-        structure = self.request.structure
-        names = (name for name in self.SHARED if name not in structure.twins)
-        return [getattr(factors, name)[0] for name in names]
-
     def is_degenerate(self, factors: Factors) -> bool:
         return self.cancellation(factors) > tuning.DEGENERATE
-
-    @property
-    def is_non_negative(self) -> bool:
-        """Whether the constraints keep every entry of the model from being negative."""
-        structure = self.request.structure
-        names = {name for name, term in structure.of_kind(Bound) if not term.components}
-        return names >= {*structure.NAMES, *structure.DERIVED} - {*structure.DERIVED.values()}
-
-    @property
-    def lower_rank(self) -> Any:
-        """A rank to advise, about a quarter lower, if there is one and nothing sets the present."""
-        ranks = np.array(self.request.rank)
-        lower = np.maximum(3 * ranks // 4, 1).reshape(-1).tolist()
-        if self.request.known or ranks.max() == 1:
-            return None
-        return lower[0] if len(set(lower)) == 1 else tuple(lower)
 
     @property
     def exact(self) -> float:

@@ -22,26 +22,16 @@ class Monitor:
 
             self._bar = tqdm(desc=title, unit=" steps")
 
-    def __enter__(self) -> "Monitor":
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
 
-    def starts(self, count: int) -> None:
-        self._show(0, starts=count)
-
-    def batch_step(self, finished: int, count: int) -> None:
-        """After an iteration on a batch of so many tensors."""
-        self._show(1, tensors=f"{finished}/{count}")
-
     def one_pass(self) -> None:
-        self._show(0, passes=self._figures.get("passes", 0) + 1)
+        self.show(0, passes=self._figures.get("passes", 0) + 1)
 
     def step(self, run: Run, terms: Terms) -> None:
         """After an iteration under these terms. The callback sees none that leave out others."""
-        self._show(1, error=f"{math.sqrt(abs(run.loss)):.6g}")
+        self.show(1, error=f"{math.sqrt(abs(run.loss)):.6g}")
         if self.callback is None or terms.structure != run.model.terms.structure:
             return
         if self._best is None or run.loss <= self._best.loss:
@@ -54,7 +44,8 @@ class Monitor:
         if self.callback is not None:
             self.halted = self.halted or bool(self.callback(result, error))
 
-    def _show(self, steps: int, **figures: Any) -> None:
+    def show(self, steps: int, **figures: Any) -> None:
+        """Advance the bar by so many steps, and update the figures beside it."""
         if self._bar is not None:
             self._figures |= figures
             self._bar.set_postfix(self._figures, refresh=not steps)

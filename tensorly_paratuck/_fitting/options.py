@@ -83,8 +83,8 @@ def checked_options(arguments: Mapping[str, Any], **own: Any) -> Options:
         "ridge": finite_amount(arguments["ridge"], "ridge"),
         "robust": flag(arguments["robust"], "robust"),
         "mask": arguments["mask"] is not None,
+        **{name: _builtin(value) for name, value in own.items()},
     }
-    loss |= {name: _builtin(value) for name, value in own.items()}
     if constraints := listed(arguments["constraints"]):
         loss["constraints"] = constraints
     n_starts = arguments["n_starts"]

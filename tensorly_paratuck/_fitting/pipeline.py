@@ -1,6 +1,7 @@
 """A whole fit, for every model."""
 
 import math
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -35,7 +36,7 @@ def solve(
     with (
         opened(tensor, layout, **reading) as original,
         on_device(original, given["device"], given["callback"]) as (stack, callback, returned),
-        Monitor(ties.title, given["verbose"], callback) as monitor,
+        closing(Monitor(ties.title, given["verbose"], callback)) as monitor,
     ):
         result = returned(fit(kind, *kind.checked(stack, rank, ties, options), monitor))
     return (result, list(result.report.errors)) if given["return_errors"] else result
@@ -47,13 +48,15 @@ def fit(kind: type[Model], request: Request, stack: Stack, monitor: Monitor) -> 
     search = Search(model, runner)
     winner, verdict = search.best()
     result, error = winner.model.result(winner.factors)
+    if not math.isfinite(error):
+        raise ValueError(
+            f"The factors overflow {stack.dtype}. Scale the data down, or use a wider dtype."
+        )
 
     discounted = robust.Discounted()
     if runner.reweigh:
         discounted = robust.discounted(data, winner.model, winner.factors)
-    report = _report(search, winner, verdict, _finite(error, stack.dtype))
-    loss = request.options.loss | {"sigma": has_sigma(stack)}
-    result.report = replace(report, discounted=discounted.entries, options=loss)
+    result.report = _report(search, winner, verdict, error, discounted.entries)
 
     if not monitor.halted:
         monitor.call(result, error)
@@ -80,15 +83,9 @@ def _loaded(
     return model, Runner(options, model.energy, room, monitor, reweigh), data
 
 
-def _finite(error: float, dtype: str) -> float:
-    if not math.isfinite(error):
-        raise ValueError(
-            f"The factors overflow {dtype}. Scale the data down, or use a wider dtype."
-        )
-    return error
-
-
-def _report(search: Search, winner: Run, verdict: Verdict, error: float) -> Report:
+def _report(
+    search: Search, winner: Run, verdict: Verdict, error: float, discounted: float
+) -> Report:
     """``error`` is that of the winner's factors as they are returned."""
     model, runs = winner.model, search.runs
     errors = (*(math.sqrt(abs(loss)) for loss in winner.losses[:-1]), error)
@@ -104,13 +101,17 @@ def _report(search: Search, winner: Run, verdict: Verdict, error: float) -> Repo
         missing=model.data.stack.missing,
         fixed=tuple(sorted(model.request.structure.fixed)),
         replicated=verdict.replicated or None,
+        discounted=discounted,
+        options=model.request.options.loss | {"sigma": has_sigma(model.data.stack)},
         degenerate=model.is_degenerate(winner.factors),
     )
     others = [run for run in runs if winner.is_independent_of(run) and run.loss < math.inf]
     if not others:
         return report
     nearest = max(others, key=partial(search.agreement, winner))
-    pairs = zip(*map(model.shared, (model.canonical(winner.factors), nearest.factors)), strict=True)
+    own = model.canonical(winner.factors)
+    shared = [name for name in model.SHARED if name not in model.request.structure.twins]
+    pairs = ((getattr(own, name)[0], getattr(nearest.factors, name)[0]) for name in shared)
     return replace(
         report,
         replicated=verdict.replicated,

@@ -69,8 +69,7 @@ def requested(
         raise ValueError("fixed holds every factor, which leaves nothing to fit.")
     structure = with_terms(structure, options.loss, shorthands)
     _check_terms(structure, stack.like)
-    if given:
-        markers = {name: FromInit.of(M) for name, M in given.items()}
+    if markers := {name: FromInit.of(M) for name, M in given.items()}:
         options = replace(options, loss=options.loss | {"fixed": markers})
     return Request(rank, structure, known, movable, with_twins(init, ties), options)
 

@@ -33,8 +33,7 @@ class Scaling:
     @cached_property
     def known(self) -> Named:
         """The known entries as the fit sees them."""
-        units = {name: unit for name, unit in self._units({}).items() if name in self.given}
-        return _divided(self.gained(self.given, 1), units)
+        return _divided(self.gained(self.given, 1), self._units({}))
 
     def gained(self, factors: Named, power: int) -> Named:
         """The factors with the slices' gains put in, or with the power −1 taken out."""
@@ -63,8 +62,7 @@ class Scaling:
         """The user's factors as the fit sees them. With ``balance`` they come to similar sizes."""
         factors = self.gained(factors, 1)
         free = {name: M for name, M in factors.items() if balance and name not in self.held}
-        units = self._units(_peaks(free))
-        return _divided(factors, {name: units[name] for name in factors if name in units})
+        return _divided(factors, self._units(_peaks(free)))
 
     def frame(self, name: str, present: tuple[Array, ...]) -> Frame:
         """How a factor's terms see it."""
@@ -81,12 +79,7 @@ def _peaks(factors: Named) -> dict[str, float]:
     return {name: power_of_two(peak) for name, peak in zip(factors, peaks, strict=True)}
 
 
+@xp.stage
 def _divided(factors: Named, sizes: dict[str, float]) -> Named:
     """The factors, with those that ``sizes`` names divided by their size."""
-    found = _quotients([factors[name] for name in sizes], list(sizes.values()))
-    return factors | dict(zip(sizes, found, strict=True))
-
-
-@xp.stage
-def _quotients(factors: list[Array], sizes: list[float]) -> list[Array]:
-    return [M / size for M, size in zip(factors, sizes, strict=True)]
+    return {name: M / sizes[name] if name in sizes else M for name, M in factors.items()}

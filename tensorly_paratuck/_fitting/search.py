@@ -22,7 +22,7 @@ class Search:
     def best(self) -> tuple[Run, Verdict]:
         """The winning run, and whether it was replicated."""
         if self.runner.options.warm:
-            (start,) = self.model.starts(self.runner.warm_up)
+            start = Start("init", lambda _: self.model.given_start(), random=False)
             self.runs.append(Run(start, self.model, start.draw(1)))
             self.runner.finish(self.runs[0])
             finished = self.runs
@@ -71,7 +71,7 @@ class Search:
             runs = [Run(start, self.model) for _ in range(self._count(start))]
             leader = min(self._sound, key=lambda run: run.loss, default=None)
             self.runs += runs
-            self.runner.monitor.starts(len(self.runs))
+            self.runner.monitor.show(0, starts=len(self.runs))
             try:
                 self._try(start, runs, leader)
             except xp.numerical_errors() as error:

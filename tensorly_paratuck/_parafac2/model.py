@@ -115,8 +115,6 @@ class Parafac2Model(Model):
         return shared_columns, leading_columns(data.batches, count=self.request.rank)
 
     def starts(self, warm_up: WarmUp) -> Iterator[Start]:
-        if self.request.options.warm:
-            return iter([Start("init", lambda _: self._given_start(), random=False)])
         return self._starter(warm_up).portfolio()
 
     def _starter(self, warm_up: WarmUp) -> Starts:
@@ -129,7 +127,7 @@ class Parafac2Model(Model):
         factors = self.placed(factors, in_order)
         return projections.first(self._shortened[0], self.columns.complete, factors)
 
-    def _given_start(self) -> Factors:
+    def given_start(self) -> Factors:
         parts = self.scaling.inward(self.request.init)
         factors = Factors(*(parts[name][None] for name in "ABC"))
         given = request.given_projections(self.request, self.data.stack)

@@ -14,7 +14,9 @@ def project(model: Any, solve: Callable[..., FittedParafac2Tensor]) -> FittedPar
     _, B, C = model.factors
     fit = partial(solve, "parafac2", rank=model.rank, fixed={"B": B, "C": C}, n_starts=STARTS)
     new = fit()
-    if _may_be_own_slices_fitted_worse(model, new):
+    report = getattr(model, "report", None)
+    worse = report is not None and new.report.relative_error > report.relative_error * (1 + 1e-6)
+    if worse and tuple(new.shape) == tuple(model.shape):  # these may be the model's own slices
         again = fit(init=(model.weights, model.factors, model.projections))
         new = min(new, again, key=lambda own: own.report.relative_error)
     weights = xp.asarray(model.weights, new.weights)
@@ -22,10 +24,3 @@ def project(model: Any, solve: Callable[..., FittedParafac2Tensor]) -> FittedPar
     new.factors[0] = new.factors[0] * new.weights / weights
     new.weights = weights
     return new
-
-
-def _may_be_own_slices_fitted_worse(model: Any, new: FittedParafac2Tensor) -> bool:
-    report = getattr(model, "report", None)
-    if report is None or tuple(new.shape) != tuple(model.shape):
-        return False
-    return new.report.relative_error > report.relative_error * (1 + 1e-6)

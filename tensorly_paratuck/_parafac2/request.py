@@ -117,8 +117,7 @@ def _check_observed(data: Slices, structure: Structure) -> None:
     """Refuse a mask that hides a whole slice or column, and warn of one that hides a row."""
     groups = list(zip(data.groups, data.observed, strict=True))
     for group, observed in groups:
-        k = first_zero(observed.sum((1, 2)))
-        if k is not None:
+        if (k := first_zero(observed.sum((1, 2)))) is not None:
             raise hidden(data.stack.place("slices", group[k]))
     column = first_zero(sum(observed.sum((0, 1)) for observed in data.observed))
     if column is not None and "C" not in structure.fixed:

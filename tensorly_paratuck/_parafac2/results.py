@@ -36,7 +36,8 @@ def decomposition(
     basis = orthonormal(factors.C[0])
     inside, outside = data.split(basis)
     weighted = data.batches if data.weighted else None
-    own_rows = _own_rows(data, len(B))
+    heights = [[data.stack.heights[k] for k in group] for group in data.groups]
+    own_rows = [missing_rows(own, len(B), like) for own in heights]
     projections, costs = _projected(
         inside, outside, weighted, basis, factors, own_rows, dtype=dtype
     )
@@ -77,12 +78,6 @@ def _by_slice(data: Slices, groups: list[Array]) -> list[Array]:
     return [matrices[at] for at in places(data)]
 
 
-def _own_rows(data: Slices, R: int) -> list[Array | None]:
-    """For each group of short slices, 1 for the rows that they have, as (k, R, 1)."""
-    heights = [[data.stack.heights[k] for k in group] for group in data.groups]
-    return [missing_rows(own, R, data.stack.like) for own in heights]
-
-
 @xp.stage
 def _projected(
     inside: list[Array],
@@ -97,6 +92,7 @@ def _projected(
     """Each group's projections, and each slice's cost.
 
     ``inside`` has the groups times the basis of C, and ``outside`` each slice's other energy.
+    For a group of short slices, ``own_rows`` (k, R, 1) has 1 for the rows that they have.
     """
     C = factors.C[0]
     energies_outside = by_batch(outside[None], inside)

@@ -97,11 +97,9 @@ class ParaTuck2Model(Model):
         return Starts(narrow, wide, math.sqrt(rest), route, self)
 
     def starts(self, warm_up: WarmUp) -> Iterator[Start]:
-        if self.request.options.warm:
-            return iter([Start("init", lambda _: self._given_start(), random=False)])
         return self.starter.portfolio(warm_up)
 
-    def _given_start(self) -> Factors:
+    def given_start(self) -> Factors:
         init = self.request.options.init
         if isinstance(init, new_slices.FittedWeights):
             factors = new_slices.start(init, self._objective(self.data), self.terms, self.scaling)

@@ -37,9 +37,8 @@ def checked(
     names = list(kind._data_axes)
     check_names(options.loss.get("constraints", ()), names, "constraints")
     given = _agreeing(fixed_factors(options, kind._data_axes, stack), ties)
-    init = {}
-    if options.warm and not isinstance(options.init, FittedWeights):
-        init = by_slice(_init(options.init, kind, stack))
+    whole = options.warm and not isinstance(options.init, FittedWeights)
+    init = by_slice(_init(options.init, kind, stack)) if whole else {}
     positive = _non_negative(options.loss["non_negative"], names, given, ties)
     request = requested(
         stack, rank, ties, given, init, options, [(n, NonNegative()) for n in positive]
@@ -82,8 +81,7 @@ def completed(request: Request, data: Slices) -> Request:
 def _implied_rank(request: Request, side: int) -> int | None:
     """R for side 0 and S for side 1, if a given factor tells it."""
     given = request.init | request.known
-    names = [name for name in request.structure.sides[side] if name in given]
-    if names:
+    if names := [name for name in request.structure.sides[side] if name in given]:
         return int(given[names[0]].shape[1])
     return int(given["F"].shape[side]) if "F" in given else None
 
@@ -119,8 +117,7 @@ def _check_observed(structure: Structure, stack: Stack, observed: Array) -> None
     """Refuse a mask (K, I, J) under which some row of a free factor meets no data."""
 
     def check(names: set[str], lines: str, counts: Array, also: str = "") -> None:
-        index = first_zero(counts)
-        if index is not None and not names <= structure.fixed:
+        if not names <= structure.fixed and (index := first_zero(counts)) is not None:
             raise hidden(stack.place(lines, index) + also)
 
     rows = observed.sum((0, 2))

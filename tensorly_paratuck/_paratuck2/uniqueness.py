@@ -13,7 +13,7 @@ from .._algebraic.conditions import Condition, conditions
 from .._algebraic.routes import NOISY_ORDER, Route
 from .._algebraic.splitting import balanced
 from .._backend import Array
-from .._linalg import abs2, adjoint, diagonal, energy, flatten, outer, phase, stack_rows, unit
+from .._linalg import abs2, adjoint, energy, flatten, outer, phase, stack_rows, unit
 from .._probes import generic
 from .._subspaces.ranks import rank_deficit
 from .factors import Factors, Structure, cores, term_energies
@@ -41,38 +41,20 @@ def _proportional(F: Array, sine: float, *, tied: bool) -> tuple[Array, Array]:
         cosines = unit(vectors) @ adjoint(unit(vectors))
         return 1 - abs2(cosines) < sine**2
 
-    rows = parallel(equilibrated)
-    columns = parallel(equilibrated.mT)
-    if tied:
-        rows = columns = rows & columns
-    return rows, columns
+    rows, columns = parallel(equilibrated), parallel(equilibrated.mT)
+    return (rows & columns,) * 2 if tied else (rows, columns)
 
 
-def proportional_blocks(
-    F: Array, tied: bool, exact: float
-) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
+def proportional_blocks(F: Array, tied: bool, exact: float) -> list[list[tuple[int, ...]]]:
     """The groups of proportional rows of F (1, R, S), and of columns. Tied weights need both."""
-    rows, columns = _proportional(F, max(PROPORTIONAL, 30 * exact), tied=tied)
-    row_groups = [group for group in _groups(rows) if len(group) > 1]
-    column_groups = [group for group in _groups(columns) if len(group) > 1]
-    return row_groups, column_groups
+    sides = _proportional(F, max(PROPORTIONAL, 30 * exact), tied=tied)
+    return [[group for group in _groups(links) if len(group) > 1] for links in sides]
 
 
 def _groups(links: Array) -> list[tuple[int, ...]]:
-    """The connected components of a graph. The two usual cases need no copy from the device."""
-    size = len(links)
-    total, loops = xp.scalars(_link_counts(links))
-    if total == size * size:
-        return [tuple(range(size))]
-    if total == loops:
-        return [(node,) for node in range(size)]
-    count, labels = connected_components(np.array(xp.scalars(links)), directed=False)
+    """The connected components of a graph."""
+    count, labels = connected_components(xp.on_host(links), directed=False)
     return [tuple(np.flatnonzero(labels == label).tolist()) for label in range(count)]
-
-
-@xp.stage
-def _link_counts(links: Array) -> Array:
-    return tl.stack([links.sum(), diagonal(links).sum()])
 
 
 @xp.stage
@@ -171,9 +153,7 @@ def _spectra(core: Array, *, tied: bool) -> tuple[Array, Array]:
     """The squared singular values of a core that is in its singular bases."""
     rows = energy(core.swapaxes(0, 1))
     columns = energy(core.mT.swapaxes(0, 1))
-    if tied:
-        rows = columns = rows + columns
-    return rows, columns
+    return (rows + columns,) * 2 if tied else (rows, columns)
 
 
 def code_conditions(factors: Factors, structure: Structure, exact: float) -> list[Condition]:
