@@ -43,8 +43,12 @@ def numbers(size: Size) -> float:
     return size.numbers + 5 * MEMORY * size.unknowns
 
 
+@xp.stage
 def begin(point: Point, near: bool) -> State:
-    return _empty(point)
+    gradient = _vector(point.negative_gradient)
+    pairs = xp.zeros((len(gradient), MEMORY, gradient.shape[1]), gradient)
+    ones = xp.zeros(point.cost.shape, point.cost) + 1
+    return State(pairs, pairs, FIRST_SCALE * ones, ones, ones)
 
 
 def iterate(
@@ -97,14 +101,6 @@ def _smoothed(gradient: Factors, smoothers: dict[str, list[Smoother | None]]) ->
             tuple(map(times, own, part)) if isinstance(part, tuple) else times(own[0], part)
         )
     return gradient._replace(**parts)
-
-
-@xp.stage
-def _empty(point: Point) -> State:
-    gradient = _vector(point.negative_gradient)
-    pairs = xp.zeros((len(gradient), MEMORY, gradient.shape[1]), gradient)
-    ones = xp.zeros(point.cost.shape, point.cost) + 1
-    return State(pairs, pairs, FIRST_SCALE * ones, ones, ones)
 
 
 @xp.stage

@@ -14,7 +14,7 @@ Here g is the negative gradient, and every array has a leading axis over n start
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import tensorly as tl
@@ -43,7 +43,6 @@ DAMPING_FLOOR = 1e-10  # of the mean diagonal: it keeps a vanished component fro
 class Block(NamedTuple):
     """One shared factor's part of the system. Its part of L Δ has p entries."""
 
-    gradient: Array  # g, in the factor's shape
     inverse: Array  # L D⁻¹ Lᴴ, (n, p, p)
     uncoupled_step: Array  # L D⁻¹ g, (n, p)
     step: Callable[[Array, Array], Array]  # Δ, from L Δ and C L Δ
@@ -53,22 +52,23 @@ class Weights(NamedTuple):
     """The per-slice part: m weights in each of K slices."""
 
     gram: Array  # (n, K, m, m)
-    coupling: list[Array]  # with each block, as (n, K, m, size of its L Δ)
-    gradient: Array  # (n, K, m)
-    free: Free
+    coupling: Named  # with each block, as (n, K, m, size of its L Δ)
+    gradients: Named  # of each kind of weight, which side by side are (n, K, m)
 
-    @classmethod
-    def of(cls, point: Point, gram: Array, coupling: list[Array], gradients: Named) -> "Weights":
-        """For the weights that these gradients name, under the point's terms and bounds."""
-        if gradients.keys() & point.curvatures.keys():
-            zeros = {name: 0 * M.real for name, M in gradients.items()}
-            parts = [zero + point.curvatures.get(name, 0.0) for name, zero in zeros.items()]
-            gram = gram + diagonal_matrix(tl.concatenate(parts, axis=-1))
-        free: Free = True
-        if gradients.keys() & point.free.keys():
-            marks = [point.free.get(name, xp.isfinite(M)) for name, M in gradients.items()]
-            free = tl.concatenate(marks, axis=-1)
-        return cls(gram, coupling, tl.concatenate(list(gradients.values()), axis=-1), free)
+
+class RowInverse(NamedTuple):
+    """For a factor whose rows are unknowns: one matrix for all rows, or one for each."""
+
+    matrices: Array  # (n, R, R) or (n, rows, R, R)
+    shares: Array | None = None  # the weight of each row, (rows, 1)
+
+    def times(self, gradient: Array) -> Array:
+        """The step for a negative gradient (n, rows, R)."""
+        if self.shares is not None:
+            gradient = gradient / self.shares
+        if self.matrices.ndim == 3:
+            return gradient @ self.matrices.mT
+        return (self.matrices @ gradient[..., None])[..., 0]
 
 
 def damped(gram: Array, damping: Array | float) -> Array:
@@ -101,162 +101,148 @@ def solve_free(gram: Array, right: Array, free: Free) -> Array:
 
 
 def tall_block(
-    factor: Array,
-    gram: Array,
-    gradient: Array,
-    free: Free,
-    damping: Array,
-    shares: Array | None = None,
+    point: Point, name: str, gram: Array, damping: Array, shares: Array | None = None
 ) -> Block:
     """The block of a factor (n, I, R) whose rows all have the Gram matrix (n, R, R).
 
     ``shares`` (I, 1) weights the rows, for data with missing entries.
     """
+    factor, gradient = getattr(point.factors, name), getattr(point.negative_gradient, name)
     n, _, R = factor.shape
-    gram = damped(gram, damping[:, None])
+    gram = damped(stiffened(gram, point, name), damping[:, None])
     weighted = factor if shares is None else shares * factor
-    row_gradient = gradient if shares is None else gradient / shares
-    if isinstance(free, bool):
-        inverses = inverse(gram)
-        reduced = kron(adjoint(weighted) @ factor, inverses)
-
-        def solve(rows: Array) -> Array:
-            return rows @ inverses.mT
-    else:  # each row has its own free entries, and so its own inverse
-        inverses = solve_free(gram[:, None], xp.eye(R, gram), free)
+    if name in point.free:  # each row has its own free entries, and so its own inverse
+        inverses = solve_free(gram[:, None], xp.eye(R, gram), point.free[name])
         reduced = flatten(outer(weighted.conj(), factor)).mT @ flatten(inverses)
         reduced = reduced.reshape((n, R, R, R, R)).swapaxes(2, 3).reshape((n, R * R, R * R))
-
-        def solve(rows: Array) -> Array:
-            return (inverses @ rows[..., None])[..., 0]
+    else:
+        inverses = inverse(gram)
+        reduced = kron(adjoint(weighted) @ factor, inverses)
+    solve = RowInverse(inverses, shares).times
 
     def step(_: Array, coupled_step: Array) -> Array:
-        return solve(row_gradient - factor @ coupled_step.reshape((n, R, R)))
+        return solve(gradient - weighted @ coupled_step.reshape((n, R, R)))
 
-    uncoupled_step = flatten(adjoint(weighted) @ solve(row_gradient))
-    return Block(gradient, reduced, uncoupled_step, step)
+    return Block(reduced, flatten(adjoint(weighted) @ solve(gradient)), step)
 
 
 def small_block(
-    gram: Array, gradient: Array, free: Free, damping: Array, symmetric: bool = False
+    point: Point, name: str, gram: Array, damping: Array, symmetric: bool = False
 ) -> tuple[Block, Array]:
     """The block of a matrix (n, R, S) with a full Gram matrix (n, R S, R S), for which L = I.
 
     D takes the Gram matrix's diagonal. The rest belongs to C, and is returned with the block.
     """
+    gradient = getattr(point.negative_gradient, name)
     n, R, S = gradient.shape
+    if name in point.curvatures:
+        gram = gram + diagonal_matrix(flatten(xp.broadcast_to(point.curvatures[name], (n, R, S))))
     scales = diagonal(gram).real
     D = scales + damping[:, None] * _floored(scales) + TINY
     projector = xp.eye(R * S, gram)
     if symmetric:
         transposition = flatten(projector.reshape((-1, R, S)).mT)
         projector = (projector + transposition) / 2
-    keep = 1.0 if isinstance(free, bool) else flatten(free)
+    keep = flatten(point.free[name]) if name in point.free else 1.0
     D_inverse = projector * (keep / (D @ projector.real))[:, None]
     uncoupled_step = (D_inverse @ flatten(gradient)[..., None])[..., 0]
 
     def step(reduced_step: Array, _: Array) -> Array:
         return reduced_step.reshape((n, R, S))
 
-    return Block(gradient, D_inverse, uncoupled_step, step), gram - diagonal_matrix(scales)
+    return Block(D_inverse, uncoupled_step, step), gram - diagonal_matrix(scales)
 
 
 def gauss_newton_step(
-    blocks: Sequence[Block], coupling: Array, weights: Weights | None, damping: Array
-) -> tuple[list[Array], Array]:
-    """The steps of the shared factors and then of the weights, and the fall that they predict.
+    point: Point, blocks: dict[str, Block], parts: Named, weights: Weights | None, damping: Array
+) -> tuple[Named, Array]:
+    """The steps of the shared factors and of the weights by name, and the fall that they predict.
 
-    ``coupling`` is C (n, p, p) over all the blocks, and ``damping`` is (n,).
+    ``parts`` are those of C that are not zero, under names such as "AF". ``damping`` is (n,).
     """
-    gradients = [block.gradient for block in blocks]
+    gradients = {name: getattr(point.negative_gradient, name) for name in blocks}
     if weights is None:
-        no_offset = xp.zeros((*coupling.shape[:2], 1), coupling)
-        steps, _ = _woodbury(blocks, coupling, no_offset)
+        coupling = _coupled(blocks, parts)
+        steps, _ = _woodbury(blocks, coupling, xp.zeros((*coupling.shape[:2], 1), coupling))
     else:
-        steps = _eliminating(weights, blocks, coupling, damping)
-        gradients.append(weights.gradient)
-    predicted = sum(
-        xp.dot(flatten(gradient), flatten(step)).real
-        for gradient, step in zip(gradients, steps, strict=True)
-    )
+        steps = _eliminating(point, weights, blocks, parts, damping)
+        gradients |= weights.gradients
+    predicted = sum(xp.dot(flatten(gradients[name]), flatten(steps[name])).real for name in steps)
     # A start whose system failed stays where it is, and the loop raises its damping.
     finite = xp.isfinite(predicted)[:, None, None]
-    return [tl.where(finite, step, 0.0) for step in steps], finite_or(predicted, 1 / TINY)
+    steps = {name: tl.where(finite, step, 0.0) for name, step in steps.items()}
+    return steps, finite_or(predicted, 1 / TINY)
 
 
 def _eliminating(
-    weights: Weights, blocks: Sequence[Block], coupling: Array, damping: Array
-) -> list[Array]:
+    point: Point, weights: Weights, blocks: dict[str, Block], parts: Named, damping: Array
+) -> Named:
     """The steps of the blocks and then of the weights, by a Schur complement.
 
     W_k is a slice's Gram matrix, E_k its coupling with the blocks, and g_k its gradient.
     """
+    inverses = _slice_inverses(point, weights, damping)
+    gradient = tl.concatenate(list(weights.gradients.values()), axis=-1)[..., None]
+    steps: Named = {}
+    if blocks:
+        E = tl.concatenate([weights.coupling[name] for name in blocks], axis=-1)
+        rows = stack_rows(E)
+        schur = adjoint(rows) @ stack_rows(inverses @ E)  # Σ E_kᴴ W_k⁻¹ E_k
+        offset = adjoint(rows) @ stack_rows(inverses @ gradient)
+        steps, reduced_step = _woodbury(blocks, _coupled(blocks, parts) - schur, offset)
+        gradient = gradient - (rows @ reduced_step).reshape(gradient.shape)
+    own = (inverses @ gradient)[..., 0]
+    spans = zip(weights.gradients, _spans(weights.gradients.values()), strict=True)
+    return steps | {name: own[..., span] for name, span in spans}
+
+
+def _slice_inverses(point: Point, weights: Weights, damping: Array) -> Array:
+    """The damped W_k⁻¹, under the point's terms and bounds."""
+    gram, _, gradients = weights
+    if gradients.keys() & point.curvatures.keys():
+        parts = [0 * M.real + point.curvatures.get(name, 0.0) for name, M in gradients.items()]
+        gram = gram + diagonal_matrix(tl.concatenate(parts, axis=-1))
+    marks = [point.free.get(name, xp.isfinite(M)) for name, M in gradients.items()]
+    free = tl.concatenate(marks, axis=-1) if gradients.keys() & point.free.keys() else True
     # Inverting is twice as fast as solving for so many columns, but needs a little damping.
-    gram = damped(weights.gram, damping[:, None, None] + 0.1 * xp.epsilon(damping) ** 0.5)
-    inverses = solve_free(gram, xp.eye(gram.shape[-1], gram)[None, None], weights.free)
-    gradient = weights.gradient[..., None]
-    if not blocks:
-        return [(inverses @ gradient)[..., 0]]
-    parts = [stack_rows(E) for E in weights.coupling]
-    uncoupled_step = stack_rows(inverses @ gradient)
-    offset = tl.concatenate([adjoint(E) @ uncoupled_step for E in parts], axis=1)
-    steps, reduced_step = _woodbury(blocks, coupling - _schur(inverses, weights.coupling), offset)
-    for E, span in zip(parts, _spans(blocks), strict=True):
-        gradient = gradient - (E @ reduced_step[:, span]).reshape(gradient.shape)
-    return [*steps, (inverses @ gradient)[..., 0]]
+    gram = damped(gram, damping[:, None, None] + 0.1 * xp.epsilon(damping) ** 0.5)
+    return solve_free(gram, xp.eye(gram.shape[-1], gram)[None, None], free)
 
 
-def _schur(inverses: Array, coupling: list[Array]) -> Array:
-    """Σ E_kᴴ W_k⁻¹ E_k as (n, p, p). Block by block, it takes a third of the fresh memory."""
-    found = {}
-    for column, E in enumerate(coupling):
-        solved = stack_rows(inverses @ E)
-        for row in range(column + 1):
-            found[row, column] = adjoint(stack_rows(coupling[row])) @ solved
-        for row in range(column):
-            found[column, row] = adjoint(found[row, column])
-    order = range(len(coupling))
-    return block_matrix([[found[row, column] for column in order] for row in order])
-
-
-def _spans(blocks: Sequence[Block]) -> list[slice]:
-    """Where each block lies in L Δ."""
-    ends = itertools.accumulate((block.inverse.shape[-1] for block in blocks), initial=0)
+def _spans(arrays: Iterable[Array]) -> list[slice]:
+    """Where each array lies when they are joined along their last axis."""
+    ends = itertools.accumulate((array.shape[-1] for array in arrays), initial=0)
     return [slice(start, end) for start, end in itertools.pairwise(ends)]
 
 
-def _woodbury(blocks: Sequence[Block], coupling: Array, offset: Array) -> tuple[list[Array], Array]:
+def _woodbury(blocks: dict[str, Block], coupling: Array, offset: Array) -> tuple[Named, Array]:
     """Each block's Δ, and L Δ (n, p, 1), from (D + Lᴴ C L) Δ = g − Lᴴ offset."""
-    if not blocks:
-        return [], offset
-    spans = _spans(blocks)
+    uncoupled_steps = [block.uncoupled_step for block in blocks.values()]
+    spans = dict(zip(blocks, _spans(uncoupled_steps), strict=True))
     # One product with L D⁻¹ Lᴴ serves both C and the offset.
     augmented = tl.concatenate([coupling, offset], axis=-1)
-    rows = [block.inverse @ augmented[:, span] for block, span in zip(blocks, spans, strict=True)]
+    rows = [blocks[name].inverse @ augmented[:, span] for name, span in spans.items()]
     product = tl.concatenate(rows, axis=1)
-    uncoupled_step = tl.concatenate([block.uncoupled_step for block in blocks], axis=-1)[..., None]
     capacitance = product[..., :-1] + xp.eye(product.shape[1], product)
-    reduced_step = xp.solve(capacitance, uncoupled_step - product[..., -1:])
+    right = tl.concatenate(uncoupled_steps, axis=-1)[..., None] - product[..., -1:]
+    reduced_step = xp.solve(capacitance, right)
     coupled_step = coupling @ reduced_step + offset
-    steps = [
-        block.step(reduced_step[:, span], coupled_step[:, span])
-        for block, span in zip(blocks, spans, strict=True)
-    ]
+    steps = {
+        name: blocks[name].step(reduced_step[:, span], coupled_step[:, span])
+        for name, span in spans.items()
+    }
     return steps, reduced_step
 
 
-def coupled(
-    names: Sequence[str], parts: dict[str, Array], sizes: dict[str, int], like: Array
-) -> Array:
-    """The Hermitian C over the named blocks, from parts such as "AF". The others are zero."""
+def _coupled(blocks: dict[str, Block], parts: Named) -> Array:
+    """The Hermitian C (n, p, p) over all the blocks."""
 
     def part(row: str, column: str) -> Array:
         if row + column in parts:
             return parts[row + column]
         if column + row in parts:
             return adjoint(parts[column + row])
-        return xp.zeros((len(like), sizes[row], sizes[column]), like)
+        like = blocks[row].inverse
+        return xp.zeros((*like.shape[:2], blocks[column].inverse.shape[-1]), like)
 
-    if not names:
-        return xp.zeros((len(like), 0, 0), like)
-    return block_matrix([[part(row, column) for column in names] for row in names])
+    return block_matrix([[part(row, column) for column in blocks] for row in blocks])

@@ -6,16 +6,15 @@ how the system is solved.
 """
 
 import functools
-import itertools
 
 import numpy as np
 import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import diagonal_matrix, flatten, outer, stack_rows
+from .._linalg import flatten, outer, stack_rows
 from .._optimize import normal_equations as system
-from .._optimize.objective import Point
+from .._optimize.objective import Named, Point
 from .._storage.batches import Batch, by_batch
 from .factors import Factors, cores
 
@@ -23,12 +22,9 @@ from .factors import Factors, cores
 @functools.cache
 def rotations(size: int) -> np.ndarray:
     """A basis of the skew-symmetric matrices, as (size (size − 1) / 2, size, size)."""
-    pairs = list(itertools.combinations(range(size), 2))
-    basis = np.zeros((len(pairs), size, size))
-    for index, (a, b) in enumerate(pairs):
-        basis[index, a, b] = 1
-        basis[index, b, a] = -1
-    return basis
+    rows, columns = np.triu_indices(size, 1)
+    upper = outer(np.eye(size)[rows], np.eye(size)[columns])
+    return upper - upper.mT
 
 
 @xp.stage
@@ -42,17 +38,12 @@ def step(point: Point, damping: Array, batches: tuple[Batch, ...]) -> tuple[Fact
     n_weights = 0 if point.negative_gradient.A is None else R
     seen = _observed_grams(M, factors.P, batches) if factors.P else None
 
-    blocks, coupling = _shared(point, gram_c, seen, damping)
+    blocks, parts = _shared(point, gram_c, seen, damping)
     Z = _derivatives(factors.B, M, skews, n_weights)
-    per_slice = _per_slice(point, Z, M, gram_c, seen, list(blocks))
-    steps, predicted = system.gauss_newton_step(list(blocks.values()), coupling, per_slice, damping)
-
-    found = dict(zip(blocks, steps, strict=False))
-    if n_weights:
-        found["A"] = steps[-1][..., :n_weights]
-    turns = (steps[-1][..., n_weights:] @ flatten(skews)).reshape((n, K, R, R))
-    P = factors.turned(turns)
-    return Factors(found.get("A"), found.get("B"), found.get("C"), P), predicted
+    per_slice = _per_slice(point, Z, M, gram_c, seen)
+    steps, predicted = system.gauss_newton_step(point, blocks, parts, per_slice, damping)
+    turns = (steps["angles"] @ flatten(skews)).reshape((n, K, R, R))
+    return Factors(steps.get("A"), steps.get("B"), steps.get("C"), factors.turned(turns)), predicted
 
 
 def _observed_grams(
@@ -70,10 +61,9 @@ def _observed_grams(
 
 def _shared(
     point: Point, gram_c: Array, seen: Array | None, damping: Array
-) -> tuple[dict[str, system.Block], Array]:
-    """The blocks of those of C and B that move, and the matrix that couples them."""
-    A, B, C, _ = point.factors
-    gradient = point.negative_gradient
+) -> tuple[dict[str, system.Block], Named]:
+    """The blocks of those of C and B that move, and the parts that couple them."""
+    A, B, _, _ = point.factors
     n, _, R = A.shape
     identity = xp.eye(R, A)
     # moments[i, j, p, q] is Σ_k seen_kij a_kp a_kq.
@@ -85,17 +75,12 @@ def _shared(
     between = moments_b.swapaxes(1, 2).mT[..., None] * identity[:, None, None]
     parts = {"CB": between.reshape((n, R * R, R * R))}
     blocks = {}
-    if gradient.C is not None:
-        gram = system.stiffened((B[..., None] * moments_b).sum(1), point, "C")
-        free = point.free.get("C", True)
-        blocks["C"] = system.tall_block(C, gram, gradient.C, free, damping)
-    if gradient.B is not None:
+    if point.negative_gradient.C is not None:
+        blocks["C"] = system.tall_block(point, "C", (B[..., None] * moments_b).sum(1), damping)
+    if point.negative_gradient.B is not None:
         gram = (moments * gram_c[:, None, None]).swapaxes(2, 3).reshape((n, R * R, R * R))
-        if "B" in point.curvatures:
-            gram = gram + diagonal_matrix(flatten(point.curvatures["B"] + 0 * B))
-        free = point.free.get("B", True)
-        blocks["B"], parts["BB"] = system.small_block(gram, gradient.B, free, damping)
-    return blocks, system.coupled(list(blocks), parts, {"B": R * R, "C": R * R}, A)
+        blocks["B"], parts["BB"] = system.small_block(point, "B", gram, damping)
+    return blocks, parts
 
 
 def _derivatives(B: Array, M: Array, skews: Array, n_weights: int) -> Array:
@@ -108,12 +93,7 @@ def _derivatives(B: Array, M: Array, skews: Array, n_weights: int) -> Array:
 
 
 def _per_slice(
-    point: Point,
-    Z: Array,
-    M: Array,
-    gram_c: Array,
-    seen: Array | None,
-    shared: list[str],
+    point: Point, Z: Array, M: Array, gram_c: Array, seen: Array | None
 ) -> system.Weights:
     """The part of the system for each slice's unknowns, by which the cores have derivatives Z."""
     A = point.factors.A
@@ -128,5 +108,4 @@ def _per_slice(
     gradients = {"angles": gradient}
     if point.negative_gradient.A is not None:  # which includes that of the terms
         gradients = {"A": point.negative_gradient.A, "angles": gradient[..., R:]}
-    gram = flatten(Z_metric) @ flatten(Z).mT
-    return system.Weights.of(point, gram, [with_shared[name] for name in shared], gradients)
+    return system.Weights(flatten(Z_metric) @ flatten(Z).mT, with_shared, gradients)

@@ -139,8 +139,7 @@ def evaluated(
         else:
             energy = energies[at] if energies else batch.energies()
             parts.append(_by_subtraction(batch, energy, P, M[at], guides[at], C))
-    residuals = [part.residual for part in parts]
-    residual = each(_side_by_side, *residuals) if len(parts) > 1 else residuals[0]
+    residual = each(lambda *own: tl.concatenate(own, axis=1), *(part.residual for part in parts))
     by = {
         "A": (residual.projected * B[:, None]).sum(2),
         "B": (residual.projected * A[:, :, None]).sum(1),
@@ -150,10 +149,6 @@ def evaluated(
     return Point(
         factors, residual.costs.sum(-1), structure.gradient(factors._replace(P=by_p), by), residual
     )
-
-
-def _side_by_side(*arrays: Array) -> Array:
-    return tl.concatenate(arrays, axis=1)
 
 
 def _from_residuals(batch: Dense, given: Array | None, M: Array, C: Array) -> _Part:

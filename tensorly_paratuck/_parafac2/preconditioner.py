@@ -7,8 +7,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._linalg import TINY, times_right
-from .._optimize.blocks import DAMPING, RowInverse, row_inverse
-from .._optimize.normal_equations import stiffened
+from .._optimize.blocks import DAMPING, applied, row_inverse
 from .._optimize.objective import Point
 from .._storage.batches import Batch, by_batch
 from .factors import Factors, cores
@@ -34,18 +33,9 @@ class Stiefel(NamedTuple):
         return (self.U @ turn + outside) @ self.V.mT * self.scales
 
 
-class Coupling(NamedTuple):
-    """What the off-diagonal block between B and C is made of."""
-
-    B: Array
-    C: Array
-    gram_a: Array
-    gram_c: Array
-
-
 class Blocks(NamedTuple):
     inverses: Factors  # a RowInverse for each moving factor, and a Stiefel for each moving P
-    coupling: Coupling | None  # if B and C move freely
+    coupled: Factors | None  # the factors, if B and C move freely
 
 
 @xp.stage
@@ -55,16 +45,15 @@ def blocks(point: Point, batches: tuple[Batch, ...]) -> Blocks:
     gram_a, gram_b, gram_c = (M.mT @ M for M in (A, B, C))
     grams = {"A": gram_b * gram_c, "B": gram_a * gram_c, "C": gram_a * gram_b}  # of one row
     shares = _shares(batches, A) if P else {}
-    found = {}
-    for name, gradient in zip("ABC", point.negative_gradient, strict=False):
-        if gradient is not None:
-            gram = stiffened(grams[name], point, name)
-            found[name] = row_inverse(gram, point.free.get(name, True), shares.get(name))
+    found = {
+        name: row_inverse(point, name, grams[name], shares.get(name))
+        for name in "ABC"
+        if getattr(point.negative_gradient, name) is not None
+    }
     projections = _projection_blocks(point, batches, gram_c) if P else ()
     inverses = Factors(found.get("A"), found.get("B"), found.get("C"), projections)
-    if P or not {"B", "C"} <= found.keys() - point.free.keys():
-        return Blocks(inverses, None)
-    return Blocks(inverses, Coupling(B, C, gram_a, gram_c))
+    coupled = not P and {"B", "C"} <= found.keys() - point.free.keys()
+    return Blocks(inverses, point.factors if coupled else None)
 
 
 def _projection_blocks(
@@ -102,25 +91,20 @@ def _shares(batches: tuple[Batch, ...], A: Array) -> dict[str, Array]:
 
 def apply(blocks: Blocks, negative_gradient: Factors) -> Factors:
     """The step that the blocks make of a negative gradient."""
-    inverses = blocks.inverses
-    if blocks.coupling is not None:
-        negative_gradient = _decoupled(negative_gradient, inverses, blocks.coupling)
-    A, B, C = map(_times, inverses[:3], negative_gradient[:3])
-    return Factors(A, B, C, tuple(map(_times, inverses.P, negative_gradient.P)))
+    if blocks.coupled is not None:
+        negative_gradient = _decoupled(negative_gradient, blocks.inverses, blocks.coupled)
+    return applied(blocks.inverses, negative_gradient)
 
 
-def _times(block: RowInverse | Stiefel | None, gradient: Array) -> Array | None:
-    return None if block is None else block.times(gradient)
-
-
-def _decoupled(gradient: Factors, inverses: Factors, coupling: Coupling) -> Factors:
+def _decoupled(gradient: Factors, inverses: Factors, factors: Factors) -> Factors:
     """The negative gradients by B and by C, each less the part that the other's step meets.
 
     B and C can nearly undo each other's turns, which their own blocks do not see. Gauss-Seidel
     sweeps solve for both steps. They need only (R, R) matrices: the step of C takes
     B (AᵀA ∘ ΔCᵀ C) from B's gradient, and that of B takes C (AᵀA ∘ ΔBᵀ B) from C's.
     """
-    B, C, gram_a, gram_c = coupling
+    A, B, C, _ = factors
+    gram_a, gram_c = A.mT @ A, C.mT @ C
     projected = C.mT @ gradient.C
 
     def left_for_b(effect: Array) -> Array:

@@ -103,13 +103,8 @@ class Structure(structure.Structure):
 
     def scalings(self, R: int, S: int) -> int:
         """How many ways of rescaling the free factors change A, B or F, but not the model."""
-        return _scalings(self, (R, S))
-
-
-@functools.lru_cache(maxsize=64)
-def _scalings(structure: Structure, rank: tuple[int, int]) -> int:
-    moves, places = scalings(structure, rank, ORDER, signs=False)
-    return int(np.linalg.matrix_rank(np.hstack([moves[:, places[name]] for name in "ABF"])))
+        moves, places = scalings(self, (R, S), ORDER, signs=False)
+        return int(np.linalg.matrix_rank(np.hstack([moves[:, places[name]] for name in "ABF"])))
 
 
 @xp.stage

@@ -7,20 +7,17 @@ Slice k is A M_k Bᵀ with the core M_k = F ∘ g_k h_kᵀ. So a change Z of a c
 ⟨Z, a Z bᵀ⟩, where a = AᴴA and b = BᴴB. See ``normal_equations`` for how the system is solved.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import adjoint, diagonal_matrix, flatten, kron, outer, stack_rows, times_right
+from .._linalg import adjoint, flatten, kron, outer, stack_rows, times_right
 from .._optimize import normal_equations as system
-from .._optimize.objective import Point
+from .._optimize.objective import Named, Point
 from .factors import Factors, Structure, cores
 from .weights import residual_curvature, tangents
-
-# The mean weight of each row (I, 1) and of each column (J, 1), if the entries have weights.
-Shares: TypeAlias = tuple[Array, Array] | None
 
 
 class Grams(NamedTuple):
@@ -34,15 +31,11 @@ class Grams(NamedTuple):
     rows: dict[str, Array]  # the Gauss-Newton matrix of one row of A, and of B
 
 
-def row_shares(shares: Shares, name: str) -> Array | None:
-    """The weights of the rows of A, or of B."""
-    return None if shares is None else shares["AB".index(name)]
-
-
-def grams_of(factors: Factors, shares: Shares, tied_modes: bool) -> Grams:
+def grams_of(factors: Factors, shares: Named, tied_modes: bool) -> Grams:
+    """``shares`` has the mean weight of each row of A and of B, if the entries have weights."""
     A, B = factors.A, factors.B
-    a = adjoint(A if shares is None else shares[0] * A) @ A
-    b = adjoint(B if shares is None else shares[1] * B) @ B
+    a = adjoint(shares.get("A", 1.0) * A) @ A
+    b = adjoint(shares.get("B", 1.0) * B) @ B
     M = cores(factors)
     aM = a[:, None] @ M
     Mb = times_right(M, b.mT)
@@ -55,46 +48,27 @@ def grams_of(factors: Factors, shares: Shares, tied_modes: bool) -> Grams:
 
 @xp.stage
 def step(
-    point: Point, damping: Array, shares: Shares, *, structure: Structure
+    point: Point, damping: Array, shares: Named, *, structure: Structure
 ) -> tuple[Factors, Array]:
     """The step under a damping (n,), and the fall in cost (n,) that it predicts."""
     factors = point.factors
-    _, R, S = factors.F.shape
     grams = grams_of(factors, shares, structure.tied_modes)
     metric = kron(grams.a, grams.b)  # of a vectorised core
     gh = outer(factors.G, factors.H)
-    shared = [name for name in structure.moving if name in "ABF"]
-    weights = [name for name in structure.moving if name in "GH"]
-
     parts = _between_shared(grams, gh, structure.tied_modes)
-    blocks = []
-    for name in shared:
-        value = getattr(factors, name)
-        gradient = getattr(point.negative_gradient, name)
-        free = point.free.get(name, True)
-        if name == "F":
-            gram = metric * (adjoint(flatten(gh)) @ flatten(gh))
-            if name in point.curvatures:
-                gram = gram + diagonal_matrix(flatten(point.curvatures[name]))
-            block, parts["FF"] = system.small_block(
-                gram, gradient, free, damping, structure.symmetric
-            )
-        else:
-            gram = system.stiffened(grams.rows[name], point, name)
-            block = system.tall_block(
-                value, gram, gradient, free, damping, row_shares(shares, name)
-            )
-        blocks.append(block)
-    coupling = system.coupled(shared, parts, {"A": R * R, "B": S * S, "F": R * S}, factors.F)
-    per_slice = _per_slice(point, grams, metric, gh, structure) if weights else None
-
-    steps, predicted = system.gauss_newton_step(blocks, coupling, per_slice, damping)
-    found = dict(zip(shared, steps, strict=False))
-    if "G" in weights:
-        found["G"] = steps[-1][..., :R]
-    if "H" in weights:
-        found["H"] = steps[-1][..., -S:]
-    return Factors(*map(found.get, "ABFGH")), predicted
+    blocks = {
+        name: system.tall_block(point, name, grams.rows[name], damping, shares.get(name))
+        for name in structure.moving
+        if name in "AB"
+    }
+    if "F" in structure.moving:
+        gram = metric * (adjoint(flatten(gh)) @ flatten(gh))
+        blocks["F"], parts["FF"] = system.small_block(
+            point, "F", gram, damping, structure.symmetric
+        )
+    weights = _per_slice(point, grams, metric, gh, structure)
+    steps, predicted = system.gauss_newton_step(point, blocks, parts, weights, damping)
+    return Factors(*map(steps.get, "ABFGH")), predicted
 
 
 def _between_shared(grams: Grams, gh: Array, tied_modes: bool) -> dict[str, Array]:
@@ -118,10 +92,12 @@ def _between_shared(grams: Grams, gh: Array, tied_modes: bool) -> dict[str, Arra
 
 def _per_slice(
     point: Point, grams: Grams, metric: Array, gh: Array, structure: Structure
-) -> system.Weights:
+) -> system.Weights | None:
     """The part of the system for the m moving weights of each slice: g, and then h."""
     factors = point.factors
     names = [name for name in structure.moving if name in "GH"]
+    if not names:
+        return None
     # Z holds the conjugate derivatives of the cores, (n, K, m, R, S).
     if structure.tied_weights:
         Z = (tangents(factors, "G") + tangents(factors, "H")).conj()
@@ -140,6 +116,5 @@ def _per_slice(
     }
     if structure.tied_modes:
         with_shared["A"] = with_shared["A"] + with_shared["B"]
-    coupling = [with_shared[name] for name in structure.moving if name in "ABF"]
     gradients = {name: getattr(point.negative_gradient, name) for name in names}
-    return system.Weights.of(point, gram, coupling, gradients)
+    return system.Weights(gram, with_shared, gradients)

@@ -9,7 +9,8 @@ from .. import _backend as xp
 from .._backend import Array
 from .._input.stack import Stack
 from .._linalg import TINY, outer
-from .._optimize.objective import Bounds, Point, Size
+from .._optimize.blocks import applied
+from .._optimize.objective import Bounds, Named, Point, Size
 from .._optimize.tuning import ELEMENTWISE, SMALL_MATRIX
 from .._storage.batches import Summary
 from .._storage.memory import held_entries
@@ -17,9 +18,7 @@ from .._storage.slices import Slices
 from . import gauss_newton, preconditioner, restarts, weights
 from .factors import Factors, Structure, cores
 
-QUICK_ATTEMPTS = (
-    2  # within which most fits of data with little noise end, with the closed form alone
-)
+QUICK_ATTEMPTS = 2  # with the closed form alone, within which most fits with little noise end
 NEIGHBOUR_GROUPS = 2  # each of which offers every slice its best weights
 RESTART_SWEEPS = 2
 
@@ -40,9 +39,9 @@ class Objective:
         return self.data.batches[0].weights if self.data.weighted else None
 
     @cached_property
-    def shares(self) -> tuple[Array, Array] | None:
+    def shares(self) -> Named:
         W = self.entry_weights
-        return None if W is None else _shares(W, tied=self.structure.tied_modes)
+        return {} if W is None else _shares(W, tied=self.structure.tied_modes)
 
     def evaluate(self, factors: Factors) -> Point:
         mode = "precise" if self.precise else "quick"
@@ -81,9 +80,8 @@ class Objective:
         return gauss_newton.step(point, damping, self.shares, structure=self.structure)
 
     def preconditioner(self, point: Point) -> tuple[Any, Factors]:
-        weights, shares = self.entry_weights, self.shares
-        return preconditioner.apply, preconditioner.blocks(
-            point, weights, shares, structure=self.structure
+        return applied, preconditioner.blocks(
+            point, self.entry_weights, self.shares, structure=self.structure
         )
 
 
@@ -113,25 +111,18 @@ def size_of(stack: Stack, ranks: tuple[int, int], structure: Structure, precise:
 
 @xp.stage
 def _point(factors: Factors, found: Summary, *, structure: Structure) -> Point:
-    _, _, F, G, H = (M.conj() for M in factors)
-    for_F = (outer(G, H) * found.core).sum(1)
-    through = found.core * F[:, None]
-    parts = {
-        "A": found.left,
-        "B": found.right,
-        "F": (for_F + for_F.mT) / 2 if structure.symmetric else for_F,
-        "G": (through @ H[..., None])[..., 0],
-        "H": (G[..., None, :] @ through)[..., 0, :],
-    }
+    by_f = (outer(factors.G, factors.H).conj() * found.core).sum(1)
+    parts = {"A": found.left, "B": found.right, "F": structure.symmetrised(by_f)}
+    parts |= weights.gradients(factors, found.core)
     return Point(factors, found.costs.sum(-1), structure.gradient(factors, parts), found.core)
 
 
 @xp.stage
-def _shares(weights: Array, *, tied: bool) -> tuple[Array, Array]:
-    """Weights (I, 1) and (J, 1) whose outer product is near the mean over the slices."""
+def _shares(weights: Array, *, tied: bool) -> Named:
+    """Weights for the rows of A and of B, whose outer product is near the mean over the slices."""
     mean = weights.mean(0)
     rows, columns = mean.mean(1), mean.mean(0)
     if tied:
         rows = columns = (rows + columns) / 2
     scale = mean.mean() ** 0.5
-    return rows[:, None] / scale + TINY, columns[:, None] / scale + TINY
+    return {"A": rows[:, None] / scale + TINY, "B": columns[:, None] / scale + TINY}

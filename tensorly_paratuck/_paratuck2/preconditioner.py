@@ -5,12 +5,12 @@ from typing import NamedTuple
 from .. import _backend as xp
 from .._backend import Array
 from .._linalg import TINY, abs2, adjoint, diagonal, outer
-from .._optimize.blocks import RowInverse, block_inverse, row_inverse
-from .._optimize.normal_equations import stiffened
-from .._optimize.objective import Point
+from .._optimize.blocks import block_inverse, row_inverse
+from .._optimize.normal_equations import RowInverse, stiffened
+from .._optimize.objective import Named, Point
 from . import weights
 from .factors import Factors, Structure
-from .gauss_newton import Grams, Shares, grams_of, row_shares
+from .gauss_newton import Grams, grams_of
 
 
 class Kronecker(NamedTuple):
@@ -26,23 +26,21 @@ class Kronecker(NamedTuple):
 
 @xp.stage
 def blocks(
-    point: Point, entry_weights: Array | None, shares: Shares, *, structure: Structure
+    point: Point, entry_weights: Array | None, shares: Named, *, structure: Structure
 ) -> Factors:
     """An inverse in the place of each moving factor, and ``None`` in the others'."""
     factors = point.factors
     grams = grams_of(factors, shares, structure.tied_modes)
     found: dict[str, Kronecker | RowInverse] = {}
     for name in structure.moving:
-        free = point.free.get(name, True)
         if name in "AB":
-            found[name] = row_inverse(
-                stiffened(grams.rows[name], point, name), free, row_shares(shares, name)
-            )
+            found[name] = row_inverse(point, name, grams.rows[name], shares.get(name))
         elif name in "GH":
             target = weights.Target(None, entry_weights, grams.a, grams.b)
             gram = weights.gram(factors, name, target, structure.tied_weights)
             if structure.tied_weights:
                 gram = gram + weights.residual_curvature(factors.F, point.residual)
+            free = point.free.get(name, True)
             found[name] = RowInverse(block_inverse(stiffened(gram, point, name), free))
         else:
             found[name] = _interaction_block(point, grams)
@@ -57,11 +55,3 @@ def _interaction_block(point: Point, grams: Grams) -> Kronecker:
     data = outer(diagonal(grams.a).real, diagonal(grams.b).real) * (abs2(G).mT @ abs2(H))
     scales = (1 + point.curvatures.get("F", 0.0) / (data + TINY)) ** -0.5
     return Kronecker(G.shape[1] * left, right, scales)
-
-
-def apply(blocks: Factors, negative_gradient: Factors) -> Factors:
-    """The step that the blocks make of a negative gradient."""
-    return Factors._make(
-        None if block is None else block.times(gradient)
-        for block, gradient in zip(blocks, negative_gradient, strict=True)
-    )

@@ -60,7 +60,8 @@ def borrowed(
     step = math.ceil(G.shape[1] / max(FEWEST_NEIGHBOURS, MOST_SCORES // (K * R)))
     neighbours = factors._replace(G=G[:, ::step], H=H[:, ::step])
     M = cores(factors)
-    filled = weights.residual(factors, M, target) + _metric(M, target)  # the model fills the gaps
+    # The model fills the gaps.
+    filled = weights.residual(factors, M, target) + weights.metric(M, target)
     scored = _scaled_neighbours if structure.tied_weights else _solved_neighbours
     scores, scales = scored(flatten(filled), neighbours, target)
     own = factors.H.sum(-1)[:, :, None] == neighbours.H.sum(-1)[:, None]
@@ -73,15 +74,10 @@ def borrowed(
     return _taken(factors, {"G": G, "H": H}, target)
 
 
-def _metric(M: Array, target: Target) -> Array:
-    """AᴴA M_k Bᵀ conj(B)."""
-    return times_right(target.gram_a[:, None] @ M, target.gram_b.mT)
-
-
 def _scaled_neighbours(data: Array, neighbours: Factors, target: Target) -> tuple[Array, Array]:
     """The energy (n, K, M) of each slice that each neighbour's core explains, and the scale."""
     shapes = cores(neighbours)
-    energies = inner(shapes, _metric(shapes, target))[:, None] + TINY
+    energies = inner(shapes, weights.metric(shapes, target))[:, None] + TINY
     scales = data @ adjoint(flatten(shapes)) / energies
     if not xp.is_complex(scales):  # the weights enter squared
         scales = scales.clip(0, None)

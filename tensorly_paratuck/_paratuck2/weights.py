@@ -44,18 +44,37 @@ def target_of(
     return Target(core, weights, adjoint(A) @ A, adjoint(B) @ B, slopes, bounds)
 
 
-def tangents(factors: Factors, name: str) -> Array:
-    """The derivatives (n, K, m, R, S) of each core by the m entries of its g or its h."""
+def _derivatives(factors: Factors, name: str) -> tuple[Array, Array]:
+    """Rows u_p and v_p for each slice: its core's derivative by entry p of g or h is u_p v_pᵀ."""
     _, _, F, G, H = factors
     if name == "G":
-        return xp.eye(F.shape[1], F)[..., None] * (F[:, None] * H[..., None, :])[:, :, None]
-    return xp.eye(F.shape[2], F)[:, None] * (F[:, None] * G[..., None])[:, :, None]
+        return xp.eye(F.shape[1], F)[None, None], F[:, None] * H[..., None, :]
+    return F.mT[:, None] * G[..., None, :], xp.eye(F.shape[2], F)[None, None]
+
+
+def tangents(factors: Factors, name: str) -> Array:
+    """The derivatives (n, K, m, R, S) of each core by the m entries of its g or its h."""
+    return outer(*_derivatives(factors, name))
+
+
+def gradients(factors: Factors, residual: Array) -> Named:
+    """The negative gradients by G and by H, from the residuals Aᴴ E_k conj(B)."""
+    through = residual * factors.F.conj()[:, None]
+    return {
+        "G": (through @ factors.H.conj()[..., None])[..., 0],
+        "H": (factors.G.conj()[..., None, :] @ through)[..., 0, :],
+    }
+
+
+def metric(M: Array, target: Target) -> Array:
+    """AᴴA M_k Bᵀ conj(B)."""
+    return times_right(target.gram_a[:, None] @ M, target.gram_b.mT)
 
 
 def residual(factors: Factors, M: Array, target: Target) -> Array:
     """Aᴴ E_k conj(B) for the cores M."""
     if target.weights is None:
-        return target.core - times_right(target.gram_a[:, None] @ M, target.gram_b.mT)
+        return target.core - metric(M, target)
     A = factors.A[:, None]
     weighted_model = target.weights * times_right(A @ M, factors.B.mT)
     return target.core - adjoint(A) @ times_right(weighted_model, factors.B.conj())
@@ -63,43 +82,25 @@ def residual(factors: Factors, M: Array, target: Target) -> Array:
 
 def gram(factors: Factors, name: str, target: Target, tied: bool) -> Array:
     """Each slice's Gauss-Newton matrix (n, K, m, m) for its g or h, or if ``tied`` for both."""
-    block = _block if target.weights is None else _weighted_block
     if not tied:
-        return block(factors, target, name + name)
-    cross = block(factors, target, "GH")
-    return block(factors, target, "GG") + block(factors, target, "HH") + cross + adjoint(cross)
+        return _block(factors, target, name + name)
+    GG, HH, GH = (_block(factors, target, names) for names in ("GG", "HH", "GH"))
+    return GG + HH + GH + adjoint(GH)
 
 
 def _block(factors: Factors, target: Target, names: str) -> Array:
-    """The block "GG", "HH" or "GH" of each slice's matrix, from AᴴA and BᴴB alone."""
-    _, _, F, G, H = factors
-    a, b = target.gram_a, target.gram_b
-    if names == "GG":
-        FH = F[:, None] * H[..., None, :]
-        return a[:, None] * (FH.conj() @ xp.contiguous(times_right(FH, b.mT).mT))
-    FG = F.mT[:, None] * G[..., None, :]
-    if names == "HH":
-        return b[:, None] * (FG.conj() @ xp.contiguous(times_right(FG, a.mT).mT))
-    FH = F[:, None] * H[..., None, :]
-    return times_right(FG, a.mT).mT * times_right(FH, b.mT).conj()
-
-
-def _weighted_block(factors: Factors, target: Target, names: str) -> Array:
-    """The same under weights w_ij: entry (p, q) is Σ w_ij conj(u_ip v_jp) x_iq y_jq."""
-    U, V = _rank_one_derivatives(factors, names[0])
-    X, Y = (U, V) if names[0] == names[1] else _rank_one_derivatives(factors, names[1])
-    rows = flatten(outer(U.conj(), X))
-    columns = flatten(outer(V.conj(), Y))
+    """The block "GG", "HH" or "GH" of each slice's matrix."""
+    U, V = _derivatives(factors, names[0])
+    X, Y = (U, V) if names[0] == names[1] else _derivatives(factors, names[1])
+    if target.weights is None:
+        rows = U.conj() @ xp.contiguous(times_right(X, target.gram_a.mT).mT)
+        return rows * (V.conj() @ xp.contiguous(times_right(Y, target.gram_b.mT).mT))
+    # Under weights w_ij, entry (p, q) is Σ w_ij conj((A u_p)_i (B v_p)_j) (A x_q)_i (B y_q)_j.
+    A, B = factors.A[:, None], factors.B[:, None]
+    rows = flatten(outer((A @ U.mT).conj(), A @ X.mT))
+    columns = flatten(outer((B @ V.mT).conj(), B @ Y.mT))
     sums = (rows * (xp.asarray(target.weights, V) @ columns)).sum(-2)
-    return sums.reshape((*sums.shape[:2], U.shape[-1], X.shape[-1]))
-
-
-def _rank_one_derivatives(factors: Factors, name: str) -> tuple[Array, Array]:
-    """U (n, K, I, m) and V (n, K, J, m): a slice's derivative by its weight p is u_p v_pᵀ."""
-    A, B, F, G, H = factors
-    if name == "G":
-        return A[:, None], B[:, None] @ (F[:, None] * H[..., None, :]).mT
-    return A[:, None] @ (F[:, None] * G[..., None]), B[:, None]
+    return sums.reshape((*sums.shape[:2], U.shape[-2], X.shape[-2]))
 
 
 def residual_curvature(F: Array, residual: Array) -> Array:
@@ -133,9 +134,7 @@ def keep_better(old: Factors, new: Factors, target: Target) -> Factors:
 @xp.stage
 def reweigh(factors: Factors, target: Target, *, structure: Structure) -> Factors:
     """Solve for g and then for h. Tied weights enter twice, and take a Gauss-Newton step."""
-    for name in structure.moving:
-        if name not in "GH":
-            continue
+    for name in [name for name in "GH" if name in structure.moving]:
         value = _updated(factors, name, target, structure)
         if structure.tied_weights:
             factors = keep_better(factors, factors._replace(G=value, H=value), target)
@@ -156,20 +155,16 @@ def _updated(factors: Factors, name: str, target: Target, structure: Structure) 
     tied = structure.tied_weights
     value = getattr(factors, name)
     E = residual(factors, cores(factors), target)
-    EF = E * factors.F.conj()[:, None]
-    if name == "H":
-        gradient = EF.mT @ factors.G.conj()[..., None]
-    else:
-        gradient = EF @ factors.H.conj()[..., None]
+    parts = gradients(factors, E)
+    gradient = parts["G"] + parts["H"] if tied else parts[name]
     matrix = damped(gram(factors, name, target, tied), 1e3 * xp.epsilon(value))
     if tied:
-        gradient = gradient + EF.mT @ factors.G.conj()[..., None]
         matrix = matrix + residual_curvature(factors.F, E)
     for twin in sorted(structure.with_twins(name) & target.slopes.keys()):
         stiffness = 2 * target.slopes[twin] * abs2(value)
-        gradient = gradient - (stiffness * value)[..., None]
+        gradient = gradient - stiffness * value
         matrix = matrix + diagonal_matrix(3 * stiffness)
-    step = solve_free(matrix, gradient, target.bounds.free(name, value, gradient[..., 0]))
+    step = solve_free(matrix, gradient[..., None], target.bounds.free(name, value, gradient))
     return target.bounds.moved(name, value, finite_or(step[..., 0], 0.0))
 
 
