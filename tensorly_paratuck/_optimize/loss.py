@@ -1,5 +1,6 @@
 """The loss: a model's squared error, plus its terms, within its bounds."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -137,8 +138,7 @@ class Terms:
 
     def is_near(self, factors: Factors) -> bool:
         """Whether factors nearly meet their constraints."""
-        pairs = self.structure.projections
-        return all(self._is_near(factors, name, term) for name, term in pairs)
+        return all(self._is_near(factors, *pair) for pair in self.structure.projections)
 
     def _is_near(self, factors: Factors, name: str, term: Constraint) -> bool:
         view = self.structure.view(factors, name)
@@ -202,16 +202,22 @@ def _added(
     structure: Structure,
 ) -> Point:
     """The point with a further cost, and half of its gradient and curvature by some factors."""
-    negative_gradient = point.negative_gradient._asdict()
-    for name, part in gradients.items():
+    downhill = each(operator.neg, gradients)
+    negative_gradient = _summed(point.negative_gradient._asdict(), downhill, structure)
+    return point._replace(
+        cost=point.cost + cost,
+        negative_gradient=point.negative_gradient._replace(**negative_gradient),
+        curvatures=_summed(point.curvatures, curvatures, structure),
+    )
+
+
+def _summed(sums: Named, parts: Named, structure: Structure) -> Named:
+    """The sums with further parts. That of a twin goes to the factor which it repeats."""
+    sums = dict(sums)
+    for name, part in parts.items():
         name = structure.twins.get(name, name)
-        negative_gradient[name] = each(lambda old, new: old - new, negative_gradient[name], part)
-    sums = dict(point.curvatures)
-    for name, part in curvatures.items():
-        name = structure.twins.get(name, name)
-        sums[name] = each(lambda old, new: old + new, sums[name], part) if name in sums else part
-    changed = point.negative_gradient._replace(**negative_gradient)
-    return point._replace(cost=point.cost + cost, negative_gradient=changed, curvatures=sums)
+        sums[name] = each(operator.add, sums[name], part) if name in sums else part
+    return sums
 
 
 @xp.stage
@@ -222,9 +228,7 @@ def _completed(
     kinks: Named = {}
     for name, term in structure.of_kind(Penalty):
         point, kink = _penalised(point, name, term, frames[name], energy, structure)
-        if kink is not None:
-            own = structure.twins.get(name, name)
-            kinks[own] = kinks.get(own, 0.0) + kink
+        kinks = _summed(kinks, kink, structure)
 
     gradients, signs, free = {}, {}, {}
     for name in set(structure.moving) & {*bounds.signs, *bounds.movable, *kinks}:
@@ -243,7 +247,7 @@ def _completed(
 
 def _penalised(
     point: Point, name: str, term: Penalty, frame: Frame, energy: float, structure: Structure
-) -> tuple[Point, Array | None]:
+) -> tuple[Point, Named]:
     """The point with one penalty, and the slope at zero if that has a kink."""
     view = structure.view(point.factors, name)
     cost: Array = 0.0
@@ -272,4 +276,4 @@ def _penalised(
             stiffness[other] = 3 * slope
         by_factor[other] = slope * M
     point = _added(point._replace(slopes=slopes), cost, by_factor, stiffness, structure=structure)
-    return point, energy * term.slope(V) * scale if isinstance(term, Kinked) else None
+    return point, {name: energy * term.slope(V) * scale} if isinstance(term, Kinked) else {}

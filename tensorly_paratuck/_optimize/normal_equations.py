@@ -185,15 +185,24 @@ def _eliminating(
     gradient = tl.concatenate(list(weights.gradients.values()), axis=-1)[..., None]
     steps: Named = {}
     if blocks:
-        E = tl.concatenate([weights.coupling[name] for name in blocks], axis=-1)
-        rows = stack_rows(E)
-        schur = adjoint(rows) @ stack_rows(inverses @ E)  # Σ E_kᴴ W_k⁻¹ E_k
-        offset = adjoint(rows) @ stack_rows(inverses @ gradient)
-        steps, reduced_step = _woodbury(blocks, _coupled(blocks, parts) - schur, offset)
-        gradient = gradient - (rows @ reduced_step).reshape(gradient.shape)
+        coupling = {name: weights.coupling[name] for name in blocks}
+        rows = [stack_rows(E) for E in coupling.values()]
+        uncoupled_step = stack_rows(inverses @ gradient)
+        offset = tl.concatenate([adjoint(E) @ uncoupled_step for E in rows], axis=1)
+        reduced = _coupled(blocks, parts) - _coupled(blocks, _schur(inverses, coupling))
+        steps, reduced_step = _woodbury(blocks, reduced, offset)
+        for E, span in zip(rows, _spans(rows), strict=True):
+            gradient = gradient - (E @ reduced_step[:, span]).reshape(gradient.shape)
     own = (inverses @ gradient)[..., 0]
     spans = zip(weights.gradients, _spans(weights.gradients.values()), strict=True)
     return steps | {name: own[..., span] for name, span in spans}
+
+
+def _schur(inverses: Array, coupling: Named) -> Named:
+    """The parts of Σ E_kᴴ W_k⁻¹ E_k. One product for all the blocks would be slower."""
+    solved = {name: stack_rows(inverses @ E) for name, E in coupling.items()}
+    pairs = itertools.combinations_with_replacement(coupling, 2)
+    return {a + b: adjoint(stack_rows(coupling[a])) @ solved[b] for a, b in pairs}
 
 
 def _slice_inverses(point: Point, weights: Weights, damping: Array) -> Array:
@@ -235,7 +244,7 @@ def _woodbury(blocks: dict[str, Block], coupling: Array, offset: Array) -> tuple
 
 
 def _coupled(blocks: dict[str, Block], parts: Named) -> Array:
-    """The Hermitian C (n, p, p) over all the blocks."""
+    """A Hermitian matrix (n, p, p) over all the blocks, from the parts that are not zero."""
 
     def part(row: str, column: str) -> Array:
         if row + column in parts:

@@ -21,10 +21,7 @@ class Structure(structure.Structure):
 
     NAMES = "ABC"
     DERIVED = {"P": "B"}  # noqa: RUF012
-
-    @property
-    def title(self) -> str:
-        return "PARAFAC2"
+    title = "PARAFAC2"
 
     @property
     def shapes_profiles(self) -> bool:

@@ -101,12 +101,6 @@ def _ordered(factors: Factors, structure: Structure) -> Factors:
 
 
 @xp.stage
-def degeneracy(factors: Factors, *, structure: Structure) -> Array:
-    """The ``degeneracies`` of the first model."""
-    return degeneracies(factors, structure=structure)[0]
-
-
-@xp.stage
 def degeneracies(factors: Factors, *, structure: Structure) -> Array:
     """Two measures (n, 2) of each model, as multiples of its energy.
 

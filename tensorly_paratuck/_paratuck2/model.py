@@ -33,7 +33,7 @@ from .._subspaces.compression import (
 )
 from .._warnings import ConvergenceWarning, UniquenessWarning
 from . import new_slices, request, uniqueness
-from .canonical import canonical, degeneracy
+from .canonical import canonical, degeneracies
 from .factors import Factors, Structure, by_slice, cores, rotated, sides
 from .matching import match
 from .objective import Objective, size_of
@@ -190,10 +190,11 @@ class ParaTuck2Model(Model):
         return match(first, second)
 
     def cancellation(self, factors: Factors) -> float:
-        return float(degeneracy(factors, structure=self.structure)[0])
+        return float(xp.on_host(degeneracies(factors, structure=self.structure))[0, 0])
 
     def is_degenerate(self, factors: Factors) -> bool:
-        return max(xp.scalars(degeneracy(factors, structure=self.structure))) > tuning.DEGENERATE
+        measures = xp.on_host(degeneracies(factors, structure=self.structure))
+        return bool(measures[0].max() > tuning.DEGENERATE)
 
     def is_unique(self, factors: Factors, error: float) -> bool:
         if self.data.weighted or self._ambiguities(factors):
