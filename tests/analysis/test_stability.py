@@ -43,13 +43,19 @@ def refits(monkeypatch):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_determined_model_is_reliable(backend, name):
+def test_a_determined_model_is_reliable(eager_backend, name):
     solver, tensor, _ = planted(name)
     data = noisy(tensor, 50)
-    found = tlp.stability(backend(data), solver(data), 2)
+    found = tlp.stability(eager_backend(data), solver(data), 2)
     assert list(found.similarities) == list(NAMES[name])
     assert all(own.shape == (2, 3) and own.min() > 0.98 for own in found.similarities.values())
     assert found.n_reliable == found.n_components == (6 if name == "paratuck2" else 3)
+
+
+def test_every_backend_can_resample(backend):
+    slices = list(np.array(samples(rank=1, rows=20)[0]))
+    model = tlp.parafac2(slices, 1, nn_modes=[0], n_starts=1)
+    assert tlp.stability(backend(slices), model, 2, "rows").n_reliable == 1
 
 
 def test_components_that_mix_freely_are_not_reliable():
