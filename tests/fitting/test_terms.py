@@ -146,7 +146,7 @@ def test_chosen_components_keep_their_places(name):
     model = fit(name, planted(name, truth)[0], constraints={SHARED[name]: terms}, n_starts=None)
     found = cases.shared(model)
     assert found[:, [0, 2]].min() >= 0
-    assert is_unimodal(found[:, 0]) and is_unimodal(found[:, 2])
+    assert all(map(is_unimodal, found.T[[0, 2]]))
     assert cases.sines(truth[:, 1:2], found[:, 1:2]) < 0.01
 
 
