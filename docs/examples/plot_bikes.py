@@ -39,7 +39,8 @@ legend = ax.legend()
 # %%
 # Three slices determine a PARAFAC2 model only weakly. Since counts cannot be negative, we constrain
 # A and C to be non-negative before interpreting them. The columns of C are patterns over time, and
-# A gives the strength of each pattern in each city.
+# A gives the strength of each pattern in each city. Even so, the solver warns that other starts
+# reach other factors, so these patterns are one of several readings of the data.
 
 model = tlp.parafac2(tables, 3, nn_modes=[0, 2])
 figure = tlp.plot.factors(model, labels={"slices": cities})

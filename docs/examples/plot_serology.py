@@ -17,7 +17,8 @@ data = load_covid19_serology()
 status, antigens, receptors = data.ticks
 tensor = np.moveaxis(data.tensor, 0, -1)  # slices go last
 
-model = tlp.paratuck2(tensor, rank=(2, 3))
+# Without a ridge, entries of F grow without bound on this data, and the solver warns of it.
+model = tlp.paratuck2(tensor, rank=(2, 3), ridge=0.01)
 print(model.report)
 figure = tlp.plot.factors(model, labels={"rows": antigens, "columns": receptors, "slices": status})
 

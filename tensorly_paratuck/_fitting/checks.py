@@ -19,6 +19,8 @@ from .verdict import Run, Verdict
 NOTHING = 1 - 1e-9  # a relative error from which the model is zero, but for rounding
 MUCH = 0.25  # of the model's energy: more than outliers, which fall anywhere, would hold
 SIGNED = 0.1  # of the data's energy in negative entries: more than noise on a positive signal gives
+MISSED = 1e-3  # an error on exact data that is more than ill conditioning explains
+FAR_ABOVE = 3  # times the error outside the core: more than the noise inside it can add
 RIDGES = (0.01, 0.1)  # to advise, in turn
 
 UNFINISHED = {
@@ -46,8 +48,15 @@ def doubts(
             messages.append(UNFINISHED[winner.reason].format(n_iter_max=options.n_iter_max))
         if report.replicated is False:
             messages.append(_unreplicated(model, report, verdict))
+    elif options.algebraic and error > max(MISSED, FAR_ABOVE * search.model.noise):
+        messages.append(
+            f"The algebraic method left an error of {error:.2g}, far above the "
+            f"{search.model.noise:.2g} of noise that the data shows. That happens with few slices "
+            "to spare, when two components hardly interact, or when the model does not hold. Use "
+            'init="auto", and leave n_iter_max at its default.'
+        )
     yield from ((message, ConvergenceWarning) for message in messages)
-    yield from search.model.doubts(winner.factors, error, search.runner.warm_up)
+    yield from search.model.doubts(winner.factors, search.runner.warm_up)
 
 
 def _remedies(model: Model) -> str:

@@ -116,7 +116,7 @@ class Model(ABC):
         """Whether the rank conditions or the known factors show an exact fit to be the only one."""
 
     @abstractmethod
-    def doubts(self, factors: Factors, error: float, warm_up: WarmUp) -> Iterator[Doubt]:
+    def doubts(self, factors: Factors, warm_up: WarmUp) -> Iterator[Doubt]:
         """The model's own warnings about a fit with this relative error."""
 
     @abstractmethod
@@ -127,6 +127,11 @@ class Model(ABC):
     @abstractmethod
     def noise_floor(self) -> tuple[float, float] | None:
         """The shares of the energy between which only white noise is left, if the data shows it."""
+
+    @property
+    @abstractmethod
+    def noise(self) -> float:
+        """The relative size of white noise that would leave what lies outside the data's core."""
 
     @cached_property
     def terms(self) -> Terms:

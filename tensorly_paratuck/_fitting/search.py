@@ -30,6 +30,8 @@ class Search:
             self._compete()
             finished = self._refine()
         winner = self._ranked(finished)[0]
+        if winner.reason in ("matched", "pruned"):  # which can win a tie with a degenerate run
+            self.runner.finish(winner)
         # A search that was cut short may not have come below the model that is zero.
         structure = self.model.request.structure
         free = [name for name in structure.moving if not structure.has_scale(name)]

@@ -254,7 +254,12 @@ class Parafac2Model(Model):
     def _ambiguity(self) -> str | None:
         return ambiguity(self.columns.scores, self.data.stack.heights, self.structure, self.exact)
 
-    def doubts(self, factors: Factors, error: float, warm_up: WarmUp) -> Iterator[Doubt]:
+    @property
+    def noise(self) -> float:
+        J, R = self.columns.narrow.shape
+        return math.sqrt(self.columns.rest / (1 - R / J)) if R < J else math.inf
+
+    def doubts(self, factors: Factors, warm_up: WarmUp) -> Iterator[Doubt]:
         if self.structure.fixed:
             return
         if reason := self._ambiguity():

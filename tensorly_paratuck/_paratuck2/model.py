@@ -31,7 +31,7 @@ from .._subspaces.compression import (
     truncated,
     width,
 )
-from .._warnings import ConvergenceWarning, UniquenessWarning
+from .._warnings import UniquenessWarning
 from . import new_slices, request, uniqueness
 from .canonical import canonical, degeneracies
 from .factors import Factors, Structure, by_slice, cores, rotated, sides
@@ -40,8 +40,6 @@ from .objective import Objective, size_of
 from .starts import LITTLE_NOISE, Starts
 
 NOISE_BIAS = 0.05  # by which the count of the noise's degrees of freedom may be off
-MISSED = 1e-3  # an error on exact data that is more than ill conditioning explains
-FAR_ABOVE = 3  # times the error outside the core: more than the noise inside it can add
 
 
 @dataclass(frozen=True)
@@ -207,19 +205,12 @@ class ParaTuck2Model(Model):
         core = self.starter.narrow.core
         return list(uniqueness.ambiguities(factors, core, self.structure, self.exact))
 
-    def doubts(self, factors: Factors, error: float, warm_up: WarmUp) -> Iterator[Doubt]:
-        options, rest = self.request.options, self.starter.rest
-        _, I, J = self.data.stack.shape
-        R, S = self.request.rank
-        noise = rest / math.sqrt(1 - R * S / (I * J)) if R * S < I * J else math.inf
-        if options.algebraic and not options.n_iter_max and error > max(MISSED, FAR_ABOVE * noise):
-            message = (
-                f"The algebraic method left an error of {error:.2g}, far above the {noise:.2g} of "
-                "noise that the data shows. That happens with few slices to spare, when F has "
-                'entries near zero, or when the model does not hold. Use init="auto", and leave '
-                "n_iter_max at its default."
-            )
-            yield message, ConvergenceWarning
+    @property
+    def noise(self) -> float:
+        (_, I, J), (R, S) = self.data.stack.shape, self.request.rank
+        return self.starter.rest / math.sqrt(1 - R * S / (I * J)) if R * S < I * J else math.inf
+
+    def doubts(self, factors: Factors, warm_up: WarmUp) -> Iterator[Doubt]:
         for reason in self._ambiguities(self.canonical(factors)):
             yield f"Other factors fit equally well: {reason}", UniquenessWarning
 

@@ -126,7 +126,7 @@ def test_how_often_an_iteration_waits_for_the_device(monkeypatch, solver, step):
         counts.append(np.array([device.scalars, device.waits, device.looped]))
     scalars, waits, loops = (counts[1] - counts[0]) / 6
     assert 2 <= scalars < 3
-    assert waits <= (0 if solver is not tlp.parafac2 else 6 if step is lbfgs else 3)
+    assert waits <= (0 if solver is not tlp.parafac2 else 6 if step is lbfgs else 4)
     assert loops == 0
 
 

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import tensorly_paratuck as tlp
+from tensorly_paratuck._warnings import recorded_warnings
 
 from .. import cases
-from ..cases import MODELS, build, error, factors, named, noisy, planted, sines
+from ..cases import ALGEBRAIC, MODELS, build, error, factors, named, noisy, planted, sines
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -20,6 +21,7 @@ def test_only_an_exact_fit_that_is_shown_unique_needs_no_second_start(name):
     assert report.agreement >= 0.99
 
 
+@pytest.mark.filterwarnings("ignore:The fit is degenerate")  # as some of the mixtures are
 @pytest.mark.parametrize("decibels", [400, 20])
 def test_factors_that_can_mix_are_not_replicated(decibels):
     A, B, F, G, H = factors(shape=(12, 10, 40))
@@ -170,3 +172,17 @@ def test_factors_that_too_little_data_leaves_open_are_named():
         slices, _ = cases.parafac2_slices(0, rank, heights)
         with pytest.warns(tlp.UniquenessWarning, match=reason):
             tlp.parafac2(slices, rank, n_starts=1, n_iter_max=20)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_an_algebraic_result_far_above_the_noise_warns(name):
+    # The slices lie in subspaces of the model's rank, but follow no model within them.
+    rng = np.random.default_rng(0)
+    if name == "parafac2":
+        mixed = rng.normal(size=(16, 12, 3)) @ rng.normal(size=(3, 14))
+    else:
+        A = rng.normal(size=(9, 3))
+        mixed = np.einsum("ir,rsk,js->ijk", A, rng.normal(size=(3, 3, 40)), A)
+    with recorded_warnings() as messages:
+        getattr(tlp, name)(noisy(mixed, 60), 3, **ALGEBRAIC)
+    assert any("far above" in message for message in messages)
