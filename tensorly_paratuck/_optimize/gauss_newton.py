@@ -9,7 +9,7 @@ from .._backend import Array
 from .._linalg import TINY, finite_or
 from . import tuning
 from .loss import Terms
-from .objective import Factors, Objective, Point, Size
+from .objective import Factors, Objective, Point, Size, news
 from .trees import chosen, each, per_problem
 
 RESTART_EVERY = 4  # iterations between attempts to restart single slices, which cost about one
@@ -72,8 +72,7 @@ def _judge(
     ratio = (fall / (abs(predicted) + TINY**2)).clip(0, 1)
     factor = tl.where(accept, (1 - (2 * ratio - 1) ** 3).clip(DAMPING_FALL, None), DAMPING_RISE)
     damping = (state.damping * factor).clip(1e3 * xp.epsilon(ratio), MOST_DAMPING)
-    progress = tl.where(fall > abs(predicted), fall, abs(predicted)) / (point.cost + TINY**2)
-    streak = tl.where(accept & (progress < SLOW), state.streak + 1, 0.0)
-    point = chosen(accept, trial, point)
-    news = tl.stack([point.cost, finite_or(progress, 0.0)], axis=-1)
-    return point, State(damping, streak, state.step), news
+    better = chosen(accept, trial, point)
+    report = news(point.cost, better.cost, predicted)
+    streak = tl.where(accept & (report[:, 1] < SLOW), state.streak + 1, 0.0)
+    return better, State(damping, streak, state.step), report

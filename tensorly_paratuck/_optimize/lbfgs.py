@@ -15,7 +15,7 @@ from .._backend import Array
 from .._linalg import TINY, diagonal, diagonal_matrix, finite_or
 from . import tuning
 from .loss import Smoother, Terms
-from .objective import Factors, Objective, Point, Size
+from .objective import Factors, Objective, Point, Size, news
 from .trees import chosen, each, leaves
 
 STEPS = 5  # to an iteration, which shares one preconditioner and one report to the host
@@ -62,7 +62,7 @@ def iterate(
         point, state = _learn(point, trial, state)
         costs.append(point.cost)
     # Progress is that of the last two steps.
-    return point, state, _news(costs[-3], point.cost, state.predicted)
+    return point, state, news(costs[-3], point.cost, state.predicted)
 
 
 def _vector(tree: Factors) -> Array:
@@ -164,9 +164,3 @@ def _learn(point: Point, trial: Point, state: State) -> tuple[Point, State]:
         length=tl.where(accept, (state.length / SHRINK).clip(None, 1.0), state.length * SHRINK),
     )
     return chosen(accept, trial, point), state
-
-
-@xp.stage
-def _news(before: Array, after: Array, predicted: Array) -> Array:
-    fall = tl.where(before - after > abs(predicted), before - after, abs(predicted))
-    return tl.stack([after, finite_or(fall / (before + TINY**2), 0.0)], axis=-1)

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import tensorly as tl
 
+from .. import _backend as xp
 from .._backend import Array
+from .._linalg import TINY, finite_or
 
 Factors: TypeAlias = Any  # a named tuple of arrays, each with a leading axis over n problems
 Named: TypeAlias = dict[str, Array]  # something for each of some factors
@@ -46,6 +48,13 @@ class Point(NamedTuple):
     signs: Named = {}  # noqa: RUF012  # that a step must keep, as in Bounds
     curvatures: Named = {}  # noqa: RUF012  # what the terms add to the Gauss-Newton diagonal
     slopes: Named = {}  # noqa: RUF012  # of the penalties, by each vector's sum of fourth powers
+
+
+@xp.stage
+def news(before: Array, after: Array, predicted: Array) -> Array:
+    """For the host, (n, 2): the cost after a step, and the share that it removed or predicted."""
+    fall = tl.where(before - after > abs(predicted), before - after, abs(predicted))
+    return tl.stack([after, finite_or(fall / (before + TINY**2), 0.0)], axis=-1)
 
 
 class Size(NamedTuple):

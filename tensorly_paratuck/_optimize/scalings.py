@@ -32,7 +32,7 @@ class Scalings(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def scalings(structure: Structure, rank: tuple[int, int], order: str, signs: bool) -> Scalings:
+def scalings(structure: Structure, rank: tuple[int, ...], order: str, signs: bool) -> Scalings:
     """``order`` lists the factors outside the core. Later ones make up for earlier ones."""
     sizes = {name: rank[name not in structure.LEFT] for name in order}
     ends = np.cumsum(list(sizes.values())).tolist()
@@ -75,8 +75,7 @@ def rescaled(
     structure: Structure, factors: Factors, name: str, scale: Array, order: str
 ) -> Factors:
     """Multiply a factor's vectors by ``scale`` (n, R) as far as allowed, and keep the model."""
-    counts = [getattr(factors, side[0]).shape[-1] if side else 1 for side in structure.sides]
-    rank = counts[0], counts[1]
+    rank = tuple(getattr(factors, side[0]).shape[-1] if side else 1 for side in structure.sides)
 
     def spread(logs: Array, signs: bool) -> Array:
         moves, places = scalings(structure, rank, order, signs)

@@ -38,8 +38,7 @@ def cores(factors: Factors) -> Array:
 
 def projected_sides(factors: Factors) -> tuple[list[Array], Array]:
     """P_k B diag(a_k) for each batch, and C, of the first model. It must hold all projections."""
-    lefts = factors.turned(cores(factors))
-    return [L[0] for L in lefts], factors.C[0]
+    return [L[0] for L in factors.turned(cores(factors))], factors.C[0]
 
 
 @xp.stage

@@ -78,13 +78,11 @@ def refilled(batches: tuple[Batch, ...], factors: Factors, *, precise: bool = Tr
     """Better projections for slices with missing rows, from those rows filled in by the model."""
 
     def refill(batch: Batch, P: Array, M: Array, C: Array) -> Array:
-        if weighs_entries(batch):
-            return P
         fitted = P @ times_right(M, C.mT @ C)
         target = finite_or((fitted + _shares(batch) * (batch.times(C) - fitted)) @ M.mT, 0.0)
         return polar(target) if precise else _nearest(target, P)
 
-    return _updated(batches, factors, refill)
+    return _updated(batches, factors, refill, by_entry=False)
 
 
 @xp.stage
@@ -92,8 +90,6 @@ def imputed(batches: tuple[Batch, ...], factors: Factors) -> Factors:
     """The same for slices with weighted entries, which are drawn towards the model a few times."""
 
     def impute(batch: Batch, P: Array, M: Array, C: Array) -> Array:
-        if not weighs_entries(batch):
-            return P
         values, shares, model = dense(batch).values, _shares(batch), times_right(M, C.mT)
 
         def refit(P: Array) -> Array:
@@ -103,16 +99,21 @@ def imputed(batches: tuple[Batch, ...], factors: Factors) -> Factors:
 
         return xp.repeat(IMPUTATIONS, refit, P)
 
-    return _updated(batches, factors, impute)
+    return _updated(batches, factors, impute, by_entry=True)
 
 
-def _updated(batches: tuple[Batch, ...], factors: Factors, update: Callable[..., Array]) -> Factors:
-    """With ``update(batch, P, M, C)`` applied to each weighted batch."""
+def _updated(
+    batches: tuple[Batch, ...], factors: Factors, update: Callable[..., Array], by_entry: bool
+) -> Factors:
+    """With ``update(batch, P, M, C)`` applied to each batch with weights by entry, or by row."""
     if not factors.P:
         return factors
     C = finite_or(factors.C, 0.0)
     parts = zip(batches, factors.P, by_batch(finite_or(cores(factors), 0.0), batches), strict=True)
-    held = (P if batch.weights is None else update(batch, P, M, C) for batch, P, M in parts)
+    held = (
+        update(X, P, M, C) if X.weights is not None and weighs_entries(X) == by_entry else P
+        for X, P, M in parts
+    )
     return factors._replace(P=tuple(held))
 
 

@@ -59,11 +59,6 @@ class Structure(structure.Structure):
         return dict(pair for pair, tied in ties.items() if tied)
 
     @property
-    def shared_weights(self) -> bool:
-        """Whether G is H although A and B differ."""
-        return self.tied_weights and not self.tied_modes
-
-    @property
     def knows_codes(self) -> bool:
         """Whether G and H are known, and A and B are two factors."""
         return {"G", "H"} <= self.fixed and not self.tied_modes
@@ -96,15 +91,12 @@ class Structure(structure.Structure):
         """How many free parameters a model of K slices of a shape has, less its scalings."""
         interaction = R * (R + 1) // 2 if self.symmetric else R * S
         sizes = {"A": shape[0] * R, "B": shape[1] * S, "F": interaction, "G": K * R, "H": K * S}
-        count = sum(sizes[name] for name in self.moving) - self.known_entries - self.scalings(R, S)
-        if {"G", "H"} <= set(self.moving):  # each slice can move a scale from g to h
-            count -= K
-        return count
-
-    def scalings(self, R: int, S: int) -> int:
-        """How many ways of rescaling the free factors change A, B or F, but not the model."""
+        # Count the ways of rescaling the free factors that change A, B or F, but not the model.
         moves, places = scalings(self, (R, S), ORDER, signs=False)
-        return int(np.linalg.matrix_rank(np.hstack([moves[:, places[name]] for name in "ABF"])))
+        scales = int(np.linalg.matrix_rank(np.hstack([moves[:, places[name]] for name in "ABF"])))
+        if {"G", "H"} <= set(self.moving):  # each slice can move a scale from g to h
+            scales += K
+        return sum(sizes[name] for name in self.moving) - self.known_entries - scales
 
 
 @xp.stage

@@ -85,7 +85,7 @@ def completed(
     ``rough`` says that those are far from exact, and ``paired`` that their columns correspond.
     """
     A, B = unit(A, -2), unit(B, -2)
-    if structure.shared_weights and not paired:
+    if structure.tied_weights and not structure.tied_modes and not paired:
         # A and B were found apart, so pair their columns by the weights that they share.
         _, G, H = split_core(_coordinates(core, A, B), rough, tied=False)
         B = B @ xp.asarray(matching(balanced(abs2(H)), balanced(abs2(G))), A)
