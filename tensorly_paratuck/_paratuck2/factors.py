@@ -91,12 +91,15 @@ class Structure(structure.Structure):
         """How many free parameters a model of K slices of a shape has, less its scalings."""
         interaction = R * (R + 1) // 2 if self.symmetric else R * S
         sizes = {"A": shape[0] * R, "B": shape[1] * S, "F": interaction, "G": K * R, "H": K * S}
-        # Count the ways of rescaling the free factors that change A, B or F, but not the model.
-        moves, places = scalings(self, (R, S), ORDER, signs=False)
-        scales = int(np.linalg.matrix_rank(np.hstack([moves[:, places[name]] for name in "ABF"])))
+        count = sum(sizes[name] for name in self.moving) - self.known_entries - self.scalings(R, S)
         if {"G", "H"} <= set(self.moving):  # each slice can move a scale from g to h
-            scales += K
-        return sum(sizes[name] for name in self.moving) - self.known_entries - scales
+            count -= K
+        return count
+
+    def scalings(self, R: int, S: int) -> int:
+        """How many ways of rescaling the free factors change A, B or F, but not the model."""
+        moves, places = scalings(self, (R, S), ORDER, signs=False)
+        return int(np.linalg.matrix_rank(np.hstack([moves[:, places[name]] for name in "ABF"])))
 
 
 @xp.stage
