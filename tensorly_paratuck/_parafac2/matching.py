@@ -7,8 +7,8 @@ from .._backend import Array
 from .._fitting.matching import best_order, column_cosines, match_score
 from .._linalg import abs2, diagonal, stack_rows
 from .._storage.batches import Batch
-from .factors import Factors
-from .projections import sides
+from .factors import Factors, projected_sides
+from .projections import completed
 
 
 def match(batches: tuple[Batch, ...], first: Factors, second: Factors) -> float:
@@ -28,7 +28,7 @@ def _components(batches: tuple[Batch, ...], first: Factors, second: Factors) -> 
 
 def _profiles(batches: tuple[Batch, ...], factors: Factors) -> Array:
     """P_k B diag(a_k) under one another, without the rows that the data lacks."""
-    pairs = zip(batches, sides(batches, factors)[0], strict=True)
+    pairs = zip(batches, projected_sides(completed(batches, factors, False))[0], strict=True)
     seen = (L if X.weights is None else L * (xp.largest(X.weights) > 0) for X, L in pairs)
     return tl.concatenate([stack_rows(L) for L in seen])
 

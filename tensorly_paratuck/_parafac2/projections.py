@@ -24,19 +24,16 @@ PROXIMITY = 1e-5  # of a target's norm: enough for its Gram matrix to resolve ev
 NUDGE = 0.05  # moves the projections of wholly missing rows off zero, which is a saddle point
 
 
-def _closed_form(batch: Batch, M: Array, C: Array) -> Array:
-    return polar(batch.times(C) @ M.mT)
-
-
-def completed(batches: tuple[Batch, ...], factors: Factors) -> Factors:
+def completed(batches: tuple[Batch, ...], factors: Factors, precise: bool = True) -> Factors:
     """The factors with a projection for every batch."""
+    nearest = polar if precise else rough_polar
     if len(factors.P) != len(batches):
         factors = carried(factors, batches)
     C = finite_or(factors.C, 0.0)
     M = by_batch(finite_or(cores(factors), 0.0), batches)
     parts = zip(factors.P or (None,) * len(batches), batches, M, strict=True)
     return factors._replace(
-        P=tuple(_closed_form(batch, own, C) if P is None else P for P, batch, own in parts)
+        P=tuple(nearest(X.times(C) @ own.mT) if P is None else P for P, X, own in parts)
     )
 
 
@@ -54,7 +51,7 @@ def first(batches: tuple[Batch, ...], complete: tuple[Batch, ...], factors: Fact
     held: list[Array | None] = [None] * len(batches)
     for at, batch in enumerate(batches):
         if batch.weights is not None:
-            P = _closed_form(complete[at], M[at], finite_or(factors.C, 0.0))
+            P = polar(complete[at].times(finite_or(factors.C, 0.0)) @ M[at].mT)
             missing_rows = xp.largest(batch.weights) == 0
             held[at] = P + NUDGE * missing_rows * generic(tuple(P.shape[1:]), P)
     factors = factors._replace(P=tuple(held))

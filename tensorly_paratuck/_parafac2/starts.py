@@ -129,7 +129,7 @@ class Starts:
         structure = FREE if signed else POSITIVE_WEIGHTS
         terms = Terms.of(structure, {"A": (len(slices), R)}, like)
         factors = guesses.completed(slices, C, None, signed=signed)
-        factors = self.warm_up(Objective.of((Dense(slices),), R, structure), terms, factors)
+        factors = self.warm_up(Objective.of((Dense(slices),), R, structure, False), terms, factors)
         return self._placed(self.columns.narrow @ self._white.left, factors)
 
     def _from_shared(self, C: Array | None, signed: bool | None, _: int) -> Factors:
