@@ -8,7 +8,7 @@ from .. import lifting
 from .._backend import Array
 from .._linalg import flatten
 from . import linear, symmetric
-from .conditioning import equilibrated, span
+from .conditioning import span
 from .replacements import thin_lift
 from .routes import Route
 
@@ -22,11 +22,10 @@ class Condition(NamedTuple):
 
 
 def conditions(core: Array, route: Route) -> list[Condition]:
-    """The conditions on a core (K, R, S), beyond the ranks of the unfoldings."""
+    """The conditions on a whitened core (K, R, S), beyond the ranks of the unfoldings."""
     R, S = route.R, route.S
     if route.trivial:
         return []
-    core = equilibrated(core, tied=route.name in ("symmetric", "directed"))[0].core
     if route.name == "paratuck2":
         on_phi, kernel = _on_phi(flatten(core), route.slices_needed)
         P_A, P_B = lifting.rearrange(kernel, (R, S))

@@ -9,6 +9,7 @@ import numpy as np
 import tensorly as tl
 
 from .. import _backend as xp
+from .._algebraic.conditioning import equilibrated
 from .._algebraic.conditions import Condition, conditions
 from .._algebraic.routes import Route
 from .._families import known_factors
@@ -149,7 +150,8 @@ def _judged(
     if obstacle:
         examined = case.unfoldings
     else:
-        examined = linear or case.unfoldings + conditions(case.core, route)
+        white, _ = equilibrated(case.core, tied=structure.tied_modes)
+        examined = linear or case.unfoldings + conditions(white.core, route)
     noise = error / len(case.core) ** 0.5 if linear else error  # a regression averages the slices
     gaps = {c.name: gap(c.values, c.rank, max(noise, 1e-3 * exact)) for c in examined}
     reasons = [obstacle] if obstacle else [_sentence(c, gaps[c.name]) for c in examined]

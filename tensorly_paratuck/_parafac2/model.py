@@ -9,6 +9,7 @@ from typing import cast
 import tensorly as tl
 
 from .. import _backend as xp
+from .._algebraic.routes import Route
 from .._backend import Array
 from .._fitting.model import Doubt, Model, Stage, Start, WarmUp
 from .._fitting.request import Request
@@ -37,6 +38,7 @@ from .compression import (
     with_row_weights,
 )
 from .factors import Factors, cancellation, in_basis
+from .guesses import whitened_products
 from .matching import match
 from .objective import Objective, size_of
 from .profile_start import profile_start
@@ -248,8 +250,9 @@ class Parafac2Model(Model):
         """The cross-products of the slices are a symmetric DEDICOM."""
         if any(X.weights is not None for X in self._shortened[0]) or self._ambiguity():
             return False
-        scores, route = self.columns.scores, self._starter(lambda *_: None).route
-        return "C" in self.structure.fixed or meets_conditions(scores.mT @ scores, route, error)
+        products, R = whitened_products(self.columns.scores).core, self.request.rank
+        route = Route("symmetric", R, R)
+        return "C" in self.structure.fixed or meets_conditions(products, route, error)
 
     def _ambiguity(self) -> str | None:
         return ambiguity(self.columns.scores, self.data.stack.heights, self.structure, self.exact)

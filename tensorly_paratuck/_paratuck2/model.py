@@ -199,7 +199,8 @@ class ParaTuck2Model(Model):
             return False
         if uniqueness.code_conditions(factors, self.structure, self.exact):
             return True
-        return uniqueness.meets_conditions(self.starter.narrow.core, self.starter.route, error)
+        white, _ = self.starter.equilibrated
+        return uniqueness.meets_conditions(white.core, self.starter.route, error)
 
     def _ambiguities(self, factors: Factors) -> list[str]:
         core = self.starter.narrow.core

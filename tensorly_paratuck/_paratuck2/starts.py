@@ -137,7 +137,7 @@ class Starts:
 
     def whitened(self, warm_up: WarmUp, separate: bool, count: int) -> Factors:
         """Random directions. Separation turns them until the slices' energies fall unevenly."""
-        white, lengths = self._equilibrated
+        white, lengths = self.equilibrated
         A, B = (self._normal((count, size, size)) for size in white.core.shape[1:])
         A, B = orthonormal(A), orthonormal(A if self._loose.tied_modes else B)
         if separate:
@@ -167,7 +167,7 @@ class Starts:
         return self._placed(guesses.level(self.wide.core, draws, structure=self._loose), self.wide)
 
     @cached_property
-    def _equilibrated(self) -> tuple[Whitened, Array]:
+    def equilibrated(self) -> tuple[Whitened, Array]:
         return equilibrated(self._core, tied=self._loose.tied_modes)
 
     def _normal(self, shape: tuple[int, ...]) -> Array:

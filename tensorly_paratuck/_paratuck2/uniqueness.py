@@ -182,7 +182,7 @@ def gap(values: Array, rank: int, noise: float) -> float:
 
 
 def meets_conditions(core: Array, route: Route, error: float) -> bool:
-    """Whether an exactly fitted core (K, R, S) is quickly seen to meet the rank conditions."""
+    """Whether a whitened core (K, R, S), fitted exactly, clearly meets the rank conditions."""
     K = len(core)
     known = tuple(core.shape[1:]) == (route.R, route.S) and (route.name, route.R) != ("shared", 2)
     if not known or route.slices_needed > K or route.order(K, noisy=True) > NOISY_ORDER:
