@@ -16,14 +16,21 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)  # before the marks select tests
 def pytest_collection_modifyitems(items):
-    """JAX compiles each case anew, so it takes one case of each test unless ALL_JAX is set."""
+    """JAX compiles each case anew, so its cases are slow, but for those of ``test_models.py``.
+
+    Unless ALL_JAX is set, it takes one case of each test, and none of a test that is slow anyway.
+    """
     cases = {}
-    for item in [] if os.environ.get("ALL_JAX") else items:
-        if hasattr(item, "callspec") and item.callspec.params.get("backend") == "jax":
-            cases.setdefault(item.function, []).append(item)
-    for turn, own in enumerate(cases.values()):
-        del own[turn % len(own)]  # the models take turns
+    for item in items:
+        if "jax" in item.nodeid and item.path.name != "test_models.py":
+            if hasattr(item, "callspec") and item.callspec.params.get("backend") == "jax":
+                cases.setdefault(item.function, []).append(item)
+            item.add_marker("slow")
+    for turn, (test, own) in enumerate({} if os.environ.get("ALL_JAX") else cases.items()):
+        if pytest.mark.slow.mark not in getattr(test, "pytestmark", []):
+            del own[turn % len(own)]  # the models take turns
         for item in own:
             items.remove(item)
 

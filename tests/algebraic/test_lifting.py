@@ -31,6 +31,7 @@ def test_algorithm_1_recovers_planted_factors(backend, rank, family):
     assert tlp.metrics.factor_match_score(tlp.ParaTuck2Tensor(truth), model) > 1 - 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", DTYPES)
 def test_algorithm_2_recovers_planted_factors(backend, family):
     truth = cases.square("symmetric", family=family, slices=20)
@@ -138,6 +139,7 @@ def test_a_batch_gives_what_its_members_give(eager_backend, family):
                 np.testing.assert_allclose(ours[divmod(n, 3)], own, atol=1e-7 * size, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "decibels"), [("paper", 400), ("complex", 400), ("paper", 30)])
 def test_two_derivatives_match_finite_differences(family, decibels):
     torch = pytest.importorskip("torch")

@@ -71,12 +71,14 @@ def test_tied_models_are_exact_at_their_bound(eager_backend, kind, rank, family)
         cases.solve(kind, tensor[:, :, 1:], rank, **ALGEBRAIC)
 
 
+@pytest.mark.slow
 def test_noise_gives_a_near_answer(backend):
     truth = cases.square("paratuck2", slices=200)
     model = tlp.paratuck2(backend(cases.noisy(build(*truth), 50)), 3, **ALGEBRAIC)
     assert sines(truth[0], model.A) < 1e-3
 
 
+@pytest.mark.slow
 def test_zero_weights_and_zero_slices(backend):
     A, B, F, G, H = cases.square("paratuck2", slices=50)
     G[0, :3], H[1, 2:6], G[:, 7] = 0, 0, 0

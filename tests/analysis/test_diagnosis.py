@@ -44,6 +44,7 @@ def test_each_model_above_and_below_its_bound(eager_backend, kind, family):
     assert "locally unique" in str(few)
 
 
+@pytest.mark.slow
 def test_proportional_columns(backend):
     A, B, F, G, H = square("paratuck2")
     F[:, 2] = 3 * F[:, 0]

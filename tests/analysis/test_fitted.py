@@ -55,6 +55,7 @@ def test_a_forgotten_mask_or_sigma_warns(check):
         tlp.metrics.relative_error(data, model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.filterwarnings("ignore:.*Under half of its components")
 def test_checks_on_a_robust_fit_see_the_clean_data(eager_backend, name):
@@ -139,6 +140,7 @@ def contained(slices, container):
     return [convert(X) for X in slices]
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(fits())
 def test_any_options_hold_together(case):

@@ -38,6 +38,7 @@ def test_compare_ranks(eager_backend):
     assert "best" in str(comparison).splitlines()[2]
 
 
+@pytest.mark.slow
 def test_compare_ranks_with_the_other_solvers():
     flows = noisy(build(*square("symmetric", rank=2, slices=16)), 30)
     flows = flows + flows.swapaxes(0, 1)
@@ -76,6 +77,7 @@ def on_disk(array, folder):
     return np.load(folder / "data.npy", mmap_mode="r")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", ["sparse", "disk"])
 @pytest.mark.parametrize("kind", ["paratuck2", "directed"])
 def test_stored_data_is_compared_on_its_core(kind, storage, tmp_path):
@@ -91,6 +93,7 @@ def test_stored_data_is_compared_on_its_core(kind, storage, tmp_path):
     np.testing.assert_allclose(comparison.models[1].A, direct.A, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", ["short", "tall", "disk"])
 def test_stored_parafac2_data_is_compared_between_halves(storage, tmp_path, monkeypatch):
     heights = {"short": (2, 9, 6) * 10, "tall": (2, 90, 7, 70) * 4, "disk": (60,) * 16}[storage]

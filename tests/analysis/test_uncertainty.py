@@ -11,6 +11,7 @@ from .. import cases
 from ..cases import MODELS, named, noisy, parafac2_slices, planted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["plain", "mask", "sigma", "fixed"])
 @pytest.mark.parametrize("name", MODELS)
 def test_standard_errors_match_the_spread_over_repeated_noise(name, case):

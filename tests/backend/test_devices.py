@@ -79,6 +79,7 @@ def jobs():
         ]:
             tensor = noisy(build(*square(kind, family=family, slices=slices)), decibels)
             options = {"shared_weights": True} if kind == "shared" else {}
+            options["n_starts"] = 6
             solver = tlp.paratuck2 if kind in ("paratuck2", "shared") else tlp.dedicom
             yield pytest.param(solver, tensor, options, id=f"{kind}-{family}")
     truth = cases.factors(rank=(3, 3), shape=(25, 20, 12), family="positive")
@@ -105,6 +106,8 @@ def uploaded(data, device):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit was not replicated")
 @pytest.mark.parametrize(("solver", "data", "options"), list(jobs()))
 def test_a_fit_stays_on_the_device(solver, data, options):
     tensor = uploaded(data, "cpu")
@@ -205,6 +208,7 @@ def test_the_simulation_catches_faults(monkeypatch, fault, message):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.filterwarnings("ignore:The fit was not replicated")
 @pytest.mark.parametrize(("solver", "data", "options"), list(jobs()))
 def test_cuda_agrees_with_numpy(solver, data, options):
     model = solver(uploaded(data, "cuda"), 3, **options)

@@ -45,6 +45,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("name", ["paratuck2", "parafac2"])
 def test_host_data_is_fitted_on_the_device_and_returns_as_numpy(name, form):

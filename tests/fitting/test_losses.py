@@ -50,6 +50,7 @@ def test_ridge_cures_a_degenerate_fit():
     assert component_energy(tlp.paratuck2(tensor, 2, ridge=1e-2)) < 20 * (tensor**2).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_sigma_per_entry(backend, name):
     (solver, tensor, truth), rng = planted(name), np.random.default_rng(0)
@@ -60,6 +61,7 @@ def test_sigma_per_entry(backend, name):
     assert model.report.relative_error == pytest.approx(error(as_slices(name, data), model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_forms_of_sigma_agree(eager_backend, name):
     solver, tensor, _ = planted(name)
@@ -77,6 +79,7 @@ def test_the_forms_of_sigma_agree(eager_backend, name):
     assert solver(data, sigma=list(levels)).report.relative_error > 1.001 * plain.relative_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_entry", [False, True])
 def test_means_are_taken_under_the_weights(backend, per_entry):
     rng = np.random.default_rng(0)

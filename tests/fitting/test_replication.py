@@ -150,6 +150,7 @@ def test_no_slice_is_projected_worse_than_it_was_fitted(kind, gaps):
     assert (after <= before * 1.001).all()
 
 
+@pytest.mark.slow
 def test_gaps_are_predicted_where_a_few_columns_hold_most_of_the_energy():
     slices, (_, _, C) = cases.parafac2_slices(heights=(15,) * 20, columns=40)
     scales = np.r_[300, 100, 30, np.ones(37)]

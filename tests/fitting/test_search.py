@@ -108,6 +108,7 @@ def frame(seed, shape, rank):
     return parts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "rank", "names"),
     [((2, 30, 12), (4, 2), "GH"), ((3, 3, 20), (4, 4), "GH"), ((2, 30, 10), (4, 4), "FGH")],

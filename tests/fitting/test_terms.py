@@ -117,6 +117,7 @@ def test_sparse_means_exact_zeros_at_any_scale(backend, name):
     assert np.allclose(small, large, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit is degenerate")  # as the plain one may be
 @pytest.mark.parametrize("name", MODELS)
 def test_smoothness_across_the_slices_removes_noise(backend, name):
@@ -222,6 +223,7 @@ def test_a_new_penalty_is_one_class():
     assert (A.std(0) < 0.02 * A.mean(0)).all()
 
 
+@pytest.mark.slow
 def test_a_pattern_of_zeros_in_f_is_recovered(backend):
     pattern = np.array([[1, 0, 1], [1, 1, 1], [1, 1, 0]])
     A, B, F, G, H = cases.factors(0, (3, 3), (7, 6, 40))

@@ -10,6 +10,7 @@ from ..cases import MODELS, as_slices, error, noisy, parafac2_slices, planted
 from .samples import SLICES, TABLES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_nan_counts_as_missing(backend, name):
     solver, tensor, _ = planted(name)
@@ -29,6 +30,7 @@ def test_nullable_columns_and_masks_made_from_them():
     assert reports[0].missing == 1 / sum(X.size for X in SLICES)
 
 
+@pytest.mark.slow
 def test_trailing_nan_rows_are_padding(backend):
     padded = np.array([np.vstack([X, np.full((25 - len(X), 9), np.nan)]) for X in SLICES])
     model, plain = (
@@ -42,6 +44,7 @@ def test_trailing_nan_rows_are_padding(backend):
     assert tlp.metrics.relative_error(backend(padded), model) == pytest.approx(error(SLICES, plain))
 
 
+@pytest.mark.slow
 def test_centring(backend):
     shifted = [X + np.arange(9) for X in noisy(parafac2_slices()[0], 35)]
     means = np.concatenate(shifted).mean(0)

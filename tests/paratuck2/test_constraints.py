@@ -31,6 +31,7 @@ def test_any_factors_can_be_fixed(kind, names):
         assert not np.shares_memory(getattr(model, name), factor)
 
 
+@pytest.mark.slow
 def test_a_semi_blind_receiver(backend):
     truth = factors(rank=(3, 4), shape=(6, 20, 12), family="complex")
     fixed = {"G": backend(truth[3]), "H": truth[4]}

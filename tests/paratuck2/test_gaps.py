@@ -14,6 +14,7 @@ def gaps(shape, share=0.3):
     return np.random.default_rng(5).random(shape) > share
 
 
+@pytest.mark.slow
 def test_missing_entries_are_completed(backend):
     tensor = build(*square("paratuck2"))
     mask = gaps(tensor.shape)

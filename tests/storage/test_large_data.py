@@ -76,6 +76,7 @@ def test_exact_complex_data_and_its_analysis(store, storage):
     assert tlp.paratuck2(stored, init=model).report.n_iter == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("storage", ["memmap", "zarr", "dask", "sparse"])
 @pytest.mark.parametrize("heights", [(20,) * 16, (2, 40, 15, 30) * 3], ids=["array", "ragged"])
@@ -134,6 +135,7 @@ def test_unsupported_options_are_refused_before_any_read():
     assert not data.reads
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", ["memmap", "dask", "sparse"])
 @pytest.mark.parametrize("name", cases.MODELS)
 def test_ridge_and_sigma_per_slice_match_the_fit_in_memory(store, storage, name):
@@ -152,6 +154,7 @@ def test_ridge_and_sigma_per_slice_match_the_fit_in_memory(store, storage, name)
     np.testing.assert_allclose(found["A"], expected["A"], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("storage", ["memmap", "dask", "sparse"])
 def test_centring_matches_centred_data(store, storage, wide, monkeypatch):
@@ -168,6 +171,7 @@ def test_centring_matches_centred_data(store, storage, wide, monkeypatch):
     assert model.report.relative_error == pytest.approx(tlp.metrics.relative_error(stored, model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dask", [False, True])
 @pytest.mark.parametrize("chunks", [(24, 1000, 4), (24, 1000, 40), (1, 1000, 40), (24, 25, 40)])
 def test_no_chunking_makes_parafac2_read_the_data_whole(tmp_path, monkeypatch, chunks, dask):

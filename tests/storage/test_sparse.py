@@ -10,6 +10,8 @@ from tensorly_paratuck._storage import sparse, sparse_batch
 from .. import cases
 from ..cases import error, noisy, parafac2_slices, peak_bytes, peaks
 
+# These tests compare the factors themselves, mostly after two starts.
+pytestmark = pytest.mark.filterwarnings("ignore:The fit was not replicated")
 RAGGED = (2, 90, 7, 1, 60, 35) * 3
 
 
@@ -97,6 +99,7 @@ def test_repeated_and_unsorted_entries_add_up_and_stay_as_they_are():
     assert twice[0].indices[0] == columns - 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Sparse CSR tensor support is in beta")
 @pytest.mark.parametrize("layout", ["coo", "csr"])
 @pytest.mark.parametrize("name", [*cases.MODELS, "ragged"])
