@@ -31,12 +31,12 @@ def run(settings):
     )
     row = table("Receivers, over 50 frames; times at 20 dB", "Shape", "Rank", "Known", *columns)
     for case in RECEIVERS:
-        quiet, loud = (
+        clean, noisy = (
             np.array([_frame(seed, *case, level) for seed in settings.draws(50)])
             for level in (20, 5)
         )
-        ours, theirs = 1000 * np.median(quiet[:, :2], axis=0)
-        errors = ("{:.0f}, {:.0f}".format(*runs[:, 2:].sum(0)) for runs in (quiet, loud))
+        ours, theirs = 1000 * np.median(clean[:, :2], axis=0)
+        errors = ("{:.0f}, {:.0f}".format(*runs[:, 2:].sum(0)) for runs in (clean, noisy))
         row(*case, ours, theirs, ours / theirs, *errors)
     row = table(
         "Exact Jacobians of a network with 20 inputs and 10 outputs",

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse
-from threadpoolctl import threadpool_limits
 
 import tensorly_paratuck as tlp
 
@@ -28,22 +27,20 @@ def _atlas(settings, slices):
     size = sum(X.data.nbytes + X.indices.nbytes + X.indptr.nbytes for X in slices) / 1e6
     row = table(
         f"atlas, centred: {size:.0f} MB of sparse data",
-        *("Rank", "Threads", "Default, s", "One start, s", "Passes", "Bare passes, s"),
+        *("Rank", "Default, s", "One start, s", "Passes", "Bare passes, s"),
         *("Peer, s", "Our error", "Peer's error", "Peak MB"),
     )
-    for rank in (5,) if settings.quick else (20, 50, 100):
+    for rank in (5,) if settings.quick else (20, 50):
         fit = partial(tlp.parafac2, slices, rank, center=True)
         with contextlib.redirect_stderr(io.StringIO()) as bar:
             _, peak = traced(partial(fit, verbose=True))
         passes = int(bar.getvalue().rpartition("passes=")[2].partition(",")[0])
-        for threads in (1, 2):
-            with threadpool_limits(threads):
-                default = timed(fit).seconds
-                model, single = timed(partial(fit, n_starts=1))
-                bare = passes * timed(partial(_bare_pass, slices, rank)).seconds
-                error, seconds = _peer(slices, rank)
-            errors = f"{model.report.relative_error:.5f}", f"{error:.5f}"
-            row(rank, threads, default, single, passes, bare, seconds, *errors, peak)
+        default = timed(fit).seconds
+        model, single = timed(partial(fit, n_starts=1))
+        bare = passes * timed(partial(_bare_pass, slices, rank)).seconds
+        error, seconds = _peer(slices, rank)
+        errors = f"{model.report.relative_error:.5f}", f"{error:.5f}"
+        row(rank, default, single, passes, bare, seconds, *errors, peak)
 
 
 def _atlas_on_device(settings, slices):
@@ -95,7 +92,7 @@ def _rank_choice(settings, slices):
 def _visits(settings):
     row = table(
         "visits, at rank 15 with A and C non-negative",
-        *("Patients", "Threads", "Default, s", "One start, s", "Peer, s"),
+        *("Patients", "Default, s", "One start, s", "Peer, s"),
         *("Our error", "Peer's error", "Our SSS", "Peer's SSS", "Peak MB"),
     )
     for patients in (20,) if settings.quick else (2000, 20000):
@@ -103,11 +100,9 @@ def _visits(settings):
         limit = {"n_iter_max": 2} if settings.quick else {}
         fit = partial(tlp.parafac2, slices, 15, nn_modes=[0, 2], **limit)
         peak = traced(fit)[1]
-        for threads in (1, 2) if patients <= 2000 else (1,):
-            with threadpool_limits(threads):
-                model, default = timed(fit)
-                single = timed(partial(fit, n_starts=1)).seconds
-                (error, C), seconds = timed(partial(sparse_als.fit, slices, 15, 100))
-            errors = f"{model.report.relative_error:.4f}", f"{error:.4f}"
-            sines = [tlp.metrics.sum_squared_sines(truth, M) for M in (model.factors[2], C)]
-            row(patients, threads, default, single, seconds, *errors, *sines, peak)
+        model, default = timed(fit)
+        single = timed(partial(fit, n_starts=1)).seconds
+        (error, C), seconds = timed(partial(sparse_als.fit, slices, 15, 100))
+        errors = f"{model.report.relative_error:.4f}", f"{error:.4f}"
+        sines = [tlp.metrics.sum_squared_sines(truth, M) for M in (model.factors[2], C)]
+        row(patients, default, single, seconds, *errors, *sines, peak)

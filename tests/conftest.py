@@ -1,4 +1,4 @@
-"""Fixtures: every backend, and quiet, repeatable settings."""
+"""Fixtures: every backend, and repeatable settings."""
 
 import importlib
 import os

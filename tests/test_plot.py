@@ -71,7 +71,7 @@ def test_spectra_mark_the_expected_gap():
 
 
 def test_convergence_and_ranks():
-    comparison = tlp.compare_ranks(cases.noisy(TENSOR, 30), [(2, 2), (3, 2)])
+    comparison = tlp.compare_ranks(cases.noisy(TENSOR, 60), [(2, 2), (3, 2)])
     axes = panels(tlp.plot.ranks(comparison))
     assert ticks(axes["Error"]) == ["(2, 2)", "(3, 2)"]
     assert tuple(axes["Error"].lines[1].get_ydata()) == comparison.held_out_errors

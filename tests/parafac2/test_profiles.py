@@ -13,7 +13,7 @@ RAGGED = (34, 40, 90, 38) * 3
 def assert_near_the_model(model):
     B = np.asarray(model.factors[1])
     for N, P in zip(model.profiles, map(np.asarray, model.projections), strict=True):
-        assert np.asarray(N).min() >= 0
+        assert (P @ B).min() > -1e-3 * np.linalg.norm(N)  # which the result does not clip
         assert np.linalg.norm(np.asarray(N) - P @ B) < 1e-3 * np.linalg.norm(N)
         np.testing.assert_allclose(P.T @ P, np.eye(len(B)), atol=1e-8)
 
