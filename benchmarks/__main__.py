@@ -49,6 +49,7 @@ def main():
         choices=["numpy", "pytorch", "jax"],
         help="by default numpy, or the one that has the device",
     )
+    parser.add_argument("--share", type=float, default=1.0, help="of the draws, to save time")
     parser.add_argument("--device", default="cpu", help="such as cuda for PyTorch or gpu for JAX")
     parser.add_argument("--data", type=Path, help="a folder of further real data; see the manual")
     parser.add_argument("--output", type=Path, default=Path("figures"), help="where plots go")

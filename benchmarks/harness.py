@@ -17,10 +17,11 @@ class Settings:
     device: str = "cpu"
     data: Path | None = None
     output: Path = Path("figures")
+    share: float = 1.0  # of the draws
 
     def draws(self, count):
         """Seeds. They start at 100, away from those of the tests."""
-        return range(100, 100 + (1 if self.quick else count))
+        return range(100, 100 + (1 if self.quick else max(1, round(self.share * count))))
 
     def put(self, data):
         """An array or a list of them, on the chosen backend and device."""

@@ -124,6 +124,7 @@ def main():
     parser.add_argument(
         "--quick", action="store_true", help="one draw of each, to see that it runs"
     )
+    parser.add_argument("--share", type=float, default=1.0, help="of the draws, to save time")
     parser.add_argument("--data", type=Path, help="a folder with the author's own factors")
     parser.add_argument("--output", type=Path, default=Path("figures"), help="where figures go")
     arguments = parser.parse_args()
@@ -131,7 +132,7 @@ def main():
     warnings.simplefilter("ignore", tlp.ConvergenceWarning)
     for experiment in (small_example, random_draws, noise_sweep, lifted_spectrum, parafac2_sweep):
         figure, ax = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
-        experiment(Settings(quick=arguments.quick, data=arguments.data), ax)
+        experiment(Settings(**vars(arguments)), ax)
         ax.legend()
         figure.savefig(arguments.output / f"{experiment.__name__}.png", dpi=90)
         plt.close(figure)

@@ -64,7 +64,7 @@ def _cases(settings):
 
 
 def run(settings):
-    row, cases = table("Over the rank: medians of 3 seeds", *COLUMNS), list(_cases(settings))
+    row, cases = table("Over the rank: medians over the seeds", *COLUMNS), list(_cases(settings))
     figure, axes = plt.subplots(2, 4, figsize=(11, 5), layout="constrained", sharey=True)
     for ax, (name, ranks, make, solve, peer) in zip(axes.flat, cases, strict=False):
         ranks, medians = ranks[:1] if settings.quick else ranks, []

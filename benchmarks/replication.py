@@ -31,7 +31,7 @@ def _cases(settings):
 
 def run(settings):
     row = table(
-        "Default fits from five seeds: medians, but for the worst match and gain",
+        "Default fits from several seeds: medians, but for the worst match and gain",
         *("Data", "Rank", "Error", "Starts", "Seconds", "Replicated", "Agreement"),
         *("Match between seeds", "Unlike pairs, both replicated", "Gain from init, %"),
     )

@@ -48,16 +48,15 @@ def _rows(row, name, results, peaks):
 def _parafac2(settings, row, name, draws, rank):
     limit = {"n_iter_max": 10} if settings.quick else {}
     solve = functools.partial(tlp.parafac2, rank=rank)
-    results = {"ours": [], "TensorLy, one run": [], "TensorLy, best of ten": []}
+    results = {"ours": [], "TensorLy, one run": [], "TensorLy, best of all": []}
+    seeds = range(len(settings.draws(10)))
     for slices in draws:
         results["ours"].append(ours(settings, solve, slices))
-        calls = [
-            functools.partial(parafac2, slices, rank, random_state=s, **limit) for s in range(10)
-        ]
+        calls = [functools.partial(parafac2, slices, rank, random_state=s, **limit) for s in seeds]
         runs = [(t, tlp.metrics.relative_error(slices, model)) for model, t in map(timed, calls)]
         seconds, errors = np.array(runs).T
         results["TensorLy, one run"].append((np.median(seconds), np.median(errors)))
-        results["TensorLy, best of ten"].append((seconds.sum(), errors.min()))
+        results["TensorLy, best of all"].append((seconds.sum(), errors.min()))
     # TensorLy's memory is steady after a few iterations.
     theirs = traced(lambda: parafac2(draws[0], rank, n_iter_max=20, random_state=0))[1]
     peaks = [settings.peak(functools.partial(solve, settings.put(draws[0]))), theirs, theirs]

@@ -68,7 +68,7 @@ def _rates(settings):
 
 def _cost(settings):
     row = table(
-        "Twenty resamples beside one default fit: medians of 3 seeds",
+        "Twenty resamples beside one default fit: medians over the seeds",
         *("Data", "Rank", "Fit, s", "Stability, s", "In fits", "Reliable components"),
     )
     cells, enron = problems.cells(settings.data), problems.enron(settings.data)
