@@ -52,7 +52,7 @@ def doubts(
         messages.append(
             f"The algebraic method left an error of {error:.2g}, far above the "
             f"{search.model.noise:.2g} of noise that the data shows. That happens with few slices "
-            "to spare, when two components hardly interact, or when the model does not hold. Use "
+            "to spare, when F has entries near zero, or when the model does not hold. Use "
             'init="auto", and leave n_iter_max at its default.'
         )
     yield from ((message, ConvergenceWarning) for message in messages)

@@ -28,6 +28,8 @@ def canonical(factors: Factors, *, structure: Structure, signed: bool) -> Factor
     factors = rescaled(structure, factors, "C", leading_phase(factors.C.mT), "CAB")
     if (signed or "B" in structure.fixed) and not any(map(structure.restricts, "AP")):
         factors = _positive_weights(factors, structure)
+    elif signed and not structure.restricts("P"):  # where only whole columns may change sign
+        factors = rescaled(structure, factors, "A", phase(factors.A.sum(-2)), "CAB")
     if not structure.keeps_order(structure.NAMES):
         order = descending(abs2(factors.A).sum(-2))
         factors = structure.permuted(factors, order, order)

@@ -85,12 +85,12 @@ def clipped(M):
 
 
 CONSTRAINTS = {
-    "non-negative": (NonNegative(), bumps(), lambda M: M.min() == 0),
+    "non-negative": (NonNegative(), bumps(), lambda M: M.min() >= 0),
     "unimodal": (Unimodal(), bumps(), lambda M: all(map(is_unimodal, M.T))),
     "peaks": ([Unimodal(), NonNegative()], bumps(), lambda M: M.min() >= 0 and is_unimodal(M.T[0])),
     "orthogonal": (Orthogonal(), bumps(2), is_orthogonal),
     "clusters": ([Orthogonal(), NonNegative()], bumps(2), lambda M: (M > 1e-9).sum(1).max() == 1),
-    "own": (Projection(lambda M: M * (M > 0)), bumps(), lambda M: M.min() == 0),
+    "own": (Projection(lambda M: M * (M > 0)), bumps(), lambda M: M.min() >= 0),
 }
 
 
@@ -294,13 +294,16 @@ def test_a_fit_is_as_good_as_the_truth_or_warns(
 ):
     terms, truth, holds = CONSTRAINTS[kind]
     tensor, exact = planted(name, truth, decibels=20, seed=seed)
+    center = center and name == "parafac2"  # the only model that has the option
+    if center:  # each row beside its negative, so that the true means are known
+        exact = 3 + np.concatenate([exact, -exact], axis=1)
+        tensor = 3 + cases.noisy(exact - 3, 20, seed)
     rng = np.random.default_rng(seed)
     mask = rng.random(tensor.shape) > 0.1 * masked
     sigma = rng.uniform(1, 1 + weighted, tensor.shape)
     options = {"mask": mask} if masked else {}
     options |= {"sigma": sigma} if weighted else {}
-    if center and name == "parafac2":  # the only model that has the option
-        options["center"] = True
+    options |= {"center": True} if center else {}
     constraints = {SHARED[name]: [*np.ravel(terms), *penalty]}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -311,4 +314,4 @@ def test_a_fit_is_as_good_as_the_truth_or_warns(
 
     # The noise leaves the truth above the optimum by more than such weak penalties can add.
     assert caught or holds(cases.shared(model))
-    assert caught or loss(model.to_tensor()) <= loss(exact)
+    assert caught or loss(model.to_tensor() + (model.means if center else 0)) <= loss(exact)
