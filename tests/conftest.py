@@ -18,21 +18,31 @@ settings.load_profile("quick")
 
 @pytest.hookimpl(tryfirst=True)  # before the marks select tests
 def pytest_collection_modifyitems(items):
-    """JAX compiles each case anew, so its cases are slow, but for those of ``test_models.py``.
-
-    Unless ALL_JAX is set, it takes one case of each test, and none of a test that is slow anyway.
-    """
-    cases = {}
+    """JAX compiles each case anew, so it counts as slow. Unless ALL_CASES is set, take a sample."""
+    groups = {}
     for item in items:
-        if "jax" in item.nodeid and item.path.name != "test_models.py":
-            if hasattr(item, "callspec") and item.callspec.params.get("backend") == "jax":
-                cases.setdefault(item.function, []).append(item)
+        if item.path.name == "test_models.py" or not hasattr(item, "function"):
+            continue
+        backend = next((name for name in ("jax", "pytorch") if name in item.nodeid), None)
+        slow = item.get_closest_marker("slow") is not None
+        groups.setdefault((item.function, backend, slow), []).append(item)
+        if backend == "jax":
             item.add_marker("slow")
-    for turn, (test, own) in enumerate({} if os.environ.get("ALL_JAX") else cases.items()):
-        if pytest.mark.slow.mark not in getattr(test, "pytestmark", []):
-            del own[turn % len(own)]  # the models take turns
-        for item in own:
+    if os.environ.get("ALL_CASES"):
+        return
+    for turn, ((_, backend, slow), cases) in enumerate(groups.items()):
+        kept = _sample(cases, backend, slow, turn)
+        for item in set(cases).difference(kept):
             items.remove(item)
+
+
+def _sample(cases, backend, slow, turn):
+    if backend == "jax" and slow:
+        return []
+    if backend:
+        return [cases[turn % len(cases)]]  # the models take turns
+    # A step of five passes through the values of any shorter parameter.
+    return cases[:: 5 if len(cases) > 8 else 2] if slow else cases
 
 
 class Backend:

@@ -20,6 +20,7 @@ PHI = np.einsum("ik,jk->ijk", *[CORE.reshape(6, 24)] * 2).reshape(36, 24)
 DTYPES = {"gaussian": "float64", "complex": "complex128"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", DTYPES)
 @pytest.mark.parametrize("rank", [(2, 3), (4, 3)])
 def test_algorithm_1_recovers_planted_factors(backend, rank, family):

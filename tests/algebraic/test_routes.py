@@ -24,6 +24,7 @@ def test_the_papers_example(backend):
     assert (model.report.n_iter, model.report.start) == (0, "algebraic")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", cases.KINDS)
 def test_backends_agree_on_the_canonical_factors(backend, kind):
     truth = cases.square(kind)
@@ -35,6 +36,7 @@ def test_backends_agree_on_the_canonical_factors(backend, kind):
         np.testing.assert_allclose(ours, reference, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "complex64", "complex128"])
 def test_dtype_is_kept_and_its_rounding_is_reported(backend, dtype):
     family = "complex" if "complex" in dtype else "paper"

@@ -26,6 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*Under half of its components")
 QUICK = {"n_starts": 1, "n_iter_max": 40, "tol": 1e-4, "n_resamples": 2}
 
 
+@pytest.mark.slow
 def test_compare_ranks(eager_backend):
     ranks = [(1, 1), (2, 2), (2, 3)]
     tensor = noisy(build(*factors(rank=(2, 2))), 25)

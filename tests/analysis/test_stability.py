@@ -172,6 +172,7 @@ def test_labels_tables_and_layers(capsys):
     assert tlp.estimate_rank(study, **reading)[1] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", ["sparse", "large sparse", "disk"])
 @pytest.mark.parametrize("case", ["paratuck2", "dedicom", "slices", "rows"])
 def test_stored_data_gives_what_dense_data_gives(case, storage, tmp_path, monkeypatch, refits):

@@ -107,7 +107,7 @@ def uploaded(data, device):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The fit was not replicated")
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
 @pytest.mark.parametrize(("solver", "data", "options"), list(jobs()))
 def test_a_fit_stays_on_the_device(solver, data, options):
     tensor = uploaded(data, "cpu")
@@ -116,6 +116,7 @@ def test_a_fit_stays_on_the_device(solver, data, options):
     assert cases.error(data, model, options.get("mask")) < 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
 @pytest.mark.parametrize("step", [gauss_newton, lbfgs])
 @pytest.mark.parametrize("solver", [tlp.paratuck2, tlp.dedicom, tlp.parafac2])
@@ -208,7 +209,7 @@ def test_the_simulation_catches_faults(monkeypatch, fault, message):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.filterwarnings("ignore:The fit was not replicated")
+@pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
 @pytest.mark.parametrize(("solver", "data", "options"), list(jobs()))
 def test_cuda_agrees_with_numpy(solver, data, options):
     model = solver(uploaded(data, "cuda"), 3, **options)

@@ -111,6 +111,7 @@ class Apple(TorchFunctionMode):
         return tree_map_only(torch.Tensor, marked, result) if on_mps else result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "int32"])
 @pytest.mark.parametrize("name", cases.MODELS[::2])
 def test_data_on_mps_is_fitted_and_analysed_on_the_host(name, dtype):

@@ -126,6 +126,7 @@ def spoiled(tensor, share=0.02):
     return tensor + bad * 10 * tensor.std() * rng.choice([-1, 1], tensor.shape), bad
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_robust_is_as_good_as_knowing_the_outliers(backend, name):
     solver, tensor, truth = planted(name)

@@ -128,6 +128,7 @@ def arguments(name, container, forms, seed, turn):
 FORMS = st.tuples(*[st.sampled_from(["bare", "alike", "cube", "DataFrames"])] * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", CONTAINERS)
 @pytest.mark.parametrize("name", MODELS)
 @settings(max_examples=5)
@@ -147,6 +148,7 @@ def test_functions_of_a_model_get_the_same_result(name, container, forms, seed):
     assert error == pytest.approx(model.report.relative_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", CONTAINERS)
 @pytest.mark.parametrize("name", MODELS)
 def test_a_fit_and_a_projection_get_the_same_result(name, container):

@@ -163,6 +163,7 @@ def test_refusals(table, options, kind, message):
         tlp.parafac2(table, 2, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The best candidate")  # compare_ranks gets two iterations
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.filterwarnings("ignore:The candidate that predicts best", "ignore:The estimated rank")

@@ -93,6 +93,7 @@ def test_an_all_zero_slice(eager_backend):
     np.testing.assert_allclose(P.T @ P, np.eye(3), atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modes", [None, [0, 2]])
 @pytest.mark.parametrize("seed", range(6))
 def test_the_svd_start_fits_collinear_exact_data(seed, modes):

@@ -87,6 +87,7 @@ def test_new_slices_can_be_constrained_too():
     assert error(slices[10:], new) < 1.2 * estimator.decomposition_.report.relative_error
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit is degenerate")
 @pytest.mark.parametrize("seed", [0, 2, 3])
 @pytest.mark.filterwarnings("ignore:The fit was not replicated")

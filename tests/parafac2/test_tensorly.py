@@ -15,6 +15,7 @@ SLICES, _ = parafac2_slices()
 NOISY = noisy(SLICES, 35)
 
 
+@pytest.mark.slow
 def test_noisy_ragged_data_beats_tensorly(backend):
     slices = noisy(parafac2_slices(heights=(5, 6, 30, 40) * 4)[0], 35)
     model = tlp.parafac2(backend(slices), 3)

@@ -15,6 +15,7 @@ SUBSETS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "names"),
     [("paratuck2", names) for names in SUBSETS]

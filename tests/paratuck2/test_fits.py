@@ -35,6 +35,7 @@ def test_noisy_data_reaches_the_optimum_on_every_backend(backend, kind):
         np.testing.assert_array_equal(model.G, model.H)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["paper", "gaussian", "positive", "complex"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_too_few_slices_for_the_algebraic_method(kind, family):

@@ -51,6 +51,7 @@ def store(tmp_path):
         yield put
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", STORES)
 @pytest.mark.parametrize("kind", ["paratuck2", "symmetric", "directed"])
 def test_noisy_data_matches_the_fit_in_memory(store, storage, kind):
