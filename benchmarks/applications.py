@@ -29,7 +29,7 @@ def run(settings):
         "Symbol errors at 20 dB: ours, ALS",
         "At 5 dB",
     )
-    row = table("Receivers, over 50 frames; times at 20 dB", "Shape", "Rank", "Known", *columns)
+    row = table("Receivers, over many frames; times at 20 dB", "Shape", "Rank", "Known", *columns)
     for case in RECEIVERS:
         clean, noisy = (
             np.array([_frame(seed, *case, level) for seed in settings.draws(50)])

@@ -182,7 +182,7 @@ def _factors(model):
 
 def _noise(settings):
     columns = "robust over masked, with outliers", "robust over plain, without", "plain over sigma"
-    row = table("Ratios of SSS: median (worst) of 3 draws", "Model", *columns)
+    row = table("Ratios of SSS: median (worst) of the draws", "Model", *columns)
     for kind in KINDS:
         ratios = []
         for seed in settings.draws(3):
@@ -216,7 +216,7 @@ def _noise(settings):
 
 def _robust_peaks(settings):
     columns = "Rank", "Set to the maximum", "Match with the plain fit", "Discounted", "Seconds"
-    row = table("gcms with robust=True: the worst of 10 draws", *columns)
+    row = table("gcms with robust=True: the worst of the draws", *columns)
     clean = np.array(problems.gcms(settings.data), float)
     for rank in (2, 3, 4):
         plain = tlp.parafac2(clean, rank)
