@@ -49,6 +49,13 @@ def stack_rows(slices: Array) -> Array:
     return slices.reshape((*batch, count * rows, columns))
 
 
+def times_rows(matrices: Array, rows: Array) -> Array:
+    """Each of the rows (..., I, R) times its own matrix (..., I, S, R), or one (..., 1, S, R)."""
+    if matrices.shape[-3] == 1:
+        return rows @ matrices[..., 0, :, :].mT
+    return xp.dot(matrices.conj(), rows[..., None, :])
+
+
 def block_matrix(rows: list[list[Array]]) -> Array:
     return tl.concatenate([tl.concatenate(row, axis=-1) for row in rows], axis=-2)
 

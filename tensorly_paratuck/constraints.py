@@ -8,7 +8,8 @@ each vector is first scaled to the size of its whole component.
 Examples
 --------
 >>> import numpy as np, tensorly_paratuck as tlp
->>> tensor = tlp.random_paratuck2((8, 7, 40), rank=(3, 2), full=True, random_state=0)
+>>> A, B, F, G, H = tlp.random_paratuck2((8, 7, 40), rank=(3, 2), random_state=0)
+>>> tensor = tlp.paratuck2_to_tensor((A, np.linalg.qr(B)[0], F, G, H))
 >>> model = tlp.paratuck2(tensor, (3, 2), constraints={"B": Orthogonal()}, n_starts=1)
 >>> np.allclose(model.B.T @ model.B, np.eye(2))
 True
@@ -17,7 +18,7 @@ True
 import functools
 import math
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,7 +28,7 @@ import tensorly as tl
 from . import _backend as xp
 from ._backend import Array
 from ._linalg import abs2, flatten
-from ._optimize.isotonic import Peaks
+from ._optimize.isotonic import unimodal
 from ._optimize.terms import Bound, Constraint, Kinked, Penalty, Term
 
 __all__ = ["NonNegative", "Orthogonal", "Penalty", "Projection", "Smooth", "Sparse", "Unimodal"]
@@ -47,12 +48,23 @@ class Unimodal(Constraint):
 
     real = True
     signed = True
+    takes_weights = True
 
     def project(self, vectors: Array, present: Array) -> Array:
-        return self.near(vectors, present)(vectors)
+        return self.project_near(vectors, present, None)
 
-    def near(self, vectors: Array, present: Array) -> Callable[[Array], Array]:
-        return Peaks(vectors, present).nearest
+    def project_near(self, vectors: Array, present: Array, near: Array) -> Array:
+        return unimodal(vectors, present, near, lowest=0.0 if self.bounded else -math.inf)
+
+    def beside(self, terms: Sequence[Term]) -> Constraint:
+        return _Peak(**vars(self)) if self.is_within_bound(terms) else self
+
+
+@dataclass(frozen=True)
+class _Peak(Unimodal):
+    """Unimodal and non-negative."""
+
+    bounded = True
 
 
 @dataclass(frozen=True)
@@ -72,10 +84,8 @@ class Orthogonal(Constraint):
             lengths = (directions.conj() * vectors).real.sum(-2, keepdims=True)
         return directions * lengths
 
-    def beside(self, terms: list[Term]) -> Constraint:
-        bounded = (term.components for term in terms if isinstance(term, Bound))
-        covered = any(own is None or own == self.components for own in bounded)
-        return _Disjoint(**vars(self)) if covered else self
+    def beside(self, terms: Sequence[Term]) -> Constraint:
+        return _Disjoint(**vars(self)) if self.is_within_bound(terms) else self
 
 
 @dataclass(frozen=True)
@@ -83,6 +93,7 @@ class _Disjoint(Constraint):
     """Non-negative vectors are orthogonal if only one of them is positive in each row."""
 
     signed = True
+    bounded = True
 
     def project(self, vectors: Array, present: Array) -> Array:
         places = xp.asarray(list(range(vectors.shape[-1])), vectors, "int64")
@@ -182,6 +193,9 @@ class Smooth(Penalty):
         zeros = xp.zeros((*vectors.shape[:-2], 2, vectors.shape[-1]), vectors)
         padded = tl.concatenate([zeros, _differences(vectors) * present[..., 2:, :], zeros], -2)
         return self.strength * _differences(padded)[..., : vectors.shape[-2], :]
+
+    def most_curvature(self) -> float:
+        return 16 * self.strength  # that of a wave which alternates from entry to entry
 
     def preconditioner(self, rows: int) -> np.ndarray | None:
         if rows > _LONGEST_SMOOTHED:

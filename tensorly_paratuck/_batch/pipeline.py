@@ -10,6 +10,7 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
+from .._fitting.checks import open_order
 from .._fitting.monitor import Monitor
 from .._fitting.options import Options
 from .._fitting.request import split
@@ -144,3 +145,5 @@ def _warn_of_ambiguities(members: Members, factors: Factors, n: int) -> None:
     if reason := next(uniqueness.ambiguities(own, core, asked.structure, members.stack.exact), ""):
         message = f"Other factors fit tensor {n}, the one checked, equally well: {reason}"
         warn(message, UniquenessWarning)
+    for doubt in open_order(own, members.terms, members.known(np.array([n]))):
+        warn(*doubt)

@@ -7,8 +7,8 @@ from .. import _backend as xp
 from .._algebraic.conditioning import equilibrated, whiten_modes
 from .._backend import Array
 from .._linalg import adjoint, leading_eigenvectors, signed_columns, stack_rows, times_right
-from .._optimize.conforming import conformed, ordered
 from .._optimize.objective import Named
+from .._optimize.placement import placed
 from .._paratuck2 import codes, guesses
 from .._paratuck2.factors import Factors, rotated
 from .._probes import normal
@@ -45,7 +45,7 @@ def start(members: Members, kind: str, slices: Array, known: Named, first: bool)
     if kind == "regression":
         fixed = {name: known[name] for name in request.structure.fixed}
         factors = codes.start(slices, fixed, None if first else draws((J, S))[0])
-        return conformed(factors, terms, known)
+        return placed(factors, terms, known, in_order=True)
 
     core, U, V = compressed(slices, rank=request.rank)
     if kind == "random":
@@ -59,4 +59,4 @@ def start(members: Members, kind: str, slices: Array, known: Named, first: bool)
         A, B = guesses.separated(white.core, *draws((R, R), (S, S)), tied=False)
         A, B = white.left @ A, white.right @ B
         factors = guesses.completed(core, A, B, structure=loose, rough=True)
-    return conformed(ordered(rotated(U, V, factors), terms, known), terms, known)
+    return placed(rotated(U, V, factors), terms, known)

@@ -1,5 +1,6 @@
 """The warnings that the outcome of a search deserves: one for each cause."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -7,8 +8,11 @@ import numpy as np
 
 from .._formats.report import Report
 from .._optimize import tuning
-from .._optimize.terms import Bound
-from .._warnings import ConvergenceWarning
+from .._optimize.loss import Terms
+from .._optimize.objective import Factors, Named
+from .._optimize.ordering import open_orders
+from .._optimize.terms import Constraint
+from .._warnings import ConvergenceWarning, UniquenessWarning
 from .model import Doubt, Model
 from .options import CONTINUE
 from .outliers import shows_outliers
@@ -34,7 +38,12 @@ UNFINISHED = {
 
 
 def doubts(
-    search: Search, winner: Run, verdict: Verdict, report: Report, discounted: Discounted
+    search: Search,
+    winner: Run,
+    verdict: Verdict,
+    report: Report,
+    discounted: Discounted,
+    free: Run | None,
 ) -> Iterator[Doubt]:
     model, options = winner.model, search.runner.options
     # The plain error would count what the loss discounts.
@@ -43,6 +52,9 @@ def doubts(
 
     messages = [_degenerate(winner)] if report.degenerate else []
     if options.n_iter_max:
+        # These name the cause of a fit that is far above the free one.
+        unsuited = list(_of_the_constraints(winner, error))
+        messages += unsuited or ([_far_above(search, report, free)] if free else [])
         messages += _of_the_data(winner, error, discounted)
         if not report.converged:
             messages.append(UNFINISHED[winner.reason].format(n_iter_max=options.n_iter_max))
@@ -56,7 +68,38 @@ def doubts(
             'init="auto", and leave n_iter_max at its default.'
         )
     yield from ((message, ConvergenceWarning) for message in messages)
+    if not options.warm:  # or else init has set the order
+        yield from open_order(winner.factors, search.model.terms, search.model.scaling.known)
     yield from search.model.doubts(winner.factors, search.runner.warm_up)
+
+
+def open_order(factors: Factors, terms: Terms, known: Named) -> Iterator[Doubt]:
+    """One warning, if known entries do not tell which component is which."""
+    for name, first, second in itertools.islice(open_orders(factors, terms, known), 1):
+        message = (
+            f"Other factors fit equally well: the known entries of {name} leave the order of its "
+            f"components open, so {first} and {second} may be exchanged, and their other entries "
+            "with them. Give known entries that tell the components apart, such as a second "
+            "standard with other proportions."
+        )
+        yield message, UniquenessWarning
+
+
+def _far_above(search: Search, report: Report, free: Run) -> str:
+    structure, options = search.model.request.structure, search.runner.options
+    kinds = {
+        "constraints": structure.of_kind(Constraint),
+        "known entries": search.model.request.known,
+    }
+    names = " and ".join(name for name, given in kinds.items() if given)
+    longer = "leave init and n_starts at their defaults"
+    if not options.warm and not options.n_starts:
+        longer = "try another random_state"
+    return (
+        f"The fit has an error of {report.relative_error:.3g}, far above the "
+        f"{free.model.result(free.factors)[1]:.3g} of a fit without its {names}. Either those do "
+        f"not hold for this data, or the fit is in a local minimum. Check them, or {longer}."
+    )
 
 
 def _remedies(model: Model) -> str:
@@ -107,20 +150,22 @@ def _floored(agreement: float | None) -> str:
     return f"{math.floor(100 * (agreement or 0)) / 100:.2f}"
 
 
-def _of_the_data(winner: Run, error: float, discounted: Discounted) -> Iterator[str]:
-    """Where the loss does not suit the data."""
+def _of_the_constraints(winner: Run, error: float) -> Iterator[str]:
+    """Where the terms plainly do not suit the data."""
     model, structure = winner.model, winner.model.request.structure
     if error > NOTHING:
         yield "The model explains none of the data. Check that its constraints suit the data."
-    # The model has no negative entry if all the factors that it multiplies are bounded.
-    bounded = {name for name, term in structure.of_kind(Bound) if not term.components}
-    multiplied = {*structure.NAMES, *structure.DERIVED} - {*structure.DERIVED.values()}
-    if bounded >= multiplied and (share := model.data.negative_share or 0.0) > SIGNED:
+    if structure.is_non_negative and (share := model.data.negative_share or 0.0) > SIGNED:
         yield (
             f"Negative entries hold {share:.0%} of the data's energy, which a model with these "
             "constraints cannot explain, so it explains far less than the data allows. Leave at "
             "least one factor free to take either sign."
         )
+
+
+def _of_the_data(winner: Run, error: float, discounted: Discounted) -> Iterator[str]:
+    """Where the loss does not suit the data."""
+    model = winner.model
     if discounted.energy > MUCH:
         yield (
             f"robust=True discounted {discounted.entries:.1%} of the entries, and they hold "

@@ -10,9 +10,9 @@ from .. import _backend as xp
 from .._backend import Array
 from .._input.stack import Stack
 from .._optimize import tuning
-from .._optimize.conforming import conformed, ordered
 from .._optimize.loss import Terms
 from .._optimize.objective import Factors, Objective, Size
+from .._optimize.placement import placed
 from .._storage.slices import Slices
 from .._subspaces.completion import Smoother
 from .._subspaces.compression import total
@@ -37,6 +37,9 @@ class Stage(NamedTuple):
     outside: float = 0.0  # the cost of what the copy leaves out
     expand: Callable[[Factors], Factors] = _same  # from the copy's coordinates to the data's
     reduce: Callable[[Factors], Factors] = _same  # and back
+    origin: Factors = None  # where a run stood when the stage was built
+    feasible: bool = True  # false if it leaves out a term, or softens a constraint
+    coupling: float = 0.0  # the strength of a penalty that stands for a constraint
 
 
 class Start(NamedTuple):
@@ -57,8 +60,7 @@ class Model(ABC):
     offset: float = 0.0  # the part of the loss that does not depend on the factors
 
     CARRIERS: ClassVar[tuple[str, ...]]  # groups of factors, as they take the data's scale in turn
-    PER_SLICE: ClassVar[str]  # the factors with a row for each slice
-    SHARED: ClassVar[str]  # those that run along the rows or columns of all the slices
+    SHARED: ClassVar[str]  # the factors that run along the rows or columns of all the slices
 
     @staticmethod
     @abstractmethod
@@ -89,8 +91,8 @@ class Model(ABC):
         """Where the starts compete."""
 
     @abstractmethod
-    def stage(self, factors: Factors, previous: Factors | None) -> Stage:
-        """The next objective for a run that stands at these factors, and before at those."""
+    def stage(self, factors: Factors, last: Stage | None) -> Stage:
+        """The next objective for a run that the ``last`` stage has brought to these factors."""
 
     @abstractmethod
     def canonical(self, factors: Factors) -> Factors: ...
@@ -177,19 +179,20 @@ class Model(ABC):
         held = frozenset(filter(structure.has_scale, structure.NAMES))
         carriers = self.carriers(structure)
         return Scaling(
-            self.data.scale, known, carriers, self.data.gains, self.PER_SLICE, movable, held
+            self.data.scale, known, carriers, self.data.gains, structure.PER_SLICE, movable, held
         )
 
     def placed(self, factors: Factors, in_order: bool = False) -> Factors:
         """Starts with the known entries in place, and within their bounds."""
-        terms, known = self.terms.relaxed, self.scaling.known
-        return conformed(factors if in_order else ordered(factors, terms, known), terms, known)
+        return placed(factors, self.terms.relaxed, self.scaling.known, in_order)
 
     def prepared(self, factors: Factors) -> Factors:
-        """A minimum of the coarse stage, or a given start, made ready for the remaining terms."""
-        if not self.terms.structure.projections or self.terms.is_near(factors):
+        """A minimum of the coarse stage, or a given start, placed and projected for all terms."""
+        if not self.terms.structure.projections:
             return factors
-        known = self.scaling.known
-        if not self.request.options.warm:
-            factors = ordered(factors, self.terms, known)
-        return conformed(factors, self.terms, known)
+        in_order = self.request.options.warm
+        return self.terms.projected(placed(factors, self.terms, self.scaling.known, in_order))[0]
+
+    def is_feasible(self, factors: Factors) -> bool:
+        """Whether factors that a step has left meet all their constraints at once."""
+        return self.terms.projected(factors)[1]

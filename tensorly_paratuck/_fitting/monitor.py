@@ -1,9 +1,9 @@
 """The progress bar behind ``verbose``, and the callback."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
-from .._optimize.loss import Terms
 from .options import Callback
 from .verdict import Run
 
@@ -29,14 +29,22 @@ class Monitor:
     def one_pass(self) -> None:
         self.show(0, passes=self._figures.get("passes", 0) + 1)
 
-    def step(self, run: Run, terms: Terms) -> None:
-        """After an iteration under these terms. The callback sees none that leave out others."""
+    @property
+    def is_waiting(self) -> bool:
+        """Whether there is a callback, but no feasible model to show it yet."""
+        return self.callback is not None and self._best is None
+
+    def offer(self, run: Run) -> None:
+        """Remember a feasible run as it stands, if it is the best so far."""
+        if run.loss < math.inf and (self._best is None or run.loss <= self._best.loss):
+            self._best = replace(run, losses=[run.loss])
+
+    def step(self, run: Run, feasible: bool) -> None:
+        """After an iteration. The callback sees only models that meet all the constraints."""
         self.show(1, error=f"{math.sqrt(abs(run.loss)):.6g}")
-        if self.callback is None or terms.structure != run.model.terms.structure:
-            return
-        if self._best is None or run.loss <= self._best.loss:
-            self._best = run
-        if self._best.loss < math.inf:
+        if self.callback is not None and feasible:
+            self.offer(run)
+        if self._best is not None:
             self.call(*self._best.model.result(self._best.factors))
 
     def call(self, result: Any, error: float) -> None:

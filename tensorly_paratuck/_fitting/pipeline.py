@@ -22,6 +22,7 @@ from .monitor import Monitor
 from .options import Options
 from .outliers import load_with_outliers
 from .request import Request
+from .restrictions import far_better_free_fit, is_far_above
 from .runs import Runner
 from .search import Search
 from .verdict import CONVERGED, Run, Verdict
@@ -46,7 +47,7 @@ def fit(kind: type[Model], request: Request, stack: Stack, monitor: Monitor) -> 
     """The decomposition with its report, after the warnings that it deserves."""
     model, runner, data = _loaded(kind, request, stack, monitor)
     search = Search(model, runner)
-    winner, verdict = search.best()
+    winner, verdict, free = _searched(search)
     result, error = winner.model.result(winner.factors)
     if not math.isfinite(error):
         raise ValueError(
@@ -60,9 +61,19 @@ def fit(kind: type[Model], request: Request, stack: Stack, monitor: Monitor) -> 
 
     if not monitor.halted:
         monitor.call(result, error)
-        for message, category in doubts(search, winner, verdict, result.report, discounted):
+        for message, category in doubts(search, winner, verdict, result.report, discounted, free):
             warn(message, category)
     return result
+
+
+def _searched(search: Search) -> tuple[Run, Verdict, Run | None]:
+    """The winner and its verdict, and a free fit if the winner stays far above that."""
+    options = search.runner.options
+    winner, verdict = search.best()
+    free = far_better_free_fit(search, winner)
+    if free and not options.warm and not options.n_starts:
+        winner, verdict = search.further(free, lambda run: not is_far_above(run, free))
+    return winner, verdict, free if free and is_far_above(winner, free) else None
 
 
 def _loaded(

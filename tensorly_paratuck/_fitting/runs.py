@@ -11,9 +11,9 @@ from .._optimize.objective import Factors, Objective
 from .model import Model, Stage
 from .monitor import Monitor
 from .options import Options
-from .verdict import Run
+from .verdict import ABANDONED, Run
 
-INTERRUPTED = ("n_iter_max", "callback", "matched", "failed")  # the reasons that end any stage loop
+CUT_SHORT = ("n_iter_max", "callback")
 
 
 @dataclass
@@ -35,81 +35,96 @@ class Runner:
         return descent.point.factors
 
     def finish(self, run: Run, leader: Run | None = None) -> None:
-        """Take a run to a minimum of the final loss, or until it has matched the ``leader``.
+        """Take a run to a minimum of the final loss, or until it cannot beat the ``leader``."""
+        model, terms = run.model, run.model.terms
+        if terms.structure.relaxed != terms.structure:
+            run.losses.clear()  # which were those of another loss
+        run.model = self.reweigh(model, run.factors) if self.reweigh else model
+        run.factors = start = model.prepared(run.factors)
+        if self.monitor.is_waiting and terms.structure.projections:
+            first = self._feasible(replace(run, losses=[math.inf]), terms, None)
+            self.monitor.offer(first)
+            start = first.factors
+
+        stage = self._through_stages(run, terms, leader)
+
+        if terms.structure.projections and run.reason not in ABANDONED:
+            self._feasible(run, terms, stage)
+            # A stage that softens a constraint may have led away from a better feasible start.
+            if (loss := self._loss(start, terms, stage)) < run.loss and model.is_feasible(start):
+                run.factors, run.losses[-1] = start, loss
+            run.reason = run.reason if model.is_feasible(run.factors) else "infeasible"
+
+    def _through_stages(self, run: Run, terms: Terms, leader: Run | None) -> Stage:
+        """Descend on one stage after another, and return the last.
 
         Each stage is built from the present factors: by weighing the data's entries anew, by
-        compressing the data around them, or by updating the multipliers of the constraints. The
-        loop ends with a final stage, or with one that gains next to nothing.
+        compressing the data around them, or by raising a coupling. The loop ends with a final
+        stage, or with a feasible one that gains next to nothing.
         """
-        run.factors = run.model.prepared(run.factors)
-        terms = run.model.terms.following(run.factors)
-        best, previous, state = run.factors, None, None
-        reweighings = tuning.REWEIGHINGS if self.reweigh else 0
-        for _ in range(self.options.n_iter_max + 1):
-            model = run.model
-            if self.reweigh and reweighings and (previous is None or terms.is_feasible):
-                run.model = self.reweigh(model, run.factors)
-                reweighings -= 1
-            stage = run.model.stage(run.factors, previous)
-            previous = run.factors
-            descent = Descent.at(
-                stage.objective, terms, stage.reduce(previous), self.room, bool(run.losses)
-            )
-            # The rounds of an augmented Lagrangian are so alike that one descent runs through them.
-            in_rounds = stage.final and bool(terms.multipliers)
-            descent.state = state if in_rounds and state else descent.state
-            stage = stage._replace(
-                final=stage.final and run.model is model and not terms.multipliers,
-                outside=stage.outside + run.model.offset,
-            )
-            descent = self.descend([run], stage, descent, leader, 1 if in_rounds else math.inf)
+        stage, state, reweighings = None, None, tuning.REWEIGHINGS if self.reweigh else 0
+        while True:
+            stage = _following(run, stage)
+            stage = stage._replace(final=stage.final and not reweighings)
+            factors = stage.reduce(run.factors)
+            descent = Descent.at(stage.objective, terms, factors, self.room, bool(run.losses))
+            if stage.coupling and state:  # such stages are so alike that the momentum still holds
+                descent.state = state
+            descent = self.descend([run], stage, descent, leader)
             state = descent.state
-            if stage.final or run.reason in INTERRUPTED:
-                break
-
-            gain = float(descent.costs[0][0] - descent.costs[-1][0])
-            if not run.reason:  # whose steps may have failed, although they predict a gain
-                gain = max(gain, float(descent.progress[0] * descent.costs[-1][0]))
-            settled = gain <= self._least_gain(run, len(descent.costs) - 1)
-            # Multipliers that are updated far from a minimum can run away.
-            if terms.multipliers and (
-                settled or gain < tuning.NEAR_MINIMUM * terms.ascent(run.factors)
-            ):
-                terms = terms.following(run.factors)
-                best, _ = _best_feasible(run.factors, best, stage, terms)
-            if settled and terms.is_feasible:
+            if stage.final or run.reason in (*CUT_SHORT, "matched", "failed"):
+                return stage
+            if not stage.feasible:
+                if leader and run.loss > leader.tie:  # and a stronger coupling only adds to it
+                    run.reason = "pruned"
+                    return stage
+            elif self._is_settled(run, descent):
                 run.reason = "exact" if run.is_exact else "tol"
-                break
-        if terms.multipliers and run.reason != "matched":
-            run.factors, cost = _best_feasible(run.factors, best, stage, terms)
-            run.losses[-1] = (
-                min(cost, _cost(run.factors, stage, terms)) + stage.outside
-            ) / self.energy
-            run.reason = "infeasible" if cost == math.inf else run.reason
+                return stage
+            elif self.reweigh and reweighings:
+                run.model, reweighings = self.reweigh(run.model, run.factors), reweighings - 1
 
-    def _least_gain(self, run: Run, iterations: int) -> float:
-        """The convergence rule, for a stage of so many iterations."""
+    def _is_settled(self, run: Run, descent: Descent) -> bool:
+        """The convergence rule, for the gain of a whole stage."""
+        gain, iterations = descent.costs[0][0] - descent.costs[-1][0], len(descent.costs) - 1
         share = window_gain(self.options.tol) * min(iterations / tuning.WINDOW, 1.0)
-        return (max(share, self.options.tol) * abs(run.loss) + tuning.UNRESOLVED**2) * self.energy
+        least = max(share, self.options.tol) * abs(run.loss) + tuning.UNRESOLVED**2
+        return bool(gain <= least * self.energy)
+
+    def _feasible(self, run: Run, terms: Terms, stage: Stage | None) -> Run:
+        """The run, hurried through the stages that remain until it meets its constraints."""
+        for _ in range(tuning.CLOSINGS):
+            if run.model.is_feasible(run.factors):
+                break
+            stage = _following(run, stage)
+            descent = Descent.at(stage.objective, terms, stage.reduce(run.factors), self.room)
+            descent.iterate()
+            run.factors = stage.expand(descent.factors(0))
+            run.losses[-1] = math.inf
+        if run.loss == math.inf:
+            run.losses[-1] = self._loss(run.factors, terms, stage or _following(run, None))
+        return run
+
+    def _loss(self, factors: Factors, terms: Terms, stage: Stage) -> float:
+        cost = terms.evaluate(stage.objective, stage.reduce(factors)).cost
+        return (float(cost[0]) + stage.outside) / self.energy
 
     def descend(
-        self, runs: list[Run], stage: Stage, descent: Descent, leader: Run | None, most: float
+        self, runs: list[Run], stage: Stage, descent: Descent, leader: Run | None
     ) -> Descent:
-        """Iterate until each run has a reason to stop, or at ``most`` so many times."""
-        outside = stage.outside - descent.terms.constant
+        """Iterate until each run has a reason to stop."""
         while True:
             # A stage begins where the last one ended, which is no further iteration.
             fresh = len(descent.costs) > 1 or not runs[0].losses
             for at, run in enumerate(runs):
-                run.losses[len(run.losses) - (not fresh) :] = [
-                    float(descent.costs[-1][at] + outside) / self.energy
-                ]
+                loss = float(descent.costs[-1][at] + stage.outside) / self.energy
+                run.losses[len(run.losses) - (not fresh) :] = [loss]
                 run.factors = stage.expand(descent.factors(at))
             if fresh:
-                self.monitor.step(min(runs, key=lambda run: run.loss), descent.terms)
-            self._set_reasons(runs, stage._replace(outside=outside), descent, leader)
+                self.monitor.step(min(runs, key=lambda run: run.loss), stage.feasible)
+            self._set_reasons(runs, stage, descent, leader)
             active = [at for at, run in enumerate(runs) if not run.reason]
-            if not active or len(descent.costs) > most:
+            if not active:
                 return descent
             if len(active) == 1 < len(runs):  # other numbers of runs would make JAX compile again
                 runs, descent = [runs[active[0]]], descent.only(active)
@@ -120,7 +135,10 @@ class Runner:
     ) -> None:
         """Give each run the first reason that it has to stop, or none."""
         tol = self.options.tol
-        converged = descent.converged(tol if stage.final else tuning.ROUGH * tol, stage.outside)
+        least_gain = tol if stage.final else tuning.ROUGH * tol
+        if stage.coupling:
+            least_gain = max(least_gain, tuning.COUPLING_GAIN * window_gain(tol))
+        converged = descent.converged(least_gain, stage.outside)
         stagnated = descent.stagnated(tol, stage.outside, self.energy)
         recent, latest = descent.gain(4) / self.energy, descent.gain(2) / self.energy
         bar = min(run.tie for run in [*runs, leader] if run)
@@ -136,34 +154,22 @@ class Runner:
                 "callback": self.monitor.halted,
                 "n_iter_max": len(run.losses) > self.options.n_iter_max,
                 "pruned": run.loss - tuning.HORIZON * recent[at] > bar
-                or any(own.is_exact for own in runs),
+                or any(other.is_exact for other in runs),
                 "effort": recent[at] < min(worthwhile * run.loss, 10 * latest[at]),
             }
             run.reason = next((reason for reason, holds in reasons.items() if holds), "")
-            if leader and not run.reason and _has_matched(run, leader, descent.terms):
+            comparable = stage.feasible or not stage.coupling
+            if leader and comparable and not run.reason and _has_matched(run, leader):
                 run.reason = "matched"
 
 
-def _has_matched(run: Run, leader: Run, terms: Terms) -> bool:
+def _following(run: Run, last: Stage | None) -> Stage:
+    """The next stage of a run."""
+    stage = run.model.stage(run.factors, last)
+    return stage._replace(origin=run.factors, outside=stage.outside + run.model.offset)
+
+
+def _has_matched(run: Run, leader: Run) -> bool:
     """Whether a run is about to reach the leader's minimum, and so need not go on."""
-    # A descent approaches its minimum from above, but a Lagrangian approaches it from below.
-    excess = abs(run.loss - leader.loss) if terms.multipliers else run.loss - leader.loss
-    tied = 0 <= excess <= leader.tie - leader.loss
-    if matched := tied and run.model.match(leader.factors, run.factors) >= tuning.SAME_MINIMUM:
-        run.losses[-1] = leader.loss + excess
-    return matched
-
-
-def _best_feasible(
-    latest: Factors, earlier: Factors, stage: Stage, terms: Terms
-) -> tuple[Factors, float]:
-    """The better of two points once they are projected, and its cost: infinite if infeasible."""
-    projected = map(terms.projected, (latest, earlier))
-    found = [(own, _cost(own, stage, terms) if met else math.inf) for own, met in projected]
-    return min(found, key=lambda pair: pair[1])
-
-
-def _cost(factors: Factors, stage: Stage, terms: Terms) -> float:
-    """Without the augmented Lagrangian's own terms."""
-    plain = replace(terms, multipliers=())
-    return float(plain.evaluate(stage.objective, stage.reduce(factors)).cost[0])
+    tied = leader.loss <= run.loss <= leader.tie
+    return tied and run.model.match(leader.factors, run.factors) >= tuning.SAME_MINIMUM

@@ -10,8 +10,8 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._input.arrays import largest, power_of_two
-from .._optimize.lagrangian import Frame
 from .._optimize.objective import Named
+from .._optimize.terms import Frame
 
 
 @dataclass(frozen=True)

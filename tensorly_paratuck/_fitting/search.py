@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from .. import _backend as xp
@@ -17,7 +19,9 @@ class Search:
     model: Model
     runner: Runner
     runs: list[Run] = field(default_factory=list)
+    finished: list[Run] = field(default_factory=list)  # those that have their final loss
     _agreements: dict[tuple[object, ...], float] = field(default_factory=dict)
+    _effort: int = 0  # the column-wise iterations so far
 
     def best(self) -> tuple[Run, Verdict]:
         """The winning run, and whether it was replicated."""
@@ -25,11 +29,43 @@ class Search:
             start = Start("init", lambda _: self.model.given_start(), random=False)
             self.runs.append(Run(start, self.model, start.draw(1)))
             self.runner.finish(self.runs[0])
-            finished = self.runs
+            self.finished = list(self.runs)
         else:
             self._compete()
-            finished = self._refine()
-        winner = self._ranked(finished)[0]
+            self.finished = self._refine()
+        return self._outcome()
+
+    def further(self, free: Run, is_enough: Callable[[Run], bool]) -> tuple[Run, Verdict]:
+        """The same after more starts: a ``free`` fit, and then random ones.
+
+        They meet all the terms from the outset, which leads elsewhere than the competition did.
+        """
+        model = self.model
+        first = Start("free", lambda _: model.placed(free.factors), random=free.start.random)
+        later = (start for start in model.starts(self.runner.warm_up) if start.random)
+        count = min(tuning.FURTHER_STARTS, self._most_starts)
+        for start in itertools.islice(itertools.chain([first], later), count):
+            winner, verdict = self._outcome()
+            if self._is_spent(self.finished) or (is_enough(winner) and verdict.is_settled):
+                break
+            with suppress(*xp.numerical_errors()):
+                run = Run(start, model, start.draw(1))
+                self._finish(run, winner)
+                self.runs.append(run)
+                self.finished.append(run)
+        return self._outcome()
+
+    def _finish(self, run: Run, leader: Run | None = None) -> None:
+        self.runner.finish(run, leader)
+        self._effort += len(run.losses) * bool(self.model.terms.structure.projections)
+
+    def _is_spent(self, finished: list[Run]) -> bool:
+        """Whether no further run may be finished."""
+        exhausted = len(finished) > 1 and self._effort > tuning.COLUMNWISE_EFFORT
+        return exhausted or self.runner.monitor.halted
+
+    def _outcome(self) -> tuple[Run, Verdict]:
+        winner = self._ranked(self.finished)[0]
         if winner.reason in ("matched", "pruned"):  # which can win a tie with a degenerate run
             self.runner.finish(winner)
         # A search that was cut short may not have come below the model that is zero.
@@ -38,17 +74,17 @@ class Search:
         if winner.loss > 1 and free and self.runner.options.n_iter_max:
             zero = {free[0]: 0 * getattr(winner.factors, free[0])}
             winner.factors = structure.tied(winner.factors._replace(**zero))
-        return winner, self._verdict(winner, finished)
+        return winner, self._verdict(winner, self.finished)
 
     def agreement(self, first: Run, second: Run) -> float:
         """The factor match score of two runs as they stand."""
-        key = first, len(first.losses), second, len(second.losses)
+        key = first, first.loss, second, second.loss
         if key not in self._agreements:
             self._agreements[key] = self.model.match(first.factors, second.factors)
         return self._agreements[key]
 
     def _verdict(self, winner: Run, finished: list[Run]) -> Verdict:
-        key = winner, len(winner.losses)
+        key = winner, winner.loss
         if winner.is_exact and key not in self._agreements:
             self._agreements[key] = winner.model.is_unique(winner.factors, abs(winner.loss) ** 0.5)
         return (
@@ -104,11 +140,9 @@ class Search:
         stage, terms = self.model.coarse, self.model.terms
         factors = stage.reduce(start.draw(len(runs)))
         descent = Descent.at(stage.objective, terms.relaxed, factors, self.runner.room, start.near)
-        stage = stage._replace(final=stage.final and not self._is_relaxed)
-        # Half of the iterations are kept for the terms that are left out here.
         complete = terms.structure.relaxed == terms.structure
-        most = math.inf if complete else self.runner.options.n_iter_max // 2
-        self.runner.descend(runs, stage, descent, leader, most)
+        stage = stage._replace(final=stage.final and not self._is_relaxed, feasible=complete)
+        self.runner.descend(runs, stage, descent, leader)
 
     def _is_over(self) -> bool:
         """The nearer the best fit is to the noise that the data shows, the sooner a search ends."""
@@ -155,16 +189,16 @@ class Search:
         def alike(first: Run, second: Run) -> bool:
             return self.agreement(minima[first], minima[second]) >= tuning.SAME_FACTORS
 
-        self.runner.finish(leader)
+        self._finish(leader)
         finished = [leader]
         reach = 2 * max(minima[leader].loss - leader.loss, 0.0)  # what another run may gain so
         most = min(math.ceil(tuning.EARLY * len(self.runs)), tuning.CANDIDATES) + self._is_relaxed
         for run in ranked[1:]:
             within_reach = run.loss - reach <= min(own.tie for own in finished)
-            if len(finished) == most or not within_reach or self.runner.monitor.halted:
+            if len(finished) == most or not within_reach or self._is_spent(finished):
                 break
             if not any(alike(own, run) for own in finished):
-                self.runner.finish(run, self._ranked(finished)[0])
+                self._finish(run, self._ranked(finished)[0])
                 finished.append(run)
 
         winner = self._ranked(finished)[0]
@@ -173,9 +207,9 @@ class Search:
         others = (run for run in ranked if run not in finished and winner.is_independent_of(run))
         twins = (run for run in others if run.loss <= minima[winner].tie and alike(winner, run))
         for run in itertools.islice(twins, 2):
-            if self.runner.monitor.halted or self._verdict(winner, evidence).is_settled:
+            if self._is_spent(finished) or self._verdict(winner, evidence).is_settled:
                 break
-            self.runner.finish(run, winner)
+            self._finish(run, winner)
             finished.append(run)
         return evidence
 

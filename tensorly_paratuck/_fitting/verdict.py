@@ -10,6 +10,7 @@ from .._optimize.objective import Factors
 from .model import Model, Start
 
 CONVERGED = ("exact", "tol", "slow")  # the reasons to stop that count as convergence
+ABANDONED = ("matched", "pruned", "failed")  # and those that leave a run where it stands
 
 
 @dataclass(eq=False)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from .. import _backend as xp
-from . import gauss_newton, lbfgs, tuning
+from . import columnwise, gauss_newton, lbfgs, tuning
 from .loss import Terms
 from .objective import Factors, Objective, Point, Size
 from .trees import chosen, pick
 
-# Each is a module with RESTART_EVERY, work, numbers, begin and iterate.
+# A step is a module with RESTART_EVERY, begin and iterate. These also tell their work and numbers.
 STEPS: tuple[Any, ...] = (gauss_newton, lbfgs)
 
 
@@ -36,7 +36,7 @@ class Descent:
         """The steps may hold ``room`` numbers. ``near`` says that a minimum is close."""
         point = terms.evaluate(objective, factors)
         costs = _finite(xp.on_host(point.cost))
-        step = _step(objective.size, len(costs), room) if terms.second_order else lbfgs
+        step = _step(objective.size, terms, len(costs), room)
         progress = np.full(len(costs), np.inf)
         restarted = np.full(len(costs), near or not objective.size.restarts)
         return cls(
@@ -53,7 +53,7 @@ class Descent:
         with xp.without_autograd():
             if restart and objective.size.restarts:
                 fresh = objective.restart_slices(point, terms.bounds, self.restarts)
-                point = _better(terms.evaluate(objective, fresh), point)
+                point = _better(terms.evaluate(objective, terms.projected(fresh)[0]), point)
                 self.restarts += 1
             self.point, self.state, news = self.step.iterate(objective, terms, point, self.state)
         costs, progress = _finite(xp.on_host(news)).T
@@ -112,8 +112,12 @@ def iteration_work(size: Size) -> float:
     return min(size.gauss_newton + size.gradient, 2 * (lbfgs.STEPS + 1) * size.gradient)
 
 
-def _step(size: Size, count: int, room: float) -> Any:
-    """The first kind that fits in memory, and is not far more work than the others."""
+def _step(size: Size, terms: Terms, count: int, room: float) -> Any:
+    """The first kind that suits the terms, fits in memory, and is not far more work than others."""
+    if terms.structure.projections:
+        return columnwise
+    if not terms.second_order:
+        return lbfgs
     smallest = min(STEPS, key=lambda step: step.numbers(size))
     steps = [step for step in STEPS if step is smallest or count * step.numbers(size) <= room]
     least = min(step.work(size, count) for step in steps)

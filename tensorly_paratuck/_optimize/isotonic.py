@@ -6,50 +6,53 @@ import scipy.optimize
 
 from .. import _backend as xp
 from .._backend import Array
+from .._linalg import TINY
 
 BLUR = 0.04  # as a share of the rows: noise can hide a peak from the largest entry
 
 
-class Peaks:
-    """Where each of some vectors (..., rows, R) peaks. Given that, the nearest is a regression."""
+def unimodal(vectors: Array, weights: Array, near: Array | None, lowest: float) -> Array:
+    """The nearest vectors (..., rows, R) with one peak, and no entry under ``lowest``.
 
-    def __init__(self, vectors: Array, present: Array) -> None:
-        """Each peak lies at the plain or at the blurred maximum, whichever fits better."""
-        self.present = _lines(present + 0 * vectors) > 0
-        lines = self._padded(vectors)
-        plain = lines.argmax(1)
-        blurred = scipy.ndimage.gaussian_filter1d(lines, BLUR * lines.shape[1]).argmax(1)
-        costs = [((_fitted(lines, peaks) - lines) ** 2).sum(1) for peaks in (plain, blurred)]
-        self.peaks = np.where(costs[1] < costs[0], blurred, plain)
+    Given its peak, the nearest vector is a regression. Each one tries the peak at its own largest
+    entry and at that of ``near``, which is by default a blurred copy. ``weights`` are those of the
+    squared differences, and zero for padding.
+    """
+    lines, weights = _lines(vectors), _lines(weights + 0 * vectors)
+    present = weights > 0
+    lines = np.where(present, lines, lines.min(1, keepdims=True))  # so the padding binds nothing
+    if near is None:
+        guide = scipy.ndimage.gaussian_filter1d(lines * weights, BLUR * lines.shape[1])
+    else:
+        guide = _lines(near)
+    first, second = np.where(present, guide, -np.inf).argmax(1), lines.argmax(1)
 
-    def nearest(self, vectors: Array) -> Array:
-        """The nearest vectors with these peaks."""
-        fitted = _fitted(self._padded(vectors), self.peaks) * self.present
-        return xp.asarray(fitted.reshape(vectors.mT.shape).mT, vectors)
-
-    def _padded(self, vectors: Array) -> np.ndarray:
-        """With the padding so low that it binds nothing."""
-        lines = _lines(vectors)
-        return np.where(self.present, lines, lines.min(1, keepdims=True))
+    # All the lines, and then again those whose two peaks differ.
+    count, again = len(lines), np.flatnonzero(first != second)
+    lines, weights = (np.concatenate([M, M[again]]) for M in (lines, weights))
+    fits = _regressions(lines, weights, np.concatenate([first, second[again]]))
+    fits = np.maximum(fits, lowest)
+    costs = np.vecdot(weights, (fits - lines) ** 2)
+    better = costs[count:] < costs[again]
+    fits[again[better]] = fits[count:][better]
+    return xp.asarray((fits[:count] * present).reshape(vectors.mT.shape).mT, vectors)
 
 
 def _lines(vectors: Array) -> np.ndarray:
     """One vector in each row, on the host."""
-    return xp.to_numpy(vectors).astype(float).mT.reshape((-1, vectors.shape[-2]))
+    return xp.on_host(vectors).mT.reshape((-1, vectors.shape[-2]))
 
 
-def _fitted(lines: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+def _regressions(lines: np.ndarray, weights: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     """The nearest lines (count, rows) that rise up to their peaks (count,), and then fall."""
     count, size = lines.shape
-    rows = np.arange(size)
-    line = np.arange(count)[:, None]
+    rows, numbers = np.arange(size), np.arange(count)[:, None]
     falling = rows > peaks[:, None]
-    # In this order each side of each peak runs towards that peak.
-    order = (np.where(falling, size + peaks[:, None] - rows, rows) + size * line).ravel()
+    # In this order each side of each peak runs towards that peak. Taken twice, it undoes itself.
+    order = np.where(falling, size + peaks[:, None] - rows, rows) + size * numbers
     # Raising each side above all before it lets one regression serve them all.
-    scales = abs(lines).max(1, keepdims=True) + np.finfo(float).tiny
-    offsets = 3 * (2 * line + falling).ravel()
-    regression = scipy.optimize.isotonic_regression((lines / scales).ravel()[order] + offsets)
-    fitted = np.empty(lines.size)
-    fitted[order] = regression.x - offsets
-    return fitted.reshape(lines.shape) * scales
+    offsets = 6.0 * numbers + 3.0 * falling
+    scales = abs(lines).max(1, keepdims=True) + TINY
+    raised = (lines.take(order) / scales + offsets).ravel()
+    fitted = scipy.optimize.isotonic_regression(raised, weights=weights.take(order).ravel() + TINY)
+    return (fitted.x.take(order) - offsets) * scales

@@ -1,7 +1,6 @@
 """The loss: a model's squared error, plus its terms, within its bounds."""
 
 import operator
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,15 +10,12 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._linalg import TINY, abs2, flatten, phase
-from . import tuning
-from .lagrangian import Frame, Multipliers
 from .objective import Bounds, Factors, Named, Objective, Point
+from .regions import Region
 from .structure import Structure
-from .terms import Constraint, Kinked, Penalty
+from .terms import Constraint, Frame, Kinked, Penalty
 from .trees import each
 
-ALTERNATIONS = 500  # between the constraints on one factor, until all hold
-EXACT = 1e-13  # the relative change in such a round from which they do
 UNBOUNDED = Bounds({}, {})
 
 
@@ -43,7 +39,7 @@ class Terms:
     bounds: Bounds = UNBOUNDED
     frames: dict[str, Frame] = field(default_factory=dict)  # for each factor that has a term
     energy: float = 1.0  # of the data
-    multipliers: tuple[Multipliers, ...] = ()  # without them, only the bounds constrain
+    ranks: dict[str, int] = field(default_factory=dict)  # how many columns each factor has
 
     @classmethod
     def of(
@@ -60,7 +56,9 @@ class Terms:
         for name, bound in structure.bounds:
             chosen = xp.asarray(bound.chosen(shapes[name][1]), like)
             signs[name] = (signs.get(name, 0) + chosen).clip(0, 1)
-        return cls(structure, Bounds(movable or {}, signs), frames or {}, energy)
+        plain = {name: Frame((xp.zeros((shapes[name][0], 1), like.real) + 1,)) for name in signs}
+        ranks = {name: columns for name, (_, columns) in shapes.items()}
+        return cls(structure, Bounds(movable or {}, signs), frames or plain, energy, ranks)
 
     @property
     def relaxed(self) -> "Terms":
@@ -77,16 +75,6 @@ class Terms:
         structure = self.structure
         if not structure.terms and not structure.partly_known:
             return point
-        for multipliers in self.multipliers:
-            view = structure.view(point.factors, multipliers.name)
-            cost, gradients, curvatures = multipliers.penalty(view)
-            point = _added(
-                point,
-                cost,
-                view.gradients(gradients),
-                view.curvatures(curvatures),
-                structure=structure,
-            )
         return _completed(point, self.bounds, self.frames, self.energy, structure=structure)
 
     def moved(self, point: Point, step: Factors) -> Factors:
@@ -111,80 +99,33 @@ class Terms:
             if term.preconditioner(1) is not None
         }
 
-    def following(self, factors: Factors) -> "Terms":
-        """With the multipliers of the next round, or of the first."""
-        pairs = self.structure.projections
-        last = self.multipliers or [Multipliers(n, term, self.frames[n]) for n, term in pairs]
-        found = (own.following(self.structure.view(factors, own.name)) for own in last)
-        return replace(self, multipliers=tuple(found))
+    def penalties(self, factors: Factors) -> tuple[Point, Named]:
+        """The penalties alone, and the slope at zero of those that have a kink."""
+        return _penalties(factors, self.frames, self.energy, structure=self.structure)
 
-    def ascent(self, factors: Factors) -> float:
-        """About how much an update of the multipliers would raise the loss."""
-        return sum(own.gaps(self.structure.view(factors, own.name))[0] for own in self.multipliers)
-
-    @property
-    def constant(self) -> float:
-        """By how much the penalties of the multipliers exceed the Lagrangian's own terms."""
-        return sum(
-            own.weight * float(abs2(part.shift).sum())
-            for own in self.multipliers
-            for part in own.rounds
-        )
-
-    @property
-    def is_feasible(self) -> bool:
-        """Whether the last round ended near enough to what the constraints allow."""
-        return all(own.distance < tuning.FEASIBLE for own in self.multipliers)
-
-    def is_near(self, factors: Factors) -> bool:
-        """Whether factors nearly meet their constraints."""
-        return all(self._is_near(factors, *pair) for pair in self.structure.projections)
-
-    def _is_near(self, factors: Factors, name: str, term: Constraint) -> bool:
-        view = self.structure.view(factors, name)
-        first = Multipliers(name, term, self.frames[name]).following(view)
-        return first.gaps(view)[1] < 2 * tuning.FEASIBLE
+    @cached_property
+    def regions(self) -> dict[str, list[Region]]:
+        """What is allowed for each factor that moves, and for each batch of its view."""
+        structure, found = self.structure, {}
+        for name in [*structure.moving, *self.frames.keys() & structure.DERIVED]:
+            constraints = [term for other, term in structure.of_kind(Constraint) if other == name]
+            batches, rows, unit = self.frames.get(name, Frame((1.0,)))
+            movable = self.bounds.movable.get(name)
+            found[name] = [
+                Region.of(constraints, self.ranks[name], present, rows * unit, movable)
+                for present in batches
+            ]
+        return found
 
     def projected(self, factors: Factors) -> tuple[Factors, bool]:
         """The factors moved onto their constraints, and whether they then meet all at once."""
-        pairs = self.structure.projections
-        # What is derived from several factors cannot be moved, so it must be near already.
-        met = all(
-            self._is_near(factors, *pair) for pair in pairs if pair[0] in self.structure.DERIVED
-        )
-        for name in sorted({name for name, _ in pairs}.intersection(self.structure.moving)):
-            (present,), rows, unit = self.frames[name]
-            M = getattr(factors, name)
-            kinked = any(own == name for own, _ in self.structure.of_kind(Kinked))
-            bounds = self.bounds
-            if kinked:  # which keeps its zeros
-                bounds = bounds._replace(movable={name: (M != 0) * bounds.movable.get(name, 1.0)})
-            terms = [term for own, term in pairs if own == name]
-            found, exact = allowed(terms, M * (rows * unit), present, bounds, name)
-            factors = self.structure.tied(factors._replace(**{name: found / (rows * unit)}))
-            met = met and exact
+        structure, met = self.structure, True
+        for name in dict(structure.projections):
+            kinked = name in dict(structure.of_kind(Kinked))
+            pairs = zip(self.regions[name], structure.view(factors, name).vectors, strict=True)
+            vectors, exact = zip(*(region.projected(M, kinked) for region, M in pairs), strict=True)
+            factors, met = structure.replaced(factors, name, vectors), met and all(exact)
         return factors, met
-
-
-def allowed(
-    terms: Sequence[Constraint],
-    vectors: Array,
-    present: Array,
-    bounds: Bounds = UNBOUNDED,
-    name: str = "",
-) -> tuple[Array, bool]:
-    """Nearby vectors that meet several constraints, by projecting on each in turn."""
-    movable = bounds.movable.get(name, 1.0)
-    known = vectors * (1 - movable)
-    for _ in range(ALTERNATIONS):
-        steps = []
-        for term in terms:
-            vectors = term.projection(vectors, present)(vectors)
-            steps.append(vectors)
-        vectors = bounds.moved(name, known, vectors)
-        if float(abs(steps[0] - vectors).max()) <= EXACT * float(abs(vectors).max()):
-            return vectors, True
-    return vectors, False
 
 
 @xp.stage
@@ -225,10 +166,9 @@ def _completed(
     point: Point, bounds: Bounds, frames: dict[str, Frame], energy: float, *, structure: Structure
 ) -> Point:
     """The point with its penalties, and with the active set of its bounds and kinks."""
-    kinks: Named = {}
-    for name, term in structure.of_kind(Penalty):
-        point, kink = _penalised(point, name, term, frames[name], energy, structure)
-        kinks = _summed(kinks, kink, structure)
+    point, kinks = _with_penalties(point, frames, energy, structure)
+    if structure.projections:  # whose step needs no active set
+        return point
 
     gradients, signs, free = {}, {}, {}
     for name in set(structure.moving) & {*bounds.signs, *bounds.movable, *kinks}:
@@ -245,11 +185,31 @@ def _completed(
     return point._replace(negative_gradient=negative_gradient, signs=signs, free=free)
 
 
+@xp.stage
+def _penalties(
+    factors: Factors, frames: dict[str, Frame], energy: float, *, structure: Structure
+) -> tuple[Point, Named]:
+    zeros = each(lambda M: 0 * M, factors)
+    return _with_penalties(Point(factors, 0.0, zeros, None), frames, energy, structure)
+
+
+def _with_penalties(
+    point: Point, frames: dict[str, Frame], energy: float, structure: Structure
+) -> tuple[Point, Named]:
+    kinks: Named = {}
+    for name, term in structure.of_kind(Penalty):
+        point, kink = _penalised(point, name, term, frames[name], energy, structure)
+        kinks = _summed(kinks, kink, structure)
+    return point, kinks
+
+
 def _penalised(
     point: Point, name: str, term: Penalty, frame: Frame, energy: float, structure: Structure
 ) -> tuple[Point, Named]:
     """The point with one penalty, and the slope at zero if that has a kink."""
     view = structure.view(point.factors, name)
+    # A column-wise step must not overshoot in any direction.
+    curvature = term.most_curvature() if structure.projections else term.curvature()
     cost: Array = 0.0
     gradients, curvatures, by_rests = [], [], []
     for M, rest, present in zip(view.vectors, view.rests, frame.present, strict=True):
@@ -260,7 +220,7 @@ def _penalised(
         gradient = energy * term.in_order(term.gradient(seen, present), back=True)
         cost = cost + energy * flatten(term.value(seen, present), V.ndim - 1).sum(-1)
         gradients.append(scale * gradient)
-        curvatures.append(energy * term.curvature() * scale**2)
+        curvatures.append(energy * curvature * scale**2)
         by_rests.append(structure.per_vector((gradient.conj() * V).real, name) / (rest + TINY))
     by_factor, stiffness = view.gradients(gradients), view.curvatures(curvatures)
 

@@ -13,6 +13,15 @@ Factors: TypeAlias = Any  # a named tuple of arrays, each with a leading axis ov
 Named: TypeAlias = dict[str, Array]  # something for each of some factors
 
 
+class Update(Protocol):
+    def __call__(self, factors: Factors, name: str, gram: Any, negative_gradient: Any) -> Factors:
+        """Lower the loss over one factor, in which the squared error is quadratic.
+
+        ``gram`` (..., rows, R, R) has the matrix of each row, or one for all rows. The core counts
+        as a single row. For a factor in batches, it and the gradient are tuples.
+        """
+
+
 class Bounds(NamedTuple):
     """The limits on single entries, which an active set enforces."""
 
@@ -81,6 +90,9 @@ class Objective(Protocol):
 
     def preconditioner(self, point: Point) -> tuple[Callable[[Any, Factors], Factors], Any]:
         """A pure function and its first argument, which turn a negative gradient into a step."""
+
+    def sweep(self, factors: Factors, update: Update) -> Factors:
+        """The factors after each of them has been improved in turn."""
 
     def update_slices(self, factors: Factors, last: Point, bounds: Bounds) -> Factors:
         """Improve each slice's own unknowns, after a step from the ``last`` point."""

@@ -38,7 +38,9 @@ class Structure:
     # Two factors that trade scale row by row. Their vectors are measured by the 4-norm, since only
     # that bounds the size of a product of two of them.
     PAIRED: ClassVar[str] = ""
+    PER_SLICE: ClassVar[str]  # the factors with a row for each slice
     DERIVED: ClassVar[dict[str, str]] = {}  # what else takes terms, and the factor that scales it
+    UNKNOWNS: ClassVar[dict[str, str]] = {}  # that can stand for one of those, and for which
 
     @property
     def twins(self) -> dict[str, str]:
@@ -52,6 +54,38 @@ class Structure:
     def shapes(self, data: tuple[int, int, int], rank: Any) -> dict[str, tuple[int, int]]:
         """Of each factor, for data of shape (K, I, J)."""
         raise NotImplementedError
+
+    @property
+    def pairing(self) -> str:
+        """The factor with an entry for each pair of components, if there is one."""
+        return self.CORE
+
+    def pairs(self, M: Array) -> Array:
+        """Those entries, from that factor."""
+        return M
+
+    def core_scaled(self, factors: Factors, rows: Array, columns: Array) -> Factors:
+        """The same models, with the rows (n, R) and columns (n, S) of those entries multiplied."""
+        raise NotImplementedError
+
+    def slices_scaled(self, factors: Factors, scales: Array) -> Factors:
+        """The same models, with each row of the first per-slice factor multiplied, by (n, K)."""
+        raise NotImplementedError
+
+    @property
+    def trades_scale(self) -> bool:
+        """Whether those scales can be other than signs."""
+        return len(set(self.PER_SLICE) - self.twins.keys()) > 1
+
+    @property
+    def has_one_order(self) -> bool:
+        """Whether the components on the two sides can change places only together."""
+        return bool(self.twins) or not self.LEFT
+
+    @property
+    def has_one_mode(self) -> bool:
+        """Whether they also change scale only together."""
+        return all(name in self.twins.values() for name in self.LEFT)
 
     @cached_property
     def moving(self) -> list[str]:
@@ -108,9 +142,9 @@ class Structure:
 
     @cached_property
     def projections(self) -> list[tuple[str, Constraint]]:
-        """The other constraints."""
+        """The other constraints, which need the column-wise step."""
         return [
-            (name, term.beside([other for own, other in self.terms if own == name]))
+            (name, term)
             for name, term in self.of_kind(Constraint)
             if (name, term) not in self.bounds and name not in self.fixed.union(self.twins)
         ]
@@ -132,6 +166,12 @@ class Structure:
         """Whether a term raises the loss above what the data's noise would leave."""
         return any(pair not in self.bounds for pair in self.terms)
 
+    @property
+    def is_non_negative(self) -> bool:
+        """Whether all the factors that the model multiplies are, so that nothing in it cancels."""
+        bounded = {name for name, term in self.of_kind(Bound) if not term.components}
+        return bounded >= {*self.NAMES, *self.DERIVED} - {*self.DERIVED.values()}
+
     def has_scale(self, name: str) -> bool:
         """Whether known entries or a term set the scale of any of a factor's vectors."""
         by_terms = (self.DERIVED.get(own, own) for own, term in self.terms if not term.scale_free)
@@ -139,7 +179,7 @@ class Structure:
 
     def keeps_order(self, side: str) -> bool:
         """Whether the components on one side must keep their places."""
-        placed = [name for name, term in self.terms if term.components or not term.scale_free]
+        placed = [name for name, term in self.terms if term.has_places]
         names = {self.DERIVED.get(name, name) for name in placed} | self.fixed | self.partly_known
         return not names.isdisjoint(self.with_twins(side + self.CORE))
 
@@ -179,6 +219,10 @@ class Structure:
             sums = self.per_vector(abs2(getattr(factors, name)) ** power, name)
             norms[name] = self.on_grid(sums ** (1 / power), name)
         return norms
+
+    def replaced(self, factors: Factors, name: str, vectors: Sequence[Array]) -> Factors:
+        """The factors with other vectors in one view."""
+        return self.tied(factors._replace(**{name: vectors[0]}))
 
     def view(self, factors: Factors, name: str) -> "View":
         return View(self, factors, name)

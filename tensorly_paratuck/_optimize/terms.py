@@ -4,9 +4,9 @@ A term sees ``vectors`` of shape (..., rows, R), with a column for each componen
 broadcasts against them, and is 0 for the rows that only pad a short slice.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +14,14 @@ from .. import _backend as xp
 from .._arguments import finite_amount, integer
 from .._backend import Array
 from .._linalg import abs2
+
+
+class Frame(NamedTuple):
+    """How a factor's vectors relate to those that the user gets."""
+
+    present: tuple[Array, ...]  # for each batch, (..., rows, 1): 0 for rows that are only padding
+    rows: Array | float = 1.0  # multiplies the rows, with a mean of one
+    unit: float = 1.0  # and then all the entries
 
 
 @dataclass(frozen=True)
@@ -40,9 +48,14 @@ class Term:
             raise ValueError("components is empty. Name at least one, or leave the term out.")
         object.__setattr__(self, "components", tuple(sorted(places)))
 
+    @property
+    def has_places(self) -> bool:
+        """Whether it may treat the components differently, so that their order matters."""
+        return bool(self.components) or not self.scale_free
+
     def chosen(self, rank: int) -> np.ndarray:
         """Whether the term acts on each component."""
-        return np.isin(range(rank), list(self.components or range(rank)))
+        return np.array([r in (self.components or [r]) for r in range(rank)])
 
     def check(self, name: str, rows: int, rank: int) -> None:
         """Refuse a factor of this shape, if the term cannot act on it."""
@@ -87,6 +100,10 @@ class Penalty(Term):
         """Half of the second derivative by an entry, where that is constant. It speeds up a fit."""
         return 0.0
 
+    def most_curvature(self) -> float:
+        """A bound on half of the second derivative in any direction, if one is known."""
+        return self.curvature()
+
     def preconditioner(self, rows: int) -> np.ndarray | None:
         """(I + H)^(−1/2), if half of the second derivative is a matrix H that couples the rows."""
         return None
@@ -123,32 +140,45 @@ class Ridge(Penalty):
 
 @dataclass(frozen=True)
 class Constraint(Term):
-    """A term that holds exactly in the result. An augmented Lagrangian enforces it."""
+    """A term that holds exactly, because each step projects on it."""
+
+    takes_weights: ClassVar[bool] = False  # whether ``present`` may weigh each entry's distance
+    bounded: ClassVar[bool] = False  # whether it allows no negative entry
 
     def project(self, vectors: Array, present: Array) -> Array:
         """The nearest allowed vectors."""
         raise NotImplementedError
 
-    def beside(self, terms: list[Term]) -> "Constraint":
-        """The constraint to enforce among these terms, where taking turns would be too slow."""
+    def project_near(self, vectors: Array, present: Array, near: Array) -> Array:
+        """The same. A search that is not exhaustive must do at least as well as ``near``."""
+        return self.project(vectors, present)
+
+    def beside(self, terms: Sequence[Term]) -> "Constraint":
+        """The constraint to enforce among these terms, where taking turns would be slower."""
         return self
 
-    def near(self, vectors: Array, present: Array) -> Callable[[Array], Array]:
-        """The projection for vectors near these, which may be quicker than the general one."""
-        return lambda others: self.project(others, present)
+    def is_within_bound(self, terms: Sequence[Term]) -> bool:
+        """Whether one of these terms keeps all of its vectors from being negative."""
+        bounded = (term.components for term in terms if isinstance(term, Bound))
+        return any(
+            places is None or {*(self.components or [-1])} <= {*places} for places in bounded
+        )
 
-    def projection(self, vectors: Array, present: Array) -> Callable[[Array], Array]:
-        """The same for all the components, of which it moves only the term's own."""
-        chosen = self.chosen(vectors.shape[-1])
-        selection = xp.asarray(np.eye(len(chosen))[:, chosen], vectors)
-        others = xp.asarray(~chosen, vectors)
-        project = self.near(self.in_order(vectors) @ selection, present)
+    def projection(self, vectors: Array, present: Array, near: Array | None = None) -> Array:
+        """The same for all the components in the fit's order. It moves only the term's own."""
 
-        def projected(near: Array) -> Array:
-            own = self.in_order(project(self.in_order(near) @ selection), back=True)
-            return own @ selection.mT + near * others
+        def selected(M: Array) -> Array:
+            if not self.components or M.shape[-1] == 1:
+                return M
+            return M[..., xp.asarray(self.components, M, "int64")]
 
-        return projected
+        given = [self.in_order(selected(M)) for M in (vectors, present, near) if M is not None]
+        found = self.project(*given) if near is None else self.project_near(*given)
+        found = self.in_order(found, back=True)
+        if not self.components:
+            return found
+        selection = selected(xp.eye(vectors.shape[-1], vectors))
+        return found @ selection.mT + vectors * (1 - selection.sum(-1))
 
 
 @dataclass(frozen=True)

@@ -42,11 +42,13 @@ SAME_FACTORS = 0.9  # the factor match score from which two starts have found th
 SAME_MINIMUM = 0.99  # and from which they would converge to the same point
 DEGENERATE = 100  # the components' energy over the model's, from which they count as cancelling
 
-# The augmented Lagrangian.
-FEASIBLE = 5e-4  # the relative distance from an allowed vector at which a vector counts as one
-FIRST_WEIGHT, MOST_WEIGHT = 0.2, 300  # of the penalty, as a multiple of the data's curvature
-WEIGHT_GROWTH = 1.5  # after an update that leaves more than this share of the distance:
-SLOW_APPROACH = 0.7
-NEAR_MINIMUM = 5  # multipliers wait while an iteration gains so many times what they would add
-FAINT = 0.2  # of the mean energy: added to each component's, so that faint ones comply too
-LEAST_ACTIVE = 0.2  # the share of a vector that is taken to press on its constraint, at least
+# Constraints on PARAFAC2's profiles, which are held by a coupling that grows.
+COUPLING_GAIN = 5  # times WINDOW_GAIN: an iteration that gains less ends the stage at one coupling
+CLOSINGS = 25  # stages of one iteration, within which a fit that is cut short becomes feasible
+
+# Restricted fits.
+FAR_ABOVE_FREE = 1.5  # times the free fit's error: true restrictions seldom cost a third of that
+ROUNDED_DATA = 1e-5  # an error that the rounding of known entries, or a slow descent, may leave
+FREE_TOL = 1e-5  # for the free fit, of which only the rough size of the error matters
+FURTHER_STARTS = 8  # for a fit that is so far above, each of them under all the terms
+COLUMNWISE_EFFORT = 120  # iterations of all the runs together, after which no third one begins

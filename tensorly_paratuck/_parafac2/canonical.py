@@ -43,9 +43,7 @@ def _positive_weights(factors: Factors, structure: Structure) -> Factors:
     signs = signs * phase((rows.sum(-2) * signs).sum(-1))[:, None]
     factors = rescaled(structure, factors, "A", signs, "CAB")
 
-    signs = phase(factors.A.sum(-1))[..., None]
-    flips = signs[..., None] * xp.eye(factors.A.shape[-1], signs)
-    return factors._replace(A=factors.A * signs, P=factors.turned(flips))
+    return structure.slices_scaled(factors, phase(factors.A.sum(-1)))
 
 
 def symmetric(factors: Factors) -> Factors:

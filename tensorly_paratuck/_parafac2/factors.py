@@ -15,12 +15,14 @@ class Factors(NamedTuple):
 
     Projections follow from the rest in closed form, unless entries are weighted. Then P has one
     item per batch of slices: an array (n, k, rows, R), or ``None`` where the closed form holds.
+    While a fit enforces terms by the column-wise step, N has the profiles as unknowns of their own.
     """
 
     A: Array
     B: Array
     C: Array
     P: tuple[Array, ...] = ()
+    N: tuple[Array, ...] = ()
 
     def turned(self, turns: Array) -> tuple[Array, ...]:
         """Each slice's projection times its own matrix of ``turns`` (n, K, R, R)."""

@@ -63,7 +63,7 @@ def _shared(
     point: Point, gram_c: Array, seen: Array | None, damping: Array
 ) -> tuple[dict[str, system.Block], Named]:
     """The blocks of those of C and B that move, and the parts that couple them."""
-    A, B, _, _ = point.factors
+    A, B = point.factors[:2]
     n, _, R = A.shape
     identity = xp.eye(R, A)
     # moments[i, j, p, q] is Σ_k seen_kij a_kp a_kq.

@@ -40,7 +40,7 @@ def linearised(
     tall = {"C": Tall.of(C, data.weighted or "C" in movable), "B": Tall(B)}
 
     def canonical_form(parts: Named) -> Named:
-        A, B, C, _ = form(Factors(**parts))
+        A, B, C = form(Factors(**parts))[:3]
         A = A[:, xp.asarray(places(data), A, "int64")]
         return {"A": A / length(A.mT)[:, None] if normalised else A, "B": B, "C": C}
 

@@ -27,7 +27,7 @@ from .._storage.slices import Slices
 from .._subspaces.completion import Smoother, shared_columns
 from .._subspaces.compression import noise_floor, unexplained, width
 from .._warnings import ConvergenceWarning, UniquenessWarning
-from . import projections, request
+from . import coupling, projections, request
 from .canonical import canonical, symmetric
 from .compression import (
     Columns,
@@ -61,7 +61,6 @@ class Parafac2Model(Model):
     """The rows of A follow the data's groups."""
 
     CARRIERS = ("A", "B", "C")
-    PER_SLICE = "A"
     SHARED = "C"
 
     checked = staticmethod(request.checked)
@@ -154,19 +153,26 @@ class Parafac2Model(Model):
         ):
             # The data hardly tells the weights' signs, but their shape across the slices does.
             factors = factors._replace(A=abs(factors.A))
-        if not self._needs_rows:
-            return super().prepared(factors)
-        factors = super().prepared(projections.completed(self.batches, factors))
-        if not self.structure.shapes_profiles:
-            return factors
-        return profile_start(self._on(self.batches, explicit=True).objective, self.terms, factors)
+        if self._needs_rows:
+            factors = projections.completed(self.batches, factors._replace(N=()))
+        factors = super().prepared(factors)._replace(N=())
+        shaped = self.structure.shapes_profiles
+        return profile_start(self._explicit, self.terms, factors) if shaped else factors
 
-    def _on(self, batches: tuple[Batch, ...], explicit: bool = False) -> Stage:
+    @property
+    def _precise(self) -> bool:
+        return self.data.weighted or self.columns.rest < tuning.LARGE_RESIDUAL
+
+    @property
+    def _explicit(self) -> Objective:
+        """That of the data's own rows, with all the projections as unknowns."""
+        return Objective.of(self.batches, self.request.rank, self.structure, self._precise, True)
+
+    def _on(self, batches: tuple[Batch, ...]) -> Stage:
         """The stage for batches with all the columns, which may lack some of the data's energy."""
-        precise = self.data.weighted or self.columns.rest < tuning.LARGE_RESIDUAL
-        objective = Objective.of(batches, self.request.rank, self.structure, precise, explicit)
+        objective = Objective.of(batches, self.request.rank, self.structure, self._precise)
         shortened, whole = self._shortened
-        final = explicit or (batches is shortened and whole)
+        final = batches is shortened and whole
         if final and self.data.work < math.inf:
             return Stage(objective)
         energies = tl.concatenate([batch.energies() for batch in batches])
@@ -203,21 +209,23 @@ class Parafac2Model(Model):
         """On the data and not its core: PARAFAC2's minima lie closer, so more starts gain less."""
         return Objective.of(self._shortened[0], self.request.rank, self.structure, False).size
 
-    def stage(self, factors: Factors, previous: Factors | None) -> Stage:
+    def stage(self, factors: Factors, last: Stage | None) -> Stage:
         """The data itself, or where that is too large, a sketch along the last two C.
 
         The sketch has the data's own cost and gradient at the latest C, and elsewhere a higher
         cost, so whatever a descent gains on it holds on the data.
         """
+        if self.structure.couples_profiles:
+            return self._coupled(factors, last)
         if self.structure.shapes_profiles:
-            return self._on(self.batches, explicit=True)
+            return Stage(self._explicit)
         batches, whole = self._shortened
         if whole:
             stage = self._on(batches)
             return stage._replace(reduce=partial(projections.carried, batches=batches))
         C = factors.C[0]
         J, R = C.shape
-        others = self.columns.wide[:, R:] if previous is None else previous.C[0]
+        others = self.columns.wide[:, R:] if last is None else last.origin.C[0]
         span = orthonormal(tl.concatenate([C, others], axis=1))
         batches = with_row_weights(self.data.sketch(span))
         stage = self._on(batches)
@@ -225,6 +233,19 @@ class Parafac2Model(Model):
             return stage
         gradient = stage.objective.evaluate(stage.reduce(factors)).negative_gradient.C[0]
         return self._inside(batches, orthonormal(tl.concatenate([span, gradient], axis=1)))
+
+    def _coupled(self, factors: Factors, last: Stage | None) -> Stage:
+        """The coupling grows until the profiles are those of an exact model."""
+        closed = last is not None and float(coupling.gap(factors)) < coupling.CLOSED
+        first = coupling.FIRST_IF_NON_NEGATIVE if self.structure.is_non_negative else coupling.FIRST
+        strength = last.coupling * (1 if closed else coupling.GROWTH) if last else first
+        objective = coupling.Coupled.around(self._explicit, factors, strength)
+        final = closed or strength > coupling.MOST
+        return Stage(objective, final, feasible=closed, coupling=strength)
+
+    def is_feasible(self, factors: Factors) -> bool:
+        closed = not factors.N or float(coupling.gap(factors)) < 2 * coupling.CLOSED
+        return closed and super().is_feasible(factors)
 
     @cached_property
     def noise_floor(self) -> tuple[float, float] | None:
@@ -292,7 +313,7 @@ class Parafac2Model(Model):
 
     def canonical(self, factors: Factors) -> Factors:
         """With positive weights wherever their signs do not matter."""
-        plain = factors._replace(**self.scaling.gained({"A": factors.A}, -1))
+        plain = factors._replace(**self.scaling.gained({"A": factors.A}, -1), N=())
         signed = bool(factors.A.min() < 0)
         plain = canonical(plain, structure=self.structure, signed=signed)
         factors = plain._replace(**self.scaling.gained({"A": plain.A}, 1))

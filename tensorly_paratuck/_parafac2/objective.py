@@ -10,13 +10,13 @@ import tensorly as tl
 from .. import _backend as xp
 from .._backend import Array
 from .._linalg import finite_or, polar, rough_polar, stack_rows, times_right
-from .._optimize.objective import Bounds, Point, Size
+from .._optimize.objective import Bounds, Point, Size, Update
 from .._optimize.trees import each
 from .._optimize.tuning import ELEMENTWISE, SMALL_MATRIX
 from .._storage.batches import Batch, Dense, by_batch, entries, inner, weighs_entries
-from . import gauss_newton, preconditioner, weights
+from . import gauss_newton, preconditioner, sweeps, weights
 from .factors import Factors, cores
-from .projections import imputed, refilled, tangent
+from .projections import carried, completed, imputed, refilled, tangent
 from .structure import Structure
 
 LEAST_WEIGHT = 1e-4  # of a slice's largest: a zero weight that lost its direction could never grow
@@ -69,6 +69,12 @@ class Objective:
         pairs = zip(self.batches, point.negative_gradient.P, strict=True)
         by_p = tuple(own if weighs_entries(batch) else None for batch, own in pairs)
         return point._replace(negative_gradient=point.negative_gradient._replace(P=by_p))
+
+    def sweep(self, factors: Factors, update: Update) -> Factors:
+        batches = self.batches
+        factors = imputed(batches, refilled(batches, factors, precise=self.precise))
+        factors = completed(batches, factors, self.precise)
+        return carried(sweeps.exact(batches, factors, update, self.structure), batches)
 
     def update_slices(self, factors: Factors, last: Point, bounds: Bounds) -> Factors:
         return imputed(self.batches, factors)

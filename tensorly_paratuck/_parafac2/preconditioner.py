@@ -41,7 +41,7 @@ class Blocks(NamedTuple):
 @xp.stage
 def blocks(point: Point, batches: tuple[Batch, ...]) -> Blocks:
     """The preconditioner at a point, for ``apply``."""
-    A, B, C, P = point.factors
+    A, B, C, P = point.factors[:4]
     gram_a, gram_b, gram_c = (M.mT @ M for M in (A, B, C))
     grams = {"A": gram_b * gram_c, "B": gram_a * gram_c, "C": gram_a * gram_b}  # of one row
     shares = _shares(batches, A) if P else {}
@@ -103,7 +103,7 @@ def _decoupled(gradient: Factors, inverses: Factors, factors: Factors) -> Factor
     sweeps solve for both steps. They need only (R, R) matrices: the step of C takes
     B (AᵀA ∘ ΔCᵀ C) from B's gradient, and that of B takes C (AᵀA ∘ ΔBᵀ B) from C's.
     """
-    A, B, C, _ = factors
+    A, B, C = factors[:3]
     gram_a, gram_c = A.mT @ A, C.mT @ C
     projected = C.mT @ gradient.C
 

@@ -77,7 +77,7 @@ def refilled(batches: tuple[Batch, ...], factors: Factors, *, precise: bool = Tr
     def refill(batch: Batch, P: Array, M: Array, C: Array) -> Array:
         fitted = P @ times_right(M, C.mT @ C)
         target = finite_or((fitted + _shares(batch) * (batch.times(C) - fitted)) @ M.mT, 0.0)
-        return polar(target) if precise else _nearest(target, P)
+        return polar(target) if precise else polar_near(target, P)
 
     return _updated(batches, factors, refill, by_entry=False)
 
@@ -118,7 +118,7 @@ def _shares(batch: Batch) -> Array:
     return batch.weights / xp.largest(flatten(batch.weights))[..., None]
 
 
-def _nearest(target: Array, P: Array) -> Array:
+def polar_near(target: Array, P: Array) -> Array:
     """The polar factor of the target, in half the time of an SVD. Where it is loose, P decides."""
     size = energy(target)[..., None, None] ** 0.5 + TINY
     Q = rough_polar(target / size + PROXIMITY * P)

@@ -1,5 +1,7 @@
 """From fitted factors to the decomposition that the user gets."""
 
+from dataclasses import replace
+
 import tensorly as tl
 
 from .. import _backend as xp
@@ -9,7 +11,7 @@ from .._formats.tensors import FittedParafac2Tensor
 from .._input.arrays import peak
 from .._input.stack import cropped
 from .._linalg import abs2, energy, one_if_zero, orthonormal, polar
-from .._optimize.loss import Terms, allowed
+from .._optimize.loss import Terms
 from .._storage.batches import Dense, by_batch, missing_rows
 from .._storage.slices import Slices, places, relative_error
 from .factors import Factors, cores
@@ -45,10 +47,11 @@ def decomposition(
     if len(data.groups) > 1:
         A = A[xp.asarray(places(data), like, "int64")]
     model = FittedParafac2Tensor(weights, [A, B, C], _by_slice(data, projections), None)
-    if on_profiles := [term for name, term in terms.structure.projections if name == "P"]:
+    if "P" in dict(terms.structure.projections):
         profiles = (xp.asarray(P, like) @ xp.asarray(B, like) for P in projections)
-        pairs = zip(profiles, terms.frames["P"].present, strict=True)
-        exact = [allowed(on_profiles, N * present, present)[0] for N, present in pairs]
+        regions = (replace(region, units=1.0) for region in terms.regions["P"])
+        pairs = zip(profiles, regions, strict=True)
+        exact = [region.projected(N * region.present)[0] for N, region in pairs]
         model._profiles = _by_slice(data, [xp.cast(N, dtype) for N in exact])
     model.labels = data.stack.kept_labels
     model.means = None if data.means is None else xp.cast(data.means, dtype)

@@ -6,6 +6,7 @@ from typing import Any
 
 import tensorly as tl
 
+from .. import _backend as xp
 from .._backend import Array
 from .._linalg import abs2
 from .._optimize import structure
@@ -20,12 +21,34 @@ class Structure(structure.Structure):
     """A term on the profiles goes by the name "P"."""
 
     NAMES = "ABC"
+    PER_SLICE = "A"
     DERIVED = {"P": "B"}  # noqa: RUF012
+    UNKNOWNS = {"N": "P"}  # noqa: RUF012
     title = "PARAFAC2"
+
+    @property
+    def couples_profiles(self) -> bool:
+        """Whether the profiles are unknowns of their own, as the column-wise step needs them."""
+        return self.shapes_profiles and bool(self.projections)
 
     @property
     def shapes_profiles(self) -> bool:
         return any(name == "P" for name, _ in self.terms)
+
+    @property
+    def pairing(self) -> str:
+        """The projections make up for any rotation of B, so a known B says only what BᵀB is."""
+        return "B" if "B" in self.fixed else ""
+
+    def pairs(self, M: Array) -> Array:
+        return M.mT @ M
+
+    def core_scaled(self, factors: Factors, rows: Array, columns: Array) -> Factors:
+        return factors._replace(A=factors.A / rows[:, None], B=factors.B * rows[:, None])
+
+    def slices_scaled(self, factors: Factors, scales: Array) -> Factors:
+        flips = scales[..., None, None] * xp.eye(factors.A.shape[-1], scales)
+        return factors._replace(A=factors.A * scales[..., None], P=factors.turned(flips))
 
     def shapes(self, data: tuple[int, int, int], rank: int) -> dict[str, tuple[int, int]]:
         K, I, J = data
@@ -36,21 +59,28 @@ class Structure(structure.Structure):
         projections = tuple(P if change is None else retracted(P, change) for P, change in pairs)
         return super().moved(factors, step, bounds)._replace(P=projections)
 
+    def replaced(self, factors: Factors, name: str, vectors: Sequence[Array]) -> Factors:
+        if name == "P":
+            return factors._replace(N=tuple(vectors))
+        return super().replaced(factors, name, vectors)
+
     def view(self, factors: Factors, name: str) -> structure.View:
         return Profiles(factors) if name == "P" else super().view(factors, name)
 
 
 class Profiles(structure.View):
-    """P_k B for each batch, as (n, k, rows, R). The rest of a profile is a_kr c_r."""
+    """P_k B or N_k for each batch, as (n, k, rows, R). The rest of a profile is a_kr c_r."""
 
     def __init__(self, factors: Factors) -> None:
         self.factors = factors
         self.loadings = abs2(factors.C).sum(-2, keepdims=True)
-        self.vectors = [P @ factors.B[:, None] for P in factors.P]
+        self.vectors = factors.N or [P @ factors.B[:, None] for P in factors.P]
         rests = (abs2(factors.A) * self.loadings)[:, :, None]
         self.rests = by_batch(rests, [P[0] for P in factors.P])
 
     def gradients(self, parts: Sequence[Array]) -> dict[str, Any]:
+        if self.factors.N:
+            return {"N": tuple(parts)}
         pairs = list(zip(self.factors.P, parts, strict=True))
         return {
             "P": tuple(tangent(P, part @ self.factors.B.mT[:, None]) for P, part in pairs),
@@ -58,6 +88,8 @@ class Profiles(structure.View):
         }
 
     def curvatures(self, parts: Sequence[Array]) -> dict[str, Any]:
+        if self.factors.N:
+            return {"N": tuple(parts)}
         return {"P": tuple(parts), "B": sum(part.sum(1) for part in parts)}
 
     def slopes(self, parts: Sequence[Array]) -> Named:

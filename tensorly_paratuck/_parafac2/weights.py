@@ -20,7 +20,7 @@ def with_best_signs(point: Point) -> Factors:
     Each of the t trials turns the projection to suit its signs, and then solves for the weights.
     """
     factors = point.factors
-    A, B, C, _ = factors
+    A, B, C = factors[:3]
     identity = xp.eye(A.shape[-1], A)
     gram_b = B.mT @ B
     gram_c = C.mT @ C

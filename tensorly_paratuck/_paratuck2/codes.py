@@ -152,6 +152,7 @@ def _extrapolated(state: State) -> State:
 
 def _least_squares(matrix: Array, right: Array) -> tuple[Array, Array]:
     """The transposed solution of normal equations, and the energy that it explains."""
+    matrix = regularised(matrix)  # which is singular if a row of the codes is zero
     # For many right-hand sides, inverting is quicker than solving.
     solution = inverse(matrix) @ right if right.shape[-1] > 1 else xp.solve(matrix, right)
     return solution.mT, inner(right, solution)

@@ -47,7 +47,7 @@ class Structure(structure.Structure):
     NAMES = "ABFGH"
     LEFT = "AG"
     CORE = "F"
-    PAIRED = "GH"
+    PAIRED = PER_SLICE = "GH"
 
     @property
     def title(self) -> str:
@@ -80,6 +80,14 @@ class Structure(structure.Structure):
 
     def symmetrised(self, F: Array) -> Array:
         return (F + F.mT) / 2 if self.symmetric else F
+
+    def core_scaled(self, factors: Factors, rows: Array, columns: Array) -> Factors:
+        A, B, F = factors[:3]
+        F = F * outer(rows, columns)
+        return factors._replace(A=A / rows[:, None], B=B / columns[:, None], F=F)
+
+    def slices_scaled(self, factors: Factors, scales: Array) -> Factors:
+        return factors._replace(G=factors.G * scales[..., None], H=factors.H / scales[..., None])
 
     def route(self, ranks: tuple[int, int], symmetric_data: bool) -> Route:
         """The algebraic method for this structure."""

@@ -47,7 +47,6 @@ class ParaTuck2Model(Model):
     """DEDICOM is ParaTuck-2 with ties."""
 
     CARRIERS = ("F", "GH", "AB")
-    PER_SLICE = "GH"
     SHARED = "AB"
 
     checked = staticmethod(request.checked)
@@ -130,7 +129,7 @@ class ParaTuck2Model(Model):
         whole = all(len(U) == U.shape[1] or n in self.structure.fixed for n, U in bases.items())
         return self._inside(wide)._replace(final=whole)
 
-    def stage(self, factors: Factors, previous: Factors | None) -> Stage:
+    def stage(self, factors: Factors, last: Stage | None) -> Stage:
         """The data itself, or where a pass is expensive, its core around the factors.
 
         That spans the present A and B, their gradient and the previous ones, as in locally optimal
@@ -142,7 +141,7 @@ class ParaTuck2Model(Model):
         if self.coarse.final:
             return self.coarse
         gradient = self._on_data.objective.evaluate(factors).negative_gradient
-        nearby = [factors, gradient] if previous is None else [factors, previous, gradient]
+        nearby = [factors, gradient] if last is None else [factors, last.origin, gradient]
 
         def basis(name: str) -> Array:
             parts = nearby[:1] if name in self.structure.fixed else nearby

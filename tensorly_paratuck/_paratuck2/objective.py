@@ -10,12 +10,13 @@ from .._backend import Array
 from .._input.stack import Stack
 from .._linalg import TINY, outer
 from .._optimize.blocks import applied
-from .._optimize.objective import Bounds, Named, Point, Size
+from .._optimize.loss import UNBOUNDED
+from .._optimize.objective import Bounds, Named, Point, Size, Update
 from .._optimize.tuning import ELEMENTWISE, SMALL_MATRIX
 from .._storage.batches import Summary
 from .._storage.memory import held_entries
 from .._storage.slices import Slices
-from . import gauss_newton, preconditioner, restarts, weights
+from . import gauss_newton, preconditioner, restarts, sweeps, weights
 from .factors import Factors, Structure, cores
 
 QUICK_ATTEMPTS = 2  # with the closed form alone, within which most fits with little noise end
@@ -51,6 +52,18 @@ class Objective:
     def target(self, factors: Factors, slopes: dict[str, Array], bounds: Bounds) -> weights.Target:
         core = self.data.core(factors.A, factors.B)
         return weights.target_of(core, self.entry_weights, factors, slopes, bounds)
+
+    def sweep(self, factors: Factors, update: Update) -> Factors:
+        structure, W = self.structure, self.entry_weights
+        for name in [name for name in "AB" if name in structure.moving]:
+            gradient = getattr(self.evaluate(factors).negative_gradient, name)
+            gram = sweeps.mode_gram(factors, W, name=name, structure=structure)
+            factors = update(factors, name, gram, gradient)
+        target = self.target(factors, {}, UNBOUNDED)
+        for name in [name for name in "FGH" if name in structure.moving]:
+            quadratic = sweeps.core_quadratic(factors, target, name=name, structure=structure)
+            factors = update(factors, name, *quadratic)
+        return factors
 
     def update_slices(self, factors: Factors, last: Point, bounds: Bounds) -> Factors:
         if not self.size.restarts:

@@ -150,16 +150,22 @@ def reweigh(factors: Factors, target: Target, *, structure: Structure) -> Factor
     return factors._replace(G=factors.G * scale, H=factors.H / scale)
 
 
+def quadratic(
+    factors: Factors, name: str, E: Array, target: Target, tied: bool
+) -> tuple[Array, Array]:
+    """Each slice's matrix and negative gradient for its g or h, from the residuals E."""
+    parts = gradients(factors, E)
+    matrix = damped(gram(factors, name, target, tied), 1e3 * xp.epsilon(E))
+    if tied:
+        return matrix + residual_curvature(factors.F, E), parts["G"] + parts["H"]
+    return matrix, parts[name]
+
+
 def _updated(factors: Factors, name: str, target: Target, structure: Structure) -> Array:
     """G or H after a Gauss-Newton step in each slice."""
-    tied = structure.tied_weights
     value = getattr(factors, name)
     E = residual(factors, cores(factors), target)
-    parts = gradients(factors, E)
-    gradient = parts["G"] + parts["H"] if tied else parts[name]
-    matrix = damped(gram(factors, name, target, tied), 1e3 * xp.epsilon(value))
-    if tied:
-        matrix = matrix + residual_curvature(factors.F, E)
+    matrix, gradient = quadratic(factors, name, E, target, structure.tied_weights)
     for twin in sorted(structure.with_twins(name) & target.slopes.keys()):
         stiffness = 2 * target.slopes[twin] * abs2(value)
         gradient = gradient - stiffness * value

@@ -5,9 +5,8 @@ import pytest
 import scipy.linalg
 
 from tensorly_paratuck import _backend as xp
-from tensorly_paratuck._optimize.lagrangian import Frame
 from tensorly_paratuck._optimize.loss import Terms
-from tensorly_paratuck._optimize.terms import Ridge
+from tensorly_paratuck._optimize.terms import Frame, Ridge
 from tensorly_paratuck._parafac2 import objective as parafac2
 from tensorly_paratuck._parafac2.structure import Structure
 from tensorly_paratuck._storage.batches import Dense

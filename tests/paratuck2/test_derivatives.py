@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from tensorly_paratuck import _backend as xp
-from tensorly_paratuck._optimize.lagrangian import Frame
 from tensorly_paratuck._optimize.loss import Terms
-from tensorly_paratuck._optimize.terms import Ridge
+from tensorly_paratuck._optimize.terms import Frame, Ridge
 from tensorly_paratuck._paratuck2.factors import Factors, Structure
 from tensorly_paratuck._paratuck2.objective import Objective
 from tensorly_paratuck._storage.in_memory import InMemory
