@@ -52,12 +52,18 @@ class Search:
             pending = usable & (self.best > self.exact if n_starts else self.suspect())
 
     def suspect(self) -> np.ndarray:
-        """Members far above the others or their own noise, at a loss that no start repeated."""
+        """Members far above the others or their own noise, at a loss that no start repeated.
+
+        Restrictions can lead all the starts to one poor minimum, so then a repeat does not clear a
+        member that is far above both.
+        """
         fitted = self.best[self.best < np.inf]
         median = np.median(fitted) if len(fitted) else 0.0
         spread = np.median(abs(fitted - median)) if len(fitted) else 0.0
         ceilings = np.fmin(self.ceilings, median * (1 + tuning.TIE) + FAR_ABOVE * spread)
         repeated = (np.array(self.losses) - self.best <= tuning.TIE * self.best).sum(0) > 1
+        if self.members.request.known or self.members.request.structure.terms:
+            repeated &= self.best <= tuning.FAR_ABOVE_FREE**2 * np.fmax(self.ceilings, median)
         return (self.best > np.fmax(ceilings, self.exact)) & ~repeated
 
     def _attempt(self, part: np.ndarray) -> None:

@@ -148,19 +148,26 @@ def _diagonal_bound(gram: Array, length: Array) -> Array:
 
 @xp.stage
 def _by_column(
-    M: Array, gram: Array, gradient: Array, length: Array, kinks: Array | None, *marks: Array | None
+    M: Array,
+    gram: Array,
+    gradient: Array,
+    length: Array,
+    kinks: Array | None,
+    bounded: Array | None,
+    known: Array | None,
 ) -> Array:
     """The exact minimum over one column after another, if only single entries are restricted."""
     metric = diagonal(gram).real / per_problem(length, M) + TINY
     links = gram / metric[..., None]
     # The free minimum over column r is that of ``targets``, less its links times the others.
     targets = M + gradient / metric + times_rows(links, M)
-    limits = *marks, None if kinks is None else kinks / metric
+    thresholds = None if kinks is None else kinks / metric
 
     def update(state: tuple[Array, int]) -> tuple[Array, int]:
         found, r = state
         target = targets[..., r] - times_rows(links[..., r, None, :], found)[..., 0]
-        column = entrywise(M[..., r], *(L if L is None else L[..., r] for L in limits), target)
+        limits = (None if part is None else part[..., r] for part in (bounded, known, thresholds))
+        column = entrywise(target, M[..., r], *limits)
         return tl.index_update(found, (..., r), column), r + 1
 
     return xp.repeat(M.shape[-1], update, (tl.copy(M), 0))[0]

@@ -15,10 +15,11 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.splitting import balanced
 from .._backend import Array
-from .._linalg import TINY, abs2, adjoint, flatten, outer, strongest, unit
+from .._linalg import TINY, abs2, adjoint, energy, finite_or, flatten, outer, strongest, unit
+from .line_scales import evidence_of, line_scales
 from .loss import Terms
 from .objective import Factors, Named
-from .terms import Constraint, Frame, Term
+from .terms import Constraint, Frame, Penalty, Term
 
 ORDERS = 120  # of a known core's columns that are tried, which up to rank 5 is all of them
 ORDERS_WORK = 2e6  # but fewer, if they would take more multiplications than this
@@ -140,6 +141,8 @@ def _strains(factors: Factors, terms: Terms, name: str, term: Term) -> Array:
         whole: Array = TINY
         for at, (M, rest) in enumerate(zip(view.vectors, view.rests, strict=True)):
             axes = tuple(range(1, M.ndim - 1))
+            if name in terms.structure.PER_SLICE and term.signed and term.scale_free:
+                M = abs(M)  # since the slices' signs are yet to be chosen
             energies = (abs2(M).sum(-2, keepdims=True) * rest) @ rolled.real
             costs = costs + (energies * strain(term, M @ rolled, terms.frames[name], at)).sum(axes)
             whole = whole + energies.sum(axes)
@@ -152,6 +155,7 @@ def strain(term: Term, vectors: Array, frame: Frame, batch: int = 0) -> Array:
     if isinstance(term, Constraint):
         first, second = distances(term, vectors, frame, batch)
         return tl.where(first < second, first, second)
+    assert isinstance(term, Penalty)
     values = term.value(term.in_order(unit(vectors * frame.rows, -2)), frame.present[batch])
     return values.sum(-2, keepdims=True) * xp.asarray(term.chosen(values.shape[-1]), values)
 
@@ -182,41 +186,66 @@ def _best(
 
     core, wanted = structure.pairs(getattr(factors, name)), structure.pairs(known[name])
     wanted, movable = wanted[..., None, :, :], terms.bounds.movable.get(name)
-    columns, complete = _candidates(right, math.prod(core.shape[1:]))
-    best = np.full(len(core), -np.inf), _assignments(left)[:, 0], columns[:, 0]
+    transposed = core.mT, wanted.mT, None if movable is None else movable.mT
+    guide = right + np.nan_to_num(xp.on_host(_sorted_columns(core[:, None], wanted)))
+    columns, complete = _candidates([right, guide], math.prod(core.shape[1:]))
+    trials = []
     for _ in range(1 if complete else ALTERNATIONS):
         table = left + _rows_of_core(core, wanted, movable, columns)
         rows = _assignments(table)
-        trial = columns if tied else rows
-        totals = _total(table, trial) + _total(right, columns)
-        members, at = np.arange(len(core)), totals.argmax(1)
-        better = totals[members, at] > best[0] + EQUAL
-        found = totals[members, at], trial[members, at], columns[members, at]
-        best = tuple(np.where(better, new.T, old.T).T for new, old in zip(found, best, strict=True))
+        totals = _total(table, columns if tied else rows) + _total(right, columns)
+        if structure.has_one_mode:  # which leaves fewer scales free than the scores allow for
+            totals = totals - xp.on_host(_tied_misfits(core, wanted, _matrices(columns, core)))
+        trials.append((columns if tied else rows, columns, totals))
         if not complete:
-            transposed = core.mT, wanted.mT, movable if movable is None else movable.mT
             columns = rows if tied else _assignments(right + _rows_of_core(*transposed, rows))
-    return (best[1], best[2]), best[0]
+
+    rows, columns, totals = map(np.hstack, zip(*trials, strict=True))
+    best = np.arange(len(core)), (totals > totals.max(1, keepdims=True) - EQUAL).argmax(1)
+    return (rows[best], columns[best]), totals[best]
 
 
-def _candidates(scores: np.ndarray, entries: int) -> tuple[np.ndarray, bool]:
+@xp.stage
+def _sorted_columns(core: Array, wanted: Array) -> Array:
+    """Scores for a core's columns from the sizes of their entries, in any order of the rows."""
+    found, known = (tl.sort(balanced(abs2(M)) ** 0.5, axis=-2) for M in (core, wanted))
+    return _kept(found, known, None)
+
+
+def _candidates(scores: list[np.ndarray], entries: int) -> tuple[np.ndarray, bool]:
     """Orders (n, count, S) to try for the columns of a core, and whether those are all."""
-    n, _, S, _ = scores.shape
+    n, _, S, _ = scores[0].shape
     count = min(ORDERS, int(ORDERS_WORK / entries**2))
     if complete := math.factorial(S) <= count:
         orders = np.array(list(itertools.permutations(range(S))))
     else:
         orders = np.random.default_rng(0).permuted(np.tile(np.arange(S), (count, 1)), axis=1)
-    return np.hstack([_assignments(scores), np.broadcast_to(orders, (n, *orders.shape))]), complete
+    return np.hstack(
+        [*map(_assignments, scores), np.broadcast_to(orders, (n, *orders.shape))]
+    ), complete
 
 
 def _rows_of_core(core: Array, wanted: Array, movable: Array | None, columns: np.ndarray) -> Array:
     """The scores (n, count, R, R) of a core's rows, for each order of its columns."""
-    permutations = xp.asarray(np.eye(columns.shape[-1])[columns], core)
+    permutations = _matrices(columns, core)
     movable = None if movable is None else movable.mT
     return np.nan_to_num(
         xp.on_host(_scaled_rows(permutations @ core.mT[:, None], wanted.mT, movable))
     )
+
+
+@xp.stage
+def _tied_misfits(core: Array, wanted: Array, permutations: Array) -> Array:
+    """The share (n, count) of the known entries' energy that a core misses, in each order."""
+    core = permutations @ core[:, None] @ permutations.mT
+    scaled = core * outer(*line_scales(evidence_of(core, wanted, 0.0), tied=True))
+    return finite_or(energy((scaled - wanted) * (wanted != 0)) / (energy(wanted) + TINY), 1.0).clip(
+        0, 1
+    )
+
+
+def _matrices(orders: np.ndarray, like: Array) -> Array:
+    return xp.asarray(np.eye(orders.shape[-1])[orders], like)
 
 
 def _assignments(scores: np.ndarray) -> np.ndarray:

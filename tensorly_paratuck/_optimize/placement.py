@@ -7,7 +7,6 @@ what the earlier ones have settled, so a start that can meet its known entries e
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import tensorly as tl
 
@@ -17,32 +16,19 @@ from .._linalg import (
     TIE,
     TINY,
     abs2,
-    adjoint,
-    diagonal,
-    diagonal_matrix,
     flatten,
     one_if_zero,
     phase,
-    strongest,
 )
+from .line_scales import Evidence, evidence_of, line_scales
 from .loss import Terms
 from .objective import Factors, Named
 from .ordering import distances, ordered, strain
 from .scalings import rescaled
-from .terms import Constraint
+from .terms import Constraint, Frame
 from .trees import chosen
 
-HINT = 1e-3  # the weight of the sign that a term suggests, beside that of a known entry
-SQUARINGS = 6  # of a matrix, which are 64 steps of a power iteration
 RESCALINGS = 10  # towards a set that is no cone; the descent does the rest
-
-
-class Evidence(NamedTuple):
-    """For each entry of a matrix, what it should be multiplied by."""
-
-    phases: Array  # the sign or phase, times the confidence in it
-    logs: Array  # the logarithm of the size
-    weights: Array  # the confidence in that
 
 
 def placed(factors: Factors, terms: Terms, known: Named, in_order: bool = False) -> Factors:
@@ -81,8 +67,8 @@ def _core_scaled(factors: Factors, terms: Terms, known: Named) -> Factors:
         return factors
     core = structure.pairs(getattr(factors, name))
     wanted = structure.pairs(known[name]) if name in known else 0 * core
-    evidence = _evidence(core, wanted, float(name in terms.bounds.signs))
-    return structure.core_scaled(factors, *_line_scales(evidence, tied=structure.has_one_mode))
+    evidence = evidence_of(core, wanted, float(name in terms.bounds.signs))
+    return structure.core_scaled(factors, *line_scales(evidence, tied=structure.has_one_mode))
 
 
 def _slices_scaled(factors: Factors, terms: Terms, known: Named) -> Factors:
@@ -95,11 +81,12 @@ def _slices_scaled(factors: Factors, terms: Terms, known: Named) -> Factors:
     names = [name for name in structure.PER_SLICE if name not in structure.twins]
     acting = [(name, term) for name, term in structure.terms if name in names]
     across = [(name, term) for name, term in acting if not term.entrywise]
-    hinted = {name for name, term in acting if term.signed or not term.entrywise}
+    hints = [(name, term) for name, term in acting if term.signed or not term.entrywise]
     parts = []
-    for name in (name for name in names if name in known or name in hinted):
+    for name in (name for name in names if name in known or name in dict(hints)):
         M = getattr(factors, name)
-        evidence = _evidence(M, known.get(name, 0 * M), float(name in hinted))
+        hinted = sum(term.chosen(M.shape[-1]) for other, term in hints if other == name) > 0
+        evidence = evidence_of(M, known.get(name, 0 * M), xp.asarray(hinted, M.real))
         # The second factor is divided by the slice's scale.
         inverted = Evidence(evidence.phases.conj(), -evidence.logs, evidence.weights)
         parts.append(evidence if name == names[0] else inverted)
@@ -112,7 +99,7 @@ def _slices_scaled(factors: Factors, terms: Terms, known: Named) -> Factors:
         )
 
     joined = Evidence(*(tl.concatenate(part, axis=-1) for part in zip(*parts, strict=True)))
-    best = scaled(_line_scales(joined, tied=False)[0])
+    best = scaled(line_scales(joined, tied=False)[0])
     if not across or any(name in names for name, _ in structure.pinned):
         return best
 
@@ -150,7 +137,8 @@ def _vectors_scaled(
         terms=tuple(pair for pair in structure.terms if pair[0] in settled),
     )
     carrier = structure.DERIVED.get(name, name)
-    order = carrier + structure.NAMES.replace(carrier, "").replace(structure.CORE, "")
+    # With the per-slice factors next, ties call for no roots of a scale, which a sign would lack.
+    order = "".join(dict.fromkeys(carrier + structure.PER_SLICE + "".join(structure.sides)))
     scales = _term_scales(factors, terms, name)
     if name in known:
         M = getattr(factors, name)
@@ -160,7 +148,7 @@ def _vectors_scaled(
 
 def _term_scales(factors: Factors, terms: Terms, name: str) -> Array:
     """(n, R): the signs that suit a factor's constraints, and the sizes if any depends on those."""
-    view, frame = terms.structure.view(factors, name), terms.frames.get(name)
+    view, frame = terms.structure.view(factors, name), terms.frames.get(name, Frame(()))
     acting = [term for other, term in terms.structure.of_kind(Constraint) if other == name]
     axes = tuple(range(1, view.vectors[0].ndim - 1))
     votes = 0 * view.rests[0].sum(axes)
@@ -183,54 +171,3 @@ def _scales(M: Array, known: Array) -> Array:
     """What brings each column of M to the size and sign of the known entries other than zero."""
     sizes = one_if_zero(abs2(known).sum(-2)) / one_if_zero((abs2(M) * (known != 0)).sum(-2))
     return sizes**0.5 * phase((M.conj() * known).sum(-2))
-
-
-@xp.stage
-def _evidence(M: Array, known: Array, positive: float) -> Evidence:
-    """From the known entries other than zero, and from a hint that the others are ``positive``."""
-    products = M.conj() * known
-    weights = abs(products) / (abs(products).sum(-2, keepdims=True) + TINY**2)
-    hints = M.conj() * abs(M) / (abs2(M).sum(-2, keepdims=True) + TINY**2)
-    logs = tl.log(one_if_zero(abs(known))) - tl.log(one_if_zero(abs(M)))
-    return Evidence(phase(products) * weights + HINT * positive * hints, logs, weights)
-
-
-@xp.stage
-def _line_scales(evidence: Evidence, *, tied: bool) -> tuple[Array, Array]:
-    """Scales u of the rows and v of the columns, such that u_i v_j follows the evidence."""
-    phases, logs, weights = evidence
-    weighted_logs = weights * logs
-    if tied:
-        phases, weights, weighted_logs = (M + M.mT for M in (phases, weights, weighted_logs))
-    (u, v), (x, y) = _line_phases(phases), _line_logs(weights, weighted_logs)
-    if not tied:
-        return u * tl.exp(x), v * tl.exp(y)
-    # Both sides have found the same scales, except for a factor c on one and 1 / c on the other.
-    scales = (v * (u / v) ** 0.5 if xp.is_complex(u) else v) * tl.exp((x + y) / 2)
-    return scales, scales
-
-
-def _line_phases(E: Array) -> tuple[Array, Array]:
-    """By the leading singular vectors of the evidence, within each set of connected entries."""
-    links = adjoint(E) @ (E / (abs(E).sum(-1, keepdims=True) + TINY))
-
-    def squared(links: Array) -> Array:
-        sizes = (diagonal(links).real + TINY) ** -0.5
-        links = links * sizes[..., None] * sizes[..., None, :]
-        return links @ links
-
-    links = xp.repeat(SQUARINGS, squared, links)
-    # Each column takes its phase from the first one to which it is connected.
-    connected = xp.asarray(abs(links) > TIE * xp.largest(abs(links)), abs(links))
-    v = phase((links * strongest(connected)).sum(-1)).conj()
-    return phase((E @ v.conj()[..., None])[..., 0]), v
-
-
-def _line_logs(weights: Array, weighted_logs: Array) -> tuple[Array, Array]:
-    """The weighted least squares of x_i + y_j ≈ logs_ij, with x eliminated."""
-    totals = weights.sum(-1, keepdims=True) + TINY
-    means = weighted_logs.sum(-1, keepdims=True) / totals
-    laplacian = diagonal_matrix(weights.sum(-2)) - weights.mT @ (weights / totals)
-    ridge = TIE**2 * xp.eye(weights.shape[-1], weights)  # since x may take any share of y
-    y = xp.solve(laplacian + ridge, (weighted_logs - weights * means).sum(-2)[..., None])
-    return (means - weights @ y / totals)[..., 0], y[..., 0]

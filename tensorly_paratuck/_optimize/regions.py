@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -72,7 +71,7 @@ class Region:
             target = tl.where(self.known, current, target)
         steps = [self._projection(term, metric, current) for term in self.terms]
         if not all(part is None for part in (self.bounded, self.known, kinks)):
-            steps.append(partial(entrywise, current, self.bounded, self.known, thresholds))
+            steps.append(lambda M: entrywise(M, current, self.bounded, self.known, thresholds))
         found, agreed = _alternated(steps, target, CORRECTED_ROUNDS, corrected=True)
         return found if agreed else self.projected(found, kinks is not None)[0]
 
@@ -84,7 +83,7 @@ class Region:
         region = replace(self, known=known)
         steps = [region._projection(term, self.units**2, None) for term in self.terms]
         if self.bounded is not None or known is not None or not steps:
-            steps.append(partial(entrywise, vectors, self.bounded, known, None))
+            steps.append(lambda M: entrywise(M, vectors, self.bounded, known, None))
         return _alternated(steps, vectors, PLAIN_ROUNDS, corrected=False)
 
     def _projection(
@@ -119,11 +118,11 @@ def _joins_columns(term: Constraint, present: Array, rank: int) -> bool:
 
 
 def entrywise(
+    vectors: Array,
     current: Array,
     bounded: Array | None,
     known: Array | None,
     thresholds: Array | None,
-    vectors: Array,
 ) -> Array:
     """Shrink the entries by their thresholds, and put them within their bounds."""
     if thresholds is not None:

@@ -60,7 +60,7 @@ class Coupled(Objective):
     def evaluate(self, factors: Factors) -> Point:
         """Without a gradient, which a sweep does not need."""
         cost = _cost(self.batches, self.energies, factors, self.coupling)
-        return Point(factors, cost, Factors(None, None, None, None, None), None)
+        return Point(factors, cost, None, None)
 
     def sweep(self, factors: Factors, update: Update) -> Factors:
         moving, coupling = self.structure.moving, self.coupling
@@ -106,9 +106,13 @@ def _aligned(factors: Factors, coupling: Coupling) -> tuple[Factors, Array, Arra
     If B's columns keep their lengths, it takes the minimum of that quadratic too.
     """
     B, weights = factors.B, coupling.weights(factors)
-    pulls = [N * w for N, w in zip(factors.N, sweeps.slice_weights(weights, factors.N), strict=True)]
+    pulls = [
+        N * w for N, w in zip(factors.N, sweeps.slice_weights(weights, factors.N), strict=True)
+    ]
     P = tuple(map(polar_near, (pull @ B.mT[:, None] for pull in pulls), factors.P))
-    products = sum((projection.mT @ pull).sum(1) for projection, pull in zip(P, pulls, strict=True))
+    products: Array = sum(
+        (projection.mT @ pull).sum(1) for projection, pull in zip(P, pulls, strict=True)
+    )
     totals = weights.sum(1, keepdims=True)
     if coupling.lengths is not None:
         B = products * coupling.lengths / length(products.mT)[:, None]

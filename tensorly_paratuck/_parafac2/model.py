@@ -148,7 +148,7 @@ class Parafac2Model(Model):
     def prepared(self, factors: Factors) -> Factors:
         across = [term for name, term in self.structure.projections if name == "A"]
         if (
-            any(term.signed and term.scale_free for term in across)
+            any(term.signed and not term.has_places for term in across)
             and not self.request.options.warm
         ):
             # The data hardly tells the weights' signs, but their shape across the slices does.

@@ -16,7 +16,7 @@ ABSENT = 0.1  # of a component's mean energy: a profile under this starts nearer
 
 def profile_start(objective: Objective, terms: Terms, factors: Factors) -> Factors:
     """``factors`` holds one model with all its projections."""
-    if not terms.structure.couples_profiles:
+    if not terms.structure.projections:
         return _smoothed(objective, terms, factors)
     start = _with_profiles(factors, terms)
     if float(coupling.gap(start)) < 2 * coupling.CLOSED:

@@ -115,7 +115,9 @@ class Starts:
 
     def rotation(self, _: int) -> Factors:
         """A joint diagonalisation, which is exact if the profiles are orthogonal."""
-        return self._from_shared(guesses.rotation(self._white), None, 1)
+        # A known B is matched by the angles between the profiles, so those are then estimated.
+        signed = False if "B" in self.model.request.structure.fixed else None
+        return self._from_shared(guesses.rotation(self._white), signed, 1)
 
     def svd(self, _: int) -> Factors:
         return self._from_shared(xp.eye(self.route.R, self.columns.scores)[None], None, 1)

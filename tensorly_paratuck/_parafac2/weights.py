@@ -36,7 +36,9 @@ def with_best_signs(point: Point) -> Factors:
     weights = xp.solve(gram, stack_rows(products).mT).mT.reshape(products.shape)
     explained = (weights * products).sum(-1)  # (n, 1 + t, K)
 
-    choice = strongest((explained - (1 - ROUNDING) * explained[:, :1]).mT).mT
+    # The margin comes after the subtraction, or a fused multiply-add could round it away.
+    margins = ROUNDING * explained * xp.eye(turns.shape[1], A)[:, :1]
+    choice = strongest((explained - explained[:, :1] + margins).mT).mT
     A = finite_or((choice[..., None] * weights).sum(1), A)
     return Factors(A, B, C, factors.turned((choice[..., None, None] * turns).sum(1)))
 

@@ -25,6 +25,7 @@ from .._linalg import (
     regularised,
     unit,
 )
+from .._optimize.line_scales import evidence_of, line_scales
 from .._optimize.tuning import LARGE_RESIDUAL
 from .._probes import generic
 from .._storage.batches import inner
@@ -91,6 +92,9 @@ def _first(slices: Array, known: dict[str, Array], draws: Array | None) -> tuple
     Zb = _times_b(terms, B, R).swapaxes(1, 2)  # F_rs a_r, (n, R, S, I)
     A = _leading_row(Zb).mT
     F = (Zb @ A.mT.conj()[..., None])[..., 0]
+    if "F" in known and "B" not in known:  # the signs and scales that suit it
+        rows, columns = line_scales(evidence_of(F, known["F"], 0.0), tied=False)
+        A, B = A / rows[:, None], B / columns[:, None]
     A, F = (known[name] + 0 * M if name in known else M for name, M in [("A", A), ("F", F)])
     state = State(A, B, F, B, (0 * F[:, 0, 0].real,) * 3)
     return Regression(regularised(gram), products, energy(slices, 3)), state

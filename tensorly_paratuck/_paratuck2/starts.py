@@ -60,13 +60,15 @@ class Starts:
             later = [separation, later[0], whitened, *later[1:]]
         else:
             later.append(separation)
+        algebraic = square and self.rest < ALGEBRAIC_NOISE and self._affordable(self.rest > NOISY)
         if structure.knows_codes:
             first.append(Start("regression", self.regression, random=False, near=True))
             later.insert(0, Start("regression", partial(self.regression, random=True), near=True))
         elif square and {"A", "B"} <= structure.fixed:
             first.append(Start("regression", self.svd, random=False))
-        elif square and self.rest < ALGEBRAIC_NOISE and self._affordable(self.rest > NOISY):
-            first.append(Start("algebraic", self.algebraic, random=False, near=True))
+        # With shared weights the codes g_r g_s and g_s g_r are equal, which spoils a regression.
+        if algebraic and (not first or (structure.knows_codes and structure.tied_weights)):
+            first.insert(0, Start("algebraic", self.algebraic, random=False, near=True))
         # The kinds take turns, since one tends to repeat its own local minimum.
         return itertools.chain(first, itertools.cycle(later))
 
@@ -113,6 +115,7 @@ class Starts:
     def svd(self, _: int) -> Factors:
         """A and B where they are known, and else the leading singular vectors of their modes."""
         known = self._known(self.narrow)
+        both = {"A", "B"} <= known.keys()
         sizes = zip("AB", self._core.shape[1:], strict=True)
         A, B = (
             (known[name] if name in known else xp.eye(size, self._core))[None]
@@ -123,10 +126,10 @@ class Starts:
             A,
             B,
             structure=self._loose,
-            rough=True,
-            paired=len(known.keys() & "AB") == 2,
+            rough=not both or self.rest > NOISY,
+            paired=both,
         )
-        return self._placed(factors, self.narrow, in_order={"A", "B"} <= known.keys())
+        return self._placed(factors, self.narrow, in_order=both)
 
     def regression(self, count: int, random: bool = False) -> Factors:
         """For known G and H: A, B and F by alternating least squares."""

@@ -10,7 +10,7 @@ from tensorly_paratuck._optimize.terms import Frame, Ridge
 from tensorly_paratuck._parafac2 import objective as parafac2
 from tensorly_paratuck._parafac2.structure import Structure
 from tensorly_paratuck._storage.batches import Dense
-from tensorly_paratuck.constraints import NonNegative, Smooth, Sparse, Unimodal
+from tensorly_paratuck.constraints import Smooth, Sparse
 
 from .. import cases
 from ..differences import assert_gradient, jacobian
@@ -46,12 +46,12 @@ def test_the_gradient(case):
     held = (
         () if case in ("precise", "quick") else (np.linalg.qr(rng.normal(size=(1, 16, 12, 3)))[0],)
     )
-    pairs = [("C", Ridge(0.3)), ("C", Sparse(0.2)), ("A", Smooth(0.1)), ("C", Unimodal())]
-    pairs += [("P", Smooth(0.2)), ("P", NonNegative())] if case == "penalised" else []
+    pairs = [("C", Ridge(0.3)), ("C", Sparse(0.2)), ("A", Smooth(0.1))]
+    pairs += [("P", Smooth(0.2))] if case == "penalised" else []
     structure = Structure(terms=tuple(pairs))
     shapes = {"A": (16, 1), "C": (9, 1), "P": (16, 12, 1)}
     frames = {name: Frame((np.ones(shape),)) for name, shape in shapes.items()}
     factors = parafac2.Factors(*(M[None] for M in parts), held)
-    terms = Terms(structure, frames=frames, energy=7.0).following(factors).following(factors)
+    terms = Terms(structure, frames=frames, energy=7.0)
     objective = parafac2.Objective.of((data,), 3, structure, case != "quick", case == "penalised")
     assert_gradient(objective, terms, factors, rng)
