@@ -31,7 +31,9 @@ def far_better_free_fit(search: Search, winner: Run) -> Run | None:
         return None
 
     n_starts = min(runner.options.n_starts or 2, 2)
-    options = replace(runner.options, init="auto", n_starts=n_starts, tol=tuning.FREE_TOL)
+    options = replace(
+        runner.options, init="auto", n_starts=n_starts, n_iter_max=tuning.FREE_ITERATIONS
+    )
     free = replace(free, request=replace(free.request, options=options))
     quiet = Monitor(structure.title, verbose=False, callback=None)
     found, _ = Search(free, replace(runner, options=options, monitor=quiet)).best()

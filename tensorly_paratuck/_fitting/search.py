@@ -46,7 +46,8 @@ class Search:
         count = min(tuning.FURTHER_STARTS, self._most_starts)
         for start in itertools.islice(itertools.chain([first], later), count):
             winner, verdict = self._outcome()
-            if self._is_spent(self.finished) or (is_enough(winner) and verdict.is_settled):
+            spent = start is not first and self._is_spent(self.finished)
+            if spent or (is_enough(winner) and verdict.is_settled):
                 break
             with suppress(*xp.numerical_errors()):
                 run = Run(start, model, start.draw(1))

@@ -28,7 +28,7 @@ from .scalings import rescaled
 from .terms import Constraint, Frame
 from .trees import chosen
 
-RESCALINGS = 10  # towards a set that is no cone; the descent does the rest
+RESCALINGS, SETTLED = 200, 1e-4  # towards a set that is no cone; the descent does the rest
 
 
 def placed(factors: Factors, terms: Terms, known: Named, in_order: bool = False) -> Factors:
@@ -159,10 +159,21 @@ def _term_scales(factors: Factors, terms: Terms, name: str) -> Array:
                 axes
             )
     scales = xp.asarray(phase(votes), view.vectors[0])
-    for term in [term for term in acting if not term.scale_free] * RESCALINGS:
-        V = view.vectors[0] * (frame.rows * frame.unit) * scales.reshape(view.rests[0][:, :1].shape)
-        products = (V.conj() * term.projection(V, frame.present[0])).real.sum(axes)
-        scales = scales * tl.where(products > 0, products / (abs2(V).sum(axes) + TINY**2), 1.0)
+    for term in (term for term in acting if not term.scale_free):
+        scales = _sized(term, view.vectors[0] * (frame.rows * frame.unit), frame.present[0], scales)
+    return scales
+
+
+def _sized(term: Constraint, vectors: Array, present: Array, scales: Array) -> Array:
+    """Scales (n, R) for a set that is no cone, by projecting on it and on the vectors in turn."""
+    axes = tuple(range(1, vectors.ndim - 1))
+    for _ in range(RESCALINGS):
+        scaled = vectors * scales.reshape((len(scales), *[1] * len(axes), -1))
+        products = (scaled.conj() * term.projection(scaled, present)).real.sum(axes)
+        changes = one_if_zero(products) / one_if_zero(abs2(scaled).sum(axes) * (products != 0))
+        scales = scales * changes
+        if float(abs(changes - 1).max()) < SETTLED:
+            break
     return scales
 
 

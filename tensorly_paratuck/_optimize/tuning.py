@@ -49,6 +49,6 @@ CLOSINGS = 25  # stages of one iteration, within which a fit that is cut short b
 # Restricted fits.
 FAR_ABOVE_FREE = 1.5  # times the free fit's error; restrictions that nearly hold cost less
 ROUNDED_DATA = 1e-5  # an error that the rounding of known entries, or a slow descent, may leave
-FREE_TOL = 1e-5  # for the free fit, of which only the rough size of the error matters
+FREE_ITERATIONS = 30  # for the free fit, of which only the rough size of the error matters
 FURTHER_STARTS = 8  # for a fit that is so far above, each of them under all the terms
 COLUMNWISE_EFFORT = 100  # iterations of all the runs together, after which no third one begins

@@ -60,7 +60,7 @@ class Coupled(Objective):
     def evaluate(self, factors: Factors) -> Point:
         """Without a gradient, which a sweep does not need."""
         cost = _cost(self.batches, self.energies, factors, self.coupling)
-        return Point(factors, cost, None, None)
+        return Point(factors, cost, factors._make([None] * len(factors)), None)
 
     def sweep(self, factors: Factors, update: Update) -> Factors:
         moving, coupling = self.structure.moving, self.coupling

@@ -11,11 +11,17 @@ from .factors import Factors, term_energies
 
 def match(first: Factors, second: Factors) -> float:
     """The terms are paired through the columns of A and of B."""
-    rows, columns = map(best_order, _cosines(first, second))
+    rows, columns = map(best_order, _pairing_scores(first, second))
     return min(1.0, float(_score(first, second, rows, columns)))
 
 
 @xp.stage
+def _pairing_scores(first: Factors, second: Factors) -> tuple[Array, Array]:
+    """A component whose weights are all zero has an arbitrary column, which pairs with none."""
+    rows, columns = _cosines(first, second)
+    return rows * (first.G[0] != 0).any(0)[:, None], columns * (first.H[0] != 0).any(0)[:, None]
+
+
 def _cosines(first: Factors, second: Factors) -> tuple[Array, Array]:
     return column_cosines(first.A[0], second.A[0]), column_cosines(first.B[0], second.B[0])
 

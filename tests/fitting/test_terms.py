@@ -278,20 +278,8 @@ def test_bad_terms_are_refused(options, cause):
         fit("paratuck2", planted("paratuck2", bumps())[0], **options)
 
 
-@settings(max_examples=15)
-@given(
-    name=st.sampled_from(MODELS),
-    kind=st.sampled_from(list(CONSTRAINTS)),
-    penalty=st.sampled_from([[], [Smooth(1e-3)], [Sparse(1e-3)]]),
-    masked=st.booleans(),
-    weighted=st.booleans(),
-    robust=st.booleans(),
-    center=st.booleans(),
-    seed=st.integers(0, 99),
-)
-def test_a_fit_is_as_good_as_the_truth_or_warns(
-    name, kind, penalty, masked, weighted, robust, center, seed
-):
+def outcome(name, kind, penalty, masked, weighted, robust, center, seed):
+    """Whether a fit is feasible and as good as the truth, and whether it warned."""
     terms, truth, holds = CONSTRAINTS[kind]
     tensor, exact = planted(name, truth, decibels=20, seed=seed)
     center = center and name == "parafac2"  # the only model that has the option
@@ -313,5 +301,28 @@ def test_a_fit_is_as_good_as_the_truth_or_warns(
         return (((tensor - estimate) * mask / sigma) ** 2).sum()
 
     # The noise leaves the truth above the optimum by more than such weak penalties can add.
-    assert caught or holds(cases.shared(model))
-    assert caught or loss(model.to_tensor() + (model.means if center else 0)) <= loss(exact)
+    close = loss(model.to_tensor() + (model.means if center else 0)) <= loss(exact)
+    return bool(holds(cases.shared(model)) and close), bool(caught)
+
+
+def test_nearly_all_fits_are_as_good_as_the_truth_and_the_others_warn():
+    outcomes = []
+
+    @settings(max_examples=20)
+    @given(
+        name=st.sampled_from(MODELS),
+        kind=st.sampled_from(list(CONSTRAINTS)),
+        penalty=st.sampled_from([[], [Smooth(1e-3)], [Sparse(1e-3)]]),
+        masked=st.booleans(),
+        weighted=st.booleans(),
+        robust=st.booleans(),
+        center=st.booleans(),
+        seed=st.integers(0, 99),
+    )
+    def check(**draw):
+        good, warned = outcome(**draw)
+        assert good or warned
+        outcomes.append(good)
+
+    check()
+    assert np.mean(outcomes) >= 0.9
