@@ -46,7 +46,8 @@ class Search:
         count = min(tuning.FURTHER_STARTS, self._most_starts)
         for start in itertools.islice(itertools.chain([first], later), count):
             winner, verdict = self._outcome()
-            spent = start is not first and self._is_spent(self.finished)
+            # Known entries can keep every other start from the free fit, so it is always tried.
+            spent = self._is_spent(self.finished) and not (start is first and model.request.known)
             if spent or (is_enough(winner) and verdict.is_settled):
                 break
             with suppress(*xp.numerical_errors()):

@@ -14,7 +14,6 @@ from .. import _backend as xp
 from .._backend import Array
 from .._linalg import (
     TIE,
-    TINY,
     abs2,
     flatten,
     one_if_zero,

@@ -60,7 +60,8 @@ class Coupled(Objective):
     def evaluate(self, factors: Factors) -> Point:
         """Without a gradient, which a sweep does not need."""
         cost = _cost(self.batches, self.energies, factors, self.coupling)
-        return Point(factors, cost, factors._make([None] * len(factors)), None)
+        none = (None,) * len(self.batches)
+        return Point(factors, cost, Factors(None, None, None, none, none), None)
 
     def sweep(self, factors: Factors, update: Update) -> Factors:
         moving, coupling = self.structure.moving, self.coupling

@@ -92,11 +92,13 @@ def test_a_wrong_known_factor_warns_with_both_errors(name):
     )
 
 
-def test_a_wrong_constraint_gets_further_starts_and_then_a_warning():
-    solver, tensor, _ = cases.planted("dedicom")
+@pytest.mark.parametrize("kind", ["constraints", "known entries"])
+def test_a_wrong_restriction_gets_further_starts_and_then_a_warning(kind):
+    solver, tensor, A = cases.planted("dedicom")
+    wrong = {"non_negative": ["A"]} if kind == "constraints" else {"fixed": {"A": A[::-1]}}
     with pytest.warns(tlp.ConvergenceWarning) as caught:
-        report = solver(noisy(tensor, 40), constraints={"A": Unimodal()}).report
-    assert any("of a fit without its constraints" in str(w.message) for w in caught)
+        report = solver(noisy(tensor, 40), **wrong).report
+    assert any(f"of a fit without its {kind}" in str(w.message) for w in caught)
     assert "free" in report.starts
 
 
