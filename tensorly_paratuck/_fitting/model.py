@@ -190,7 +190,9 @@ class Model(ABC):
         """A minimum of the coarse stage, or a given start, placed and projected for all terms."""
         if not self.terms.structure.projections:
             return factors
-        in_order = self.request.options.warm
+        # The order suits the known entries and the other terms already.
+        reorder = any(term.has_places for _, term in self.terms.structure.projections)
+        in_order = self.request.options.warm or not reorder
         return self.terms.projected(placed(factors, self.terms, self.scaling.known, in_order))[0]
 
     def is_feasible(self, factors: Factors) -> bool:

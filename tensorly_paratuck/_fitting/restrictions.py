@@ -27,7 +27,9 @@ def far_better_free_fit(search: Search, winner: Run) -> Run | None:
         return None
     # A fit near the noise needs no comparison. A known factor would distort that estimate.
     noise = (model if structure.fixed.isdisjoint(model.SHARED) else free).noise
-    if not _is_far_above(winner, noise):
+    # Nor does a strong penalty call for one. It raises the error, whether or not the bounds hold.
+    only_bounds = not structure.projections and not model.request.known
+    if not _is_far_above(winner, noise) or (only_bounds and _penalty(winner) > noise**2):
         return None
 
     n_starts = min(runner.options.n_starts or 2, 2)
@@ -50,11 +52,14 @@ def _is_far_above(run: Run, error: float) -> bool:
 
 def _error(run: Run) -> float:
     """The root of a run's loss without its penalties."""
+    return math.sqrt(abs(run.loss - _penalty(run)))
+
+
+def _penalty(run: Run) -> float:
     terms = run.model.terms
     if not terms.structure.of_kind(Penalty):
-        return math.sqrt(abs(run.loss))
-    penalties, _ = terms.penalties(run.factors)
-    return math.sqrt(abs(run.loss - float(penalties.cost[0]) / terms.energy))
+        return 0.0
+    return float(terms.penalties(run.factors)[0].cost[0]) / terms.energy
 
 
 def _freed(model: Model) -> Model:

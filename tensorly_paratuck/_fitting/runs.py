@@ -158,9 +158,9 @@ class Runner:
                 "effort": recent[at] < min(worthwhile * run.loss, 10 * latest[at]),
             }
             run.reason = next((reason for reason, holds in reasons.items() if holds), "")
-            comparable = stage.feasible or not stage.coupling
-            if leader and comparable and not run.reason and _has_matched(run, leader):
-                run.reason = "matched"
+            if leader and not run.reason and _has_matched(run, leader, stage):
+                # It counts as no better than the leader.
+                run.reason, run.losses[-1] = "matched", leader.loss + abs(run.loss - leader.loss)
 
 
 def _following(run: Run, last: Stage | None) -> Stage:
@@ -169,7 +169,9 @@ def _following(run: Run, last: Stage | None) -> Stage:
     return stage._replace(origin=run.factors, outside=stage.outside + run.model.offset)
 
 
-def _has_matched(run: Run, leader: Run) -> bool:
+def _has_matched(run: Run, leader: Run, stage: Stage) -> bool:
     """Whether a run is about to reach the leader's minimum, and so need not go on."""
-    tied = leader.loss <= run.loss <= leader.tie
+    # A descent approaches its minimum from above, but a growing coupling approaches it from below.
+    excess = abs(run.loss - leader.loss) if stage.coupling else run.loss - leader.loss
+    tied = 0 <= excess <= leader.tie - leader.loss
     return tied and run.model.match(leader.factors, run.factors) >= tuning.SAME_MINIMUM

@@ -21,7 +21,7 @@ from .loss import Terms
 from .objective import Factors, Named
 from .terms import Constraint, Frame, Penalty, Term
 
-ORDERS = 120  # of a known core's columns that are tried, which up to rank 5 is all of them
+ALL_ORDERS, SOME_ORDERS = 120, 20  # of a known core's columns to try: all up to rank 5, else some
 ORDERS_WORK = 2e6  # but fewer, if they would take more multiplications than this
 ALTERNATIONS = 3  # between the rows and the columns, if not all were tried
 EQUAL = 1e-9  # scores that differ by less do so by rounding
@@ -49,13 +49,13 @@ def open_orders(factors: Factors, terms: Terms, known: Named) -> Iterator[tuple[
     if not names:
         return
     scores = _scores(factors, terms, known)
-    _, best = _best(factors, terms, known, scores)
     for name in sorted(names):
         side = int(name not in structure.LEFT)
         table = scores[side][0]
         for r, s in itertools.combinations(range(len(table)), 2):
             named = {(name, r), (name, s)} & structure.pinned
             if named and table[r, s] + table[s, r] > table[r, r] + table[s, s] - EQUAL:
+                _, best = _best(factors, terms, known, scores)
                 # Reward that exchange so highly that the best order must make it.
                 bonus = np.zeros_like(scores[side])
                 bonus[:, [r, s], [s, r]] = reward = abs(best[0]) + len(table)
@@ -215,11 +215,12 @@ def _sorted_columns(core: Array, wanted: Array) -> Array:
 def _candidates(scores: list[np.ndarray], entries: int) -> tuple[np.ndarray, bool]:
     """Orders (n, count, S) to try for the columns of a core, and whether those are all."""
     n, _, S, _ = scores[0].shape
-    count = min(ORDERS, int(ORDERS_WORK / entries**2))
-    if complete := math.factorial(S) <= count:
+    most = int(ORDERS_WORK / entries**2)
+    if complete := math.factorial(S) <= min(ALL_ORDERS, most):
         orders = np.array(list(itertools.permutations(range(S))))
     else:
-        orders = np.random.default_rng(0).permuted(np.tile(np.arange(S), (count, 1)), axis=1)
+        identities = np.tile(np.arange(S), (min(SOME_ORDERS, most), 1))
+        orders = np.random.default_rng(0).permuted(identities, axis=1)
     return np.hstack(
         [*map(_assignments, scores), np.broadcast_to(orders, (n, *orders.shape))]
     ), complete
