@@ -114,7 +114,7 @@ def _report(
         replicated=verdict.replicated or None,
         discounted=discounted,
         options=model.request.options.loss | {"sigma": has_sigma(model.data.stack)},
-        degenerate=model.is_degenerate(winner.factors),
+        degenerate=search.is_degenerate(winner),
     )
     others = [run for run in runs if winner.is_independent_of(run) and run.loss < math.inf]
     if not others:

@@ -5,12 +5,15 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 from .. import _backend as xp
 from .._optimize import tuning
 from .._optimize.descent import Descent, iteration_work
 from .model import Model, Start
 from .runs import Runner
+from .stopping import is_over, standing_of
 from .verdict import Run, Verdict, judge
 
 
@@ -20,7 +23,7 @@ class Search:
     runner: Runner
     runs: list[Run] = field(default_factory=list)
     finished: list[Run] = field(default_factory=list)  # those that have their final loss
-    _agreements: dict[tuple[object, ...], float] = field(default_factory=dict)
+    _findings: dict[tuple[object, ...], Any] = field(default_factory=dict)
     _effort: int = 0  # the column-wise iterations so far
 
     def best(self) -> tuple[Run, Verdict]:
@@ -76,22 +79,29 @@ class Search:
         if winner.loss > 1 and free and self.runner.options.n_iter_max:
             zero = {free[0]: 0 * getattr(winner.factors, free[0])}
             winner.factors = structure.tied(winner.factors._replace(**zero))
+            self._findings.clear()
         return winner, self._verdict(winner, self.finished)
 
     def agreement(self, first: Run, second: Run) -> float:
-        """The factor match score of two runs as they stand."""
-        key = first, first.loss, second, second.loss
-        if key not in self._agreements:
-            self._agreements[key] = self.model.match(first.factors, second.factors)
-        return self._agreements[key]
+        """The factor match score of two runs."""
+        return self._found("match", first, second)
+
+    def is_degenerate(self, run: Run) -> bool:
+        return self._found("is_degenerate", run)
 
     def _verdict(self, winner: Run, finished: list[Run]) -> Verdict:
-        key = winner, winner.loss
-        if winner.is_exact and key not in self._agreements:
-            self._agreements[key] = winner.model.is_unique(winner.factors, abs(winner.loss) ** 0.5)
-        return (
-            Verdict(True) if self._agreements.get(key) else judge(winner, finished, self.agreement)
-        )
+        return judge(winner, finished, self.agreement, self._is_unique)
+
+    def _is_unique(self, run: Run) -> bool:
+        return self._found("is_unique", run, error=abs(run.loss) ** 0.5)
+
+    def _found(self, method: str, *runs: Run, **more: float) -> Any:
+        """What a method of the model finds of runs, computed once for each of their losses."""
+        key = method, *((run, run.loss) for run in runs)
+        if key not in self._findings:
+            factors = (run.factors for run in runs)
+            self._findings[key] = getattr(runs[0].model, method)(*factors, **more)
+        return self._findings[key]
 
     @property
     def _is_relaxed(self) -> bool:
@@ -99,7 +109,7 @@ class Search:
         structure = self.model.terms.structure
         return structure.relaxed != structure or self.runner.reweigh is not None
 
-    @property
+    @cached_property
     def _most_starts(self) -> int:
         most = round(tuning.SEARCH_WORK / iteration_work(self.model.work))
         return min(max(most, tuning.FEWEST_STARTS), tuning.MOST_STARTS)
@@ -147,43 +157,28 @@ class Search:
         self.runner.descend(runs, stage, descent, leader)
 
     def _is_over(self) -> bool:
-        """The nearer the best fit is to the noise that the data shows, the sooner a search ends."""
         count, asked = len(self.runs), self.runner.options.n_starts
         if self.runner.monitor.halted or count >= (asked or tuning.MOST_STARTS):
             return True
         if not self._sound:
             return not asked and count >= self._most_starts
-        best, most = self._ranked(self._sound)[0], self._most_starts
-        doubt = self._doubt(best)
-        if doubt != 1:  # the noise shows that a better fit, or the same one again, is there to find
-            most = max(most, tuning.CANDIDATES)
+        best = self._ranked(self._sound)[0]
         if asked and not best.is_exact:
             return False
         verdict = self._verdict(best, self._sound)
-        enough = count > (0, tuning.EARLY * most, most)[doubt] or (
-            verdict.replicated and best.is_exact
-        )
-        return (verdict.is_settled and enough) or (not asked and count >= most)
-
-    def _doubt(self, best: Run) -> int:
-        """0 if a fit leaves only noise, 2 if it is far above that, and 1 if there is no telling."""
-        floor = self.model.noise_floor
-        if best.is_exact or best.loss < tuning.UNRESOLVED**2:
-            doubt = 0
-        elif floor is None or best.loss < floor[0] or self.model.terms.structure.is_penalised:
-            doubt = 1
-        else:
-            doubt = 0 if best.loss <= floor[1] else 2
-        return min(doubt + self.model.is_degenerate(best.factors), 2)
+        if best.is_exact and verdict.replicated:
+            return True
+        limit = self._most_starts
+        standing = standing_of(self.model, best, self.is_degenerate(best))
+        return (verdict.is_settled or not asked) and is_over(count, limit, standing, verdict)
 
     def _refine(self) -> list[Run]:
         """Finish the best unlike minima, and then the starts that may replicate the winner."""
         ranked = self._ranked(self._sound)
         leader = ranked[0]
         ended = leader.reason in ("exact", "n_iter_max", "callback")
-        if not self._is_relaxed and (
-            ended or (self.model.coarse.final and leader.reason != "matched")
-        ):
+        at_minimum = self.model.coarse.final and leader.reason != "matched"
+        if (ended or at_minimum) and not self._is_relaxed:
             return ranked
 
         minima = {run: Run(run.start, run.model, run.factors, [run.loss]) for run in ranked}
@@ -219,6 +214,6 @@ class Search:
         """The runs by their loss, but that one which is not degenerate wins a tie."""
         ranked = sorted(runs, key=lambda run: run.loss)
         tied = [run for run in ranked if run.loss <= ranked[0].tie]
-        sound = (run for run in tied if len(tied) > 1 and not self.model.is_degenerate(run.factors))
+        sound = (run for run in tied if len(tied) > 1 and not self.is_degenerate(run))
         winner = next(sound, ranked[0])
         return [winner, *(run for run in ranked if run is not winner)]

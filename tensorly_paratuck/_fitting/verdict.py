@@ -52,11 +52,19 @@ class Verdict(NamedTuple):
         return self.replicated or self.rival is not None
 
 
-def judge(winner: Run, finished: Sequence[Run], agreement: Callable[[Run, Run], float]) -> Verdict:
+def judge(
+    winner: Run,
+    finished: Sequence[Run],
+    agreement: Callable[[Run, Run], float],
+    is_unique: Callable[[Run], bool],
+) -> Verdict:
     """Whether an independent run reached the same factors, and none reached others as good.
 
-    Where many factors fit equally well, some of many runs would lie near the winner by chance.
+    Where many factors fit equally well, some of many runs would lie near the winner by chance. An
+    exact fit that is shown to be unique needs no other run.
     """
+    if winner.is_exact and is_unique(winner):
+        return Verdict(True)
     tied = [run for run in finished if run is not winner and run.loss <= winner.tie]
     rounding = max(winner.model.exact, tuning.UNRESOLVED / 10) ** 2
     noise = winner.loss / winner.model.data.stack.entries  # the variance of one entry

@@ -10,6 +10,7 @@ their products with the slices, so its sweeps cost far less than the steps of a 
 from typing import NamedTuple
 
 import numpy as np
+import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
@@ -23,6 +24,7 @@ from .._linalg import (
     kron,
     outer,
     regularised,
+    times_right,
     unit,
 )
 from .._optimize.line_scales import evidence_of, line_scales
@@ -43,7 +45,9 @@ POWER_STEPS = 4  # for a leading singular vector, which the sweeps then refine
 class Regression(NamedTuple):
     """The slices regressed on the codes. A leading axis runs over tensors, if there are several."""
 
-    gram: Array  # of the codes, (..., S R, S R)
+    rows: Array  # r and s of the m terms that F does not rule out, by columns
+    columns: Array
+    gram: Array  # of their codes, (..., m, m)
     products: Array  # Σ conj(g_rk h_sk) T_k, (..., S, R I, J)
     energy: Array  # of the slices
 
@@ -64,7 +68,12 @@ def start(slices: Array, known: dict[str, Array], draws: Array | None) -> Factor
     There is one for each of the ``draws`` of B (n, J, S), or else one from the regression. For n
     tensors (n, K, I, J) there is one each, and a known factor may have that leading axis too.
     """
-    regression, state = _first(slices, known, draws)
+    R, S = known["G"].shape[-1], known["H"].shape[-1]
+    present = np.ones((R, S))
+    if "F" in known:
+        present = xp.on_host((known["F"] != 0).reshape((-1, R, S)).any(0))
+    columns, rows = (xp.asarray(places, slices, "int64") for places in np.nonzero(present.T))
+    regression, state = _first(slices, known, draws, rows, columns)
     for _ in range(ROUNDS):
         state, progress = _round(regression, state, fixed=frozenset(known))
         if np.mean(xp.on_host(progress) > ENOUGH) < STRAGGLERS:
@@ -75,16 +84,20 @@ def start(slices: Array, known: dict[str, Array], draws: Array | None) -> Factor
 
 
 @xp.stage
-def _first(slices: Array, known: dict[str, Array], draws: Array | None) -> tuple[Regression, State]:
+def _first(
+    slices: Array, known: dict[str, Array], draws: Array | None, rows: Array, columns: Array
+) -> tuple[Regression, State]:
     """The regression, and factors from the leading singular vectors of its terms Z_rs."""
     R, S = known["G"].shape[-1], known["H"].shape[-1]
     I, J = slices.shape[-2:]
     codes = flatten(outer(known["H"], known["G"]))
-    gram = adjoint(codes) @ codes
     products = adjoint(codes) @ flatten(slices)
+    places = columns * R + rows
+    gram = adjoint(codes[..., places]) @ codes[..., places]
     values, vectors = xp.eigh(gram)
     inverted = values / (values**2 + (DETERMINED * values[..., -1:]) ** 2)
-    terms = vectors * inverted[..., None, :] @ adjoint(vectors) @ products
+    found = vectors * inverted[..., None, :] @ adjoint(vectors) @ products[..., places, :]
+    terms = tl.index_update(0 * products, (..., places, slice(None)), found)
     terms, products = (M.reshape((-1, S, R * I, J)) for M in (terms, products))
 
     B = _leading_row(terms).mT if draws is None else unit(draws, -2)
@@ -93,11 +106,11 @@ def _first(slices: Array, known: dict[str, Array], draws: Array | None) -> tuple
     A = _leading_row(Zb).mT
     F = (Zb @ A.mT.conj()[..., None])[..., 0]
     if "F" in known and "B" not in known:  # the signs and scales that suit it
-        rows, columns = line_scales(evidence_of(F, known["F"], 0.0), tied=False)
-        A, B = A / rows[:, None], B / columns[:, None]
+        u, v = line_scales(evidence_of(F, known["F"], 0.0), tied=False)
+        A, B = A / u[:, None], B / v[:, None]
     A, F = (known[name] + 0 * M if name in known else M for name, M in [("A", A), ("F", F)])
     state = State(A, B, F, B, (0 * F[:, 0, 0].real,) * 3)
-    return Regression(regularised(gram), products, energy(slices, 3)), state
+    return Regression(rows, columns, regularised(gram), products, energy(slices, 3)), state
 
 
 def _leading_row(matrices: Array) -> Array:
@@ -118,7 +131,7 @@ def _times_b(terms: Array, B: Array, R: int) -> Array:
 @xp.stage
 def _round(regression: Regression, state: State, *, fixed: frozenset[str]) -> tuple[State, Array]:
     """The state after a few sweeps, and the share (n,) of its cost that each guess last gained."""
-    n, R, S = state.F.shape
+    (n, R, S), rows, columns = state.F.shape, regression.rows, regression.columns
 
     def sweep(last: State) -> State:
         A, B, F = last.A, last.B, last.F
@@ -127,14 +140,13 @@ def _round(regression: Regression, state: State, *, fixed: frozenset[str]) -> tu
             right = xp.dot(A.mT[:, None], Pb).reshape((n, -1, 1))
             F, fit = _least_squares(regression.gram * kron(gram_b, adjoint(A) @ A), right)
             F = F.reshape((n, S, R)).mT
-        # With F in it, the Gram matrix maps BᴴB to A's normal equations, and AᴴA to B's.
-        gram = regression.gram * outer(flatten(adjoint(F)), flatten(F.mT))
-        gram = gram.reshape((n, S, R, S, R)).swapaxes(2, 3).reshape((n, S * S, R * R))
+        f = F[:, rows, columns]
+        gram = regression.gram * outer(f.conj(), f)
         if "A" not in fixed:
-            matrix = (flatten(gram_b)[:, None] @ gram).reshape((n, R, R))
+            matrix = _summed(gram * gram_b[:, columns[:, None], columns], rows, R)
             A, fit = _least_squares(matrix, (adjoint(F)[..., None] * Pb).sum(1))
         if "B" not in fixed:
-            matrix = (gram @ flatten(adjoint(A) @ A)[..., None]).reshape((n, S, S))
+            matrix = _summed(gram * (adjoint(A) @ A)[:, rows[:, None], rows], columns, S)
             Fa = (F.mT[..., None] * A.mT[:, None]).reshape((n, S, 1, -1))
             B, fit = _least_squares(matrix, (Fa.conj() @ regression.products)[:, :, 0])
         return State(A, B, F, last.B, (*last.fits[1:], finite_or(fit, 0.0)))
@@ -143,6 +155,12 @@ def _round(regression: Regression, state: State, *, fixed: frozenset[str]) -> tu
     # A small cost is lost in the rounding of this difference.
     costs = abs(regression.energy - state.fits[2]) + LARGE_RESIDUAL * regression.energy
     return state, abs(state.fits[2] - state.fits[1]) / costs
+
+
+def _summed(gram: Array, components: Array, rank: int) -> Array:
+    """From a Gram matrix of the terms (n, m, m) to that of the components that they belong to."""
+    selection = xp.eye(rank, gram)[components]
+    return times_right(times_right(gram, selection).mT, selection).mT
 
 
 @xp.stage
@@ -156,7 +174,7 @@ def _extrapolated(state: State) -> State:
 
 def _least_squares(matrix: Array, right: Array) -> tuple[Array, Array]:
     """The transposed solution of normal equations, and the energy that it explains."""
-    matrix = regularised(matrix)  # which is singular if a row of the codes is zero
+    matrix = matrix + TINY * xp.eye(matrix.shape[-1], matrix)  # for a row of zeros in the codes
     # For many right-hand sides, inverting is quicker than solving.
     solution = inverse(matrix) @ right if right.shape[-1] > 1 else xp.solve(matrix, right)
     return solution.mT, inner(right, solution)

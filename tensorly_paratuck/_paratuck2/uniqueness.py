@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import tensorly as tl
-from scipy.sparse.csgraph import connected_components
 
 from .. import _backend as xp
 from .._algebraic.conditions import Condition, conditions
@@ -53,8 +52,10 @@ def proportional_blocks(F: Array, tied: bool, exact: float) -> list[list[tuple[i
 
 def _groups(links: Array) -> list[tuple[int, ...]]:
     """The connected components of a graph."""
-    count, labels = connected_components(xp.on_host(links), directed=False)
-    return [tuple(np.flatnonzero(labels == label).tolist()) for label in range(count)]
+    # For graphs this small, SciPy's routine takes ten times as long to check its input.
+    reached = xp.on_host(links) | np.eye(len(links), dtype=bool)
+    reached = np.linalg.matrix_power(reached | reached.T, len(reached))
+    return sorted({tuple(np.flatnonzero(row).tolist()) for row in reached})
 
 
 @xp.stage
