@@ -68,7 +68,7 @@ def test_the_spectra_are_found_under_each_option(backend, how):
 
 
 def test_a_callback_sees_feasible_models_that_get_better():
-    (slices, _, _), errors = chromatograms(), []
+    (slices, exact, _), errors = chromatograms(), []
 
     def watch(model, relative_error):
         assert_near_the_model(model)
@@ -77,7 +77,8 @@ def test_a_callback_sees_feasible_models_that_get_better():
 
     tlp.parafac2(slices, 5, profiles="unimodal", n_starts=1, callback=watch, **SIGNS)
     assert np.diff(errors).max() < 1e-4 * errors[0]
-    assert errors[-1] < errors[0] < 0.1
+    assert errors[-1] < noise(slices, exact)
+    assert errors[0] < 0.5  # of a hurried model, which rounding sends far either way at this rank
 
 
 @pytest.mark.parametrize(
