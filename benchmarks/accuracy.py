@@ -60,17 +60,20 @@ def _exact(settings):
 
 
 def _outcome(settings, case, family, seed):
-    """Whether a default fit reaches the optimum, and whether it says that it was replicated."""
+    """Whether a default fit reaches the optimum, is called replicated, and has the true factors."""
     kind, rank, K, decibels = case
     tensor, truth = planted(seed, rank, (10, 10, K), decibels, family, kind)
     solve = functools.partial(solver(kind), settings.put(tensor), rank)
-    report, optimum = solve().report, solve(init=truth).report.relative_error
-    return report.relative_error <= max(1.01 * optimum, 1e-9), bool(report.replicated)
+    model, optimum = solve(), solve(init=truth).report.relative_error
+    reached = model.report.relative_error <= max(1.01 * optimum, 1e-9)
+    fitted = type(model)([settings.fetch(M) for M in model])
+    true = tlp.metrics.factor_match_score(truth, fitted) >= 0.9
+    return reached, bool(model.report.replicated), true
 
 
 def _optimum(settings):
     title = "Share of default fits within 1% of the error reached from the true factors"
-    verdicts = "Misses called replicated", "Hits not replicated"
+    verdicts = "Misses called replicated", "Hits not replicated", "With the true factors"
     row = table(title, "Model", "Rank", "Slices", "Noise", *FAMILIES, *verdicts)
     sizes = [(100, 30), (30, None), (30, 40), (10, 40), (100, 10)]
     cases = [("paratuck2", rank, *size) for rank in [(4, 4), (3, 5)] for size in sizes]
@@ -80,9 +83,10 @@ def _optimum(settings):
             [_outcome(settings, case, family, seed) for seed in settings.draws(40)]
             for family in FAMILIES
         ]
-        reached, replicated = np.array(outcomes).T
+        reached, replicated, true = np.array(outcomes).T
         noise = "none" if case[3] is None else f"{case[3]} dB"
-        wrong = (replicated & ~reached).sum(), (reached & ~replicated).sum()
+        doubted = reached & ~replicated
+        wrong = (replicated & ~reached).sum(), doubted.sum(), (doubted & true).sum()
         row(*case[:3], noise, *reached.mean(0), *wrong)
     row = table("Share of exact PARAFAC2 demos fitted to 1e-10", "Rank", "Share")
     for rank in (3, 5):

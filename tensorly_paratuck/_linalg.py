@@ -211,6 +211,21 @@ def length(rows: Array) -> Array:
     return tl.sqrt(one_if_zero(abs2(rows).sum(-1)))
 
 
+def independence(matrices: Array) -> Array:
+    """The squared sine between each column and the span of the others."""
+    columns = unit(matrices, -2)
+    return 1 / diagonal(inverse(regularised(adjoint(columns) @ columns))).real
+
+
+@xp.stage
+def spread(matrix: Array) -> Array:
+    """The least eigenvalue of the columns' cosines: 1 if they are orthogonal, 0 if dependent."""
+    columns = unit(matrix, 0)
+    if len(columns) < len(columns.mT):
+        return 0 * columns.real.sum()
+    return xp.eigenvalues(adjoint(columns) @ columns)[0]
+
+
 def descending(sizes: Array) -> Array:
     """Permutation matrices (n, R, R) that sort columns by decreasing sizes (n, R)."""
     return xp.eye(sizes.shape[-1], sizes)[tl.argsort(-sizes, axis=-1)].mT

@@ -18,10 +18,11 @@ SPARE_FORMS = 3  # sampled beyond the least number that can fill the ranks of P_
 
 
 @xp.stage
-def paratuck2_factors(white: Whitened, *, noisy: bool) -> tuple[Array, Array]:
+def paratuck2_factors(white: Whitened, *, noisy: bool, careful: bool) -> tuple[Array, Array]:
     """Algorithm 1: A and B of a core (K, R, S). Splitting the core gives the other factors.
 
-    The ``noisy`` variant takes leading batch axes too.
+    The ``noisy`` variant takes leading batch axes too. The other takes twice as long if it is
+    ``careful``, which only ill-conditioned data needs.
     """
     R, S = white.core.shape[-2:]
     vectors = flatten(white.core)
@@ -31,7 +32,7 @@ def paratuck2_factors(white: Whitened, *, noisy: bool) -> tuple[Array, Array]:
         Q_A, Q_B = hooi_kernels(*lifting.rearrange(kernel, (R, S)), (R, S))
         return white.left @ lifting.cpd(Q_A, order=2), white.right @ lifting.cpd(Q_B, order=2)
 
-    kernel = _exact_kernel(vectors, fewer * more, enough=math.ceil(more / fewer))
+    kernel = _exact_kernel(vectors, fewer * more, math.ceil(more / fewer), careful)
 
     def solve_in(bases: tuple[Array, Array]) -> tuple[Array, Array]:
         change = kron(*bases)
@@ -41,7 +42,7 @@ def paratuck2_factors(white: Whitened, *, noisy: bool) -> tuple[Array, Array]:
         return bases[0] @ A, bases[1] @ B
 
     # Solving again in the bases just found removes the error that a tiny entry of F amplifies.
-    A, B = xp.repeat(2, solve_in, (xp.eye(R, kernel), xp.eye(S, kernel)))
+    A, B = xp.repeat(2 if careful else 1, solve_in, (xp.eye(R, kernel), xp.eye(S, kernel)))
     return white.left @ A, white.right @ B
 
 
@@ -60,8 +61,8 @@ def dedicom_factor(white: Whitened, *, noisy: bool) -> Array:
     return white.left @ lifting.cpd(lifting.symmetric_kernel(P_sym, R, order=3))
 
 
-def _exact_kernel(vectors: Array, dimension: int, enough: int) -> Array:
+def _exact_kernel(vectors: Array, dimension: int, enough: int, careful: bool = True) -> Array:
     """The kernel of Φ. If Φ is large, only a few more forms than are ``enough`` to go on."""
     if symmetric.dimension(vectors.shape[1]) <= SMALL:
         return whitened_kernel(vectors, dimension)
-    return sampled_kernel(vectors, enough + SPARE_FORMS)
+    return sampled_kernel(vectors, enough + SPARE_FORMS, careful)

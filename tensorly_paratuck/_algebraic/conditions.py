@@ -46,6 +46,16 @@ def conditions(core: Array, route: Route) -> list[Condition]:
     return [on_span, Condition("maps that leave the span", values, 2 * R * R - R - 1)]
 
 
+def gap(values: Array, rank: int, noise: float) -> float:
+    """The last singular value within a rank, over the next one or the relative level of noise."""
+    if rank <= 0:
+        return math.inf
+    first, last, following = (
+        float(values[at]) if at < len(values) else 0.0 for at in (0, rank - 1, rank)
+    )
+    return last / (max(following, noise * first) or 1)
+
+
 def _on_phi(vectors: Array, rank: int) -> tuple[Condition, Array]:
     """The condition on Φ of vectorised slices (K, n), and the kernel that its rank leaves."""
     phi = thin_lift(vectors)

@@ -25,9 +25,12 @@ from .._linalg import abs2, adjoint, flatten, orthonormal, outer, regularised, u
 from .._probes import generic
 from . import symmetric
 from .conditioning import floored, whitener
+from .spectral import steady_rows
 
 GROUP = 2**18  # entries of Φ that are formed at once: few enough to stay in the cache
-CORRECTIONS = 8  # of the sampled kernel; each gains the digits that the Gram matrix kept
+# Of the sampled kernel, at first and if it must be careful. Each gains the digits that the Gram
+# matrix kept.
+FEW_CORRECTIONS, CORRECTIONS = 2, 8
 
 
 def _lift(vectors: Array) -> Array:
@@ -74,7 +77,7 @@ def whitened_kernel(vectors: Array, dimension: int) -> Array:
     return W @ lifting.symmetric_kernel(thin_lift(points), dimension) @ W.mT
 
 
-def sampled_kernel(vectors: Array, count: int) -> Array:
+def sampled_kernel(vectors: Array, count: int, careful: bool = True) -> Array:
     """A few generic forms in the kernel, which is all that exact data needs.
 
     Removes from random forms their part in the range of Φ. A shifted Gram matrix gives a
@@ -104,7 +107,8 @@ def sampled_kernel(vectors: Array, count: int) -> Array:
         return forms - part_in_range(values)
 
     draws = generic((count, size, size), points)
-    return W @ xp.repeat(CORRECTIONS, project, draws + draws.mT) @ W.mT
+    corrections = CORRECTIONS if careful else FEW_CORRECTIONS
+    return W @ xp.repeat(corrections, project, draws + draws.mT) @ W.mT
 
 
 def taubin_kernel(vectors: Array, dimension: int, to_noise: Array) -> Array:
@@ -138,11 +142,16 @@ def hooi_kernels(P_A: Array, P_B: Array, rank: tuple[int, int]) -> tuple[Array, 
     """
     R, S = rank
 
+    def kernel_of(unfolding: Array, size: int) -> Array:
+        """From a Gram matrix, whose rounding lies far under the noise."""
+        rows = symmetric.pack(unfolding.mT.reshape((*unfolding.shape[:-2], -1, size, size)))
+        _, vectors = xp.eigh(rows.mT @ rows.conj())
+        return symmetric.unpack(steady_rows(vectors[..., :size]), size)
+
     def without(kernel: Array, unfolding: Array) -> Array:
         Q = flatten(kernel)
         rows = unfolding.reshape((*Q.shape[:-2], -1, Q.shape[-1]))
         return (rows - (rows @ Q.mT) @ Q.conj()).reshape(unfolding.shape)
 
-    Q_A = lifting.symmetric_kernel(without(lifting.symmetric_kernel(P_B, S), P_A), R)
-    Q_B = lifting.symmetric_kernel(without(Q_A, P_B), S)
-    return Q_A, Q_B
+    Q_A = kernel_of(without(kernel_of(P_B, S), P_A), R)
+    return Q_A, kernel_of(without(Q_A, P_B), S)

@@ -57,12 +57,12 @@ class Route:
         forms = math.comb(self.R, 2) * math.comb(self.S, 2) if noisy else 20
         return 5 * self.order(slices, noisy) ** 2 + 4 * forms * (self.R * self.S) ** 2
 
-    def factors(self, white: Whitened, noisy: bool) -> tuple[Array, Array]:
-        """A and B of a whitened core."""
+    def factors(self, white: Whitened, noisy: bool, careful: bool = False) -> tuple[Array, Array]:
+        """A and B of a whitened core. Only the route "paratuck2" has a ``careful`` variant."""
         if self.trivial:
             return white.left, white.right
         if self.name == "paratuck2":
-            return algorithms.paratuck2_factors(white, noisy=noisy)
+            return algorithms.paratuck2_factors(white, noisy=noisy, careful=careful)
         if self.name == "shared":
             if self.lifts:
                 return linear.symmetrisable_factors(white, noisy=noisy)

@@ -32,8 +32,12 @@ def left_kernel(matrix: Array, dimension: int) -> Array:
     """Orthonormal rows (..., dimension, m) whose product with matrices (..., m, n) is least."""
     rows = matrix.shape[-2]
     basis = _left_vectors(matrix, np.array([0, rows - dimension]), True)[..., -dimension:]
-    # Of all orthonormal bases of this span, take the nearest to a fixed matrix.
-    left, _, right = xp.svd(generic((dimension, rows), matrix) @ basis)
+    return steady_rows(basis)
+
+
+def steady_rows(basis: Array) -> Array:
+    """Of all orthonormal rows that span the conjugate columns, the nearest to a fixed matrix."""
+    left, _, right = xp.svd(generic(tuple(basis.mT.shape[-2:]), basis) @ basis)
     return left @ right @ adjoint(basis)
 
 

@@ -10,23 +10,16 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._algebraic.conditioning import equilibrated
-from .._algebraic.conditions import Condition, conditions
+from .._algebraic.conditions import Condition, conditions, gap
 from .._algebraic.routes import Route
 from .._families import known_factors
 from .._fitting.options import recorded
 from .._formats.tensors import Model
 from .._input.reading import By
-from .._linalg import energy, one_if_zero
-from .._paratuck2.factors import cores
+from .._linalg import energy, flatten, one_if_zero, outer, unit
+from .._paratuck2.factors import Factors, Structure, cores, term_energies
 from .._paratuck2.linearisation import linearised
-from .._paratuck2.uniqueness import (
-    CLEAR_GAP,
-    NULL,
-    can_mix,
-    code_conditions,
-    gap,
-    proportional_blocks,
-)
+from .._paratuck2.uniqueness import can_mix, proportional_blocks
 from .._storage.slices import open_slices
 from .cases import Case, case_of
 from .covariance import covariance_of
@@ -34,6 +27,8 @@ from .fitted import fitted_data, unreplicated
 from .residuals import relative_error
 
 LARGEST_LIFTING = 3000  # rows of Φ up to which a full singular value decomposition is bearable
+NULL = 1e-8  # relative singular values under this count as zero
+CLEAR_GAP = 5.0  # between singular values; noise alone seldom leaves one so wide
 SINGULAR = 1e-13  # an eigenvalue of the scaled Gauss-Newton matrix that can only be rounding
 MOST_WORK = 5e10  # multiplications, or some seconds, beyond which the local check is skipped
 
@@ -145,7 +140,7 @@ def _judged(
     structure = case.structure
     _, R, S = case.factors.F.shape
     route = structure.route((R, S), structure.symmetric)
-    linear = code_conditions(case.factors, structure, exact)
+    linear = _code_conditions(case.factors, structure, exact)
     obstacle = _obstacle(route, case.core.shape, incomplete, bool(linear))
     if obstacle:
         examined = case.unfoldings
@@ -188,6 +183,21 @@ def _judged(
         gaps=gaps,
         blocks=blocks,
     )
+
+
+def _code_conditions(factors: Factors, structure: Structure, exact: float) -> list[Condition]:
+    """With G and H known, regression gives every term F_rs a_r b_sᵀ if the codes have full rank."""
+    if not structure.knows_codes or structure.tied_weights:
+        return []
+    codes = unit(flatten(outer(factors.G, factors.H))[0], 0)
+    values = xp.singular_values(codes)
+    if len(values) < codes.shape[1] or values[-1] < NULL * values[0]:
+        return []
+    norms = term_energies(factors)[0] ** 0.5
+    weakest_component = min(float(norms.sum(axis).min()) for axis in (0, 1))
+    if weakest_component < exact * norms.max():
+        return []
+    return [Condition("codes", values, codes.shape[1])]
 
 
 def _proportional(case: Case, exact: float) -> tuple[Blocks, list[str]]:

@@ -1,12 +1,16 @@
 """Creating arrays on the device of another, and the few plain operations that TensorLy lacks."""
 
+import functools
 import importlib
+import sys
 from typing import Any
 
 import numpy as np
 
 from .devices import has_double, off_mps, placement
 from .dispatch import LIBRARIES, Array, backend_of, library_of, operation
+
+SHARED_EYE = 64  # rows
 
 
 def asarray(values: Any, like: Array, dtype: str | None = None) -> Array:
@@ -26,6 +30,8 @@ def asarray(values: Any, like: Array, dtype: str | None = None) -> Array:
         if target in (library.float64, library.complex128):
             values, device = off_mps(values), device if has_double(like) else "cpu"
         return library.as_tensor(values, dtype=target, device=device).detach()
+    if isinstance(values, np.ndarray):  # for which jax.numpy.asarray would compile at each shape
+        return sys.modules["jax"].device_put(values.astype(target))
     return library.asarray(values, dtype=target)
 
 
@@ -40,7 +46,17 @@ def zeros(shape: tuple[int, ...], like: Array) -> Array:
 
 
 def eye(size: int, like: Array) -> Array:
+    """On NumPy it is read-only and shared, since making it takes longer than most of its uses."""
+    if isinstance(like, np.ndarray) and size <= SHARED_EYE:
+        return _shared_eye(size, like.dtype)
     return operation("eye", like)(size, **placement(like))
+
+
+@functools.cache
+def _shared_eye(size: int, dtype: np.dtype) -> np.ndarray:
+    identity = np.eye(size, dtype=dtype)
+    identity.flags.writeable = False
+    return identity
 
 
 def largest(array: Array) -> Array:

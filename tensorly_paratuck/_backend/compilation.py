@@ -2,12 +2,14 @@
 
 import functools
 import inspect
+import math
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import tensorly as tl
 
 from .dispatch import LOCK, Array, backend_of
@@ -20,7 +22,17 @@ TRACED = (
     "the data's values. Fit outside and pass the result in, or use the lifting module."
 )
 
+# Each program holds memory mappings, of which a process has few. A fit needs under a hundred.
+KEPT_PROGRAMS = 512
+# XLA's older CPU code generator takes half of the time, and one module takes fewer mappings.
+LEAN = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+# Optimising triples the time to compile, and gains little while calls take longer than arithmetic.
+UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+WORTH_OPTIMISING = 2**16  # entries in the arguments
+
 _IN_STAGE = ContextVar("in_stage", default=False)  # a stage within a stage is compiled with it
+# While a stage is traced: a zero that depends on its latest batched factorisation.
+_LAST_FACTORISATION: ContextVar[Array] = ContextVar("last_factorisation", default=None)
 _PYTREES: set[tuple[str, type]] = set()
 
 
@@ -31,12 +43,8 @@ def stage(function: Callable[P, T]) -> Callable[P, T]:
     caller's compilation.
     """
 
-    @functools.cache
-    def compiled() -> Callable[P, T]:
-        parameters = inspect.signature(function).parameters.values()
-        constants = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-        jit = sys.modules["jax"].jit
-        return jit(function, static_argnames=constants, compiler_options=_compiler_options())
+    parameters = inspect.signature(function).parameters.values()
+    constants = tuple(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)
 
     @functools.wraps(function)
     def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -44,7 +52,10 @@ def stage(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
         token = _IN_STAGE.set(True)
         try:
-            return compiled()(*args, **kwargs)
+            leaves = sys.modules["jax"].tree.leaves(args)
+            shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+            given = tuple((name, kwargs[name]) for name in constants if name in kwargs)
+            return _program(function, given, shapes)(*args, **kwargs)
         except ValueError as error:
             if "compiler_options" not in str(error):
                 raise
@@ -55,23 +66,78 @@ def stage(function: Callable[P, T]) -> Callable[P, T]:
     return dispatch
 
 
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def _program(
+    function: Callable[..., T],
+    constants: tuple[tuple[str, Any], ...],
+    shapes: tuple[tuple[int, ...], ...],
+) -> Callable[..., T]:
+    """The function, compiled for these constants and for arguments of these shapes.
+
+    JAX keeps a program as long as the function that it was given, so that is a fresh one.
+    """
+
+    @functools.wraps(function)
+    def fresh(*args: Any, **kwargs: Any) -> T:
+        token = _LAST_FACTORISATION.set(np.float32(0))
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _LAST_FACTORISATION.reset(token)
+
+    small = sum(map(math.prod, shapes)) < WORTH_OPTIMISING
+    options = _lean_options() | (UNOPTIMISED if small else {})
+    names = [name for name, _ in constants]
+    return sys.modules["jax"].jit(fresh, static_argnames=names, compiler_options=options)
+
+
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """XLA's older CPU code generator, where it is still there: it compiles in half the time."""
-    jax, options = sys.modules["jax"], {"xla_cpu_use_fusion_emitters": False}
+def _lean_options() -> dict[str, Any]:
+    """``LEAN``, if this version of XLA still has those options."""
+    jax = sys.modules["jax"]
     try:
-        jax.jit(lambda: 0, compiler_options=options)()
+        jax.jit(lambda: 0, compiler_options=LEAN)()
     except jax.errors.JaxRuntimeError:
         return {}
-    return options
+    return LEAN
+
+
+def in_turn(factorise: Callable[..., T]) -> Callable[..., T]:
+    """Make the batched factorisations of a stage wait for one another.
+
+    On the CPU, JAX 0.10 runs independent ones on the threads of a pool, and each hands its batch
+    to that same pool and waits. As many of them as there are cores wait for ever.
+    """
+
+    @functools.wraps(factorise)
+    def waiting(matrices: Array, *args: Any, **kwargs: Any) -> T:
+        zero = _LAST_FACTORISATION.get()
+        if zero is None or math.prod(matrices.shape[:-2]) == 1:
+            return factorise(matrices, *args, **kwargs)
+        found = factorise(matrices + zero, *args, **kwargs)
+        jax = sys.modules["jax"]
+        entry = jax.tree.leaves(found)[0].ravel()[0].real.astype("float32")
+        _LAST_FACTORISATION.set(0 * jax.numpy.where(jax.numpy.isfinite(entry), entry, 0))
+        return found
+
+    return waiting
 
 
 def repeat(times: int, update: Callable[[T], T], value: T) -> T:
     """Apply an update a fixed number of times; JAX compiles its body only once."""
-    if tl.get_backend() == "jax":
-        return sys.modules["jax"].lax.fori_loop(0, times, lambda _, v: update(v), value)
-    for _ in range(times):
-        value = update(value)
+    if tl.get_backend() != "jax" or times == 1:
+        for _ in range(times):
+            value = update(value)
+        return value
+
+    def body(_: int, state: tuple[T, Array]) -> tuple[T, Array]:
+        _LAST_FACTORISATION.set(state[1])
+        return update(state[0]), _LAST_FACTORISATION.get()
+
+    value, zero = sys.modules["jax"].lax.fori_loop(
+        0, times, body, (value, _LAST_FACTORISATION.get())
+    )
+    _LAST_FACTORISATION.set(zero)
     return value
 
 

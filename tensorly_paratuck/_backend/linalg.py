@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .arrays import contiguous
+from .compilation import in_turn, stage
 from .dispatch import Array, backend_of, library_of, operation
 
 _TINY_SLICE = 2**10  # entries
@@ -48,37 +49,51 @@ def times_right(slices: Array, matrix: Array) -> Array:
     return product.reshape((*product.shape[:-2], K, I, S))
 
 
+@in_turn
 def svd(matrices: Array, full: bool = False) -> tuple[Array, Array, Array]:
     """U, the singular values in decreasing order, and Vᴴ."""
     return tuple(operation("svd", matrices)(matrices, full_matrices=full))
 
 
+@in_turn
 def singular_values(matrices: Array) -> Array:
     """The singular values alone. On PyTorch ``tl.svd`` cannot skip the vectors."""
     return library_of(matrices).linalg.svdvals(matrices)
 
 
+@in_turn
 def eigh(matrices: Array) -> tuple[Array, Array]:
     """Eigenvalues in increasing order, and eigenvectors, of Hermitian matrices."""
     return tuple(operation("eigh", matrices)(matrices))
 
 
+@in_turn
+def eigenvalues(matrices: Array) -> Array:
+    """Those alone, which ``tl.eigh`` cannot give."""
+    return library_of(matrices).linalg.eigvalsh(matrices)
+
+
+@in_turn
 def eig(matrices: Array) -> tuple[Array, Array]:
     """Eigenvalues and right eigenvectors of general matrices. TensorLy has no ``eig``."""
     return tuple(library_of(matrices).linalg.eig(matrices))
 
 
+@stage
+@in_turn
 def orthonormal(columns: Array) -> Array:
     """Q of the QR decomposition."""
     return operation("qr", columns)(columns)[0]
 
 
+@in_turn
 def triangular_factor(matrices: Array) -> Array:
     """R of the QR decomposition, without forming Q."""
     result = operation("qr", matrices)(matrices, mode="r")
     return result[1] if backend_of(matrices) == "pytorch" else result
 
 
+@in_turn
 def solve(matrices: Array, right: Array) -> Array:
     """Solve linear systems. A singular one gives values that are not finite, not an exception."""
     if backend_of(matrices) == "pytorch":
@@ -91,6 +106,7 @@ def solve(matrices: Array, right: Array) -> Array:
         return operation("solve", matrices)(np.where(singular, np.nan, matrices), right)
 
 
+@in_turn
 def cholesky(matrices: Array) -> Array:
     """The lower triangular factors of positive definite matrices. TensorLy has no ``cholesky``."""
     if backend_of(matrices) == "pytorch":

@@ -44,8 +44,8 @@ def start(members: Members, kind: str, slices: Array, known: Named, first: bool)
 
     if kind == "regression":
         fixed = {name: known[name] for name in request.structure.fixed}
-        factors = codes.start(slices, fixed, None if first else draws((J, S))[0])
-        return placed(factors, terms, known, in_order=True)
+        factors, _ = codes.start(slices, fixed, None if first else draws((J, S))[0], first)
+        return factors if request.structure.only_fixes else placed(factors, terms, known, True)
 
     core, U, V = compressed(slices, rank=request.rank)
     if kind == "random":

@@ -12,8 +12,9 @@ from .._optimize.loss import Terms
 from .._optimize.objective import Factors, Named
 from .._optimize.ordering import open_orders
 from .._optimize.terms import Constraint
+from .._storage.in_memory import InMemory
 from .._warnings import ConvergenceWarning, UniquenessWarning
-from .model import Doubt, Model
+from .model import Doubt
 from .options import CONTINUE
 from .outliers import shows_outliers
 from .robust import Discounted
@@ -45,7 +46,7 @@ def doubts(
     discounted: Discounted,
     free: Run | None,
 ) -> Iterator[Doubt]:
-    model, options = winner.model, search.runner.options
+    options = search.runner.options
     # The plain error would count what the loss discounts.
     weighted = report.options["robust"] or report.options["sigma"]
     error = math.sqrt(abs(winner.loss)) if weighted else report.relative_error
@@ -59,7 +60,7 @@ def doubts(
         if not report.converged:
             messages.append(UNFINISHED[winner.reason].format(n_iter_max=options.n_iter_max))
         if report.replicated is False:
-            messages.append(_unreplicated(model, report, verdict))
+            messages.append(_unreplicated(winner, report, verdict))
     elif options.algebraic and error > max(MISSED, FAR_ABOVE * search.model.noise):
         messages.append(
             f"The algebraic method left an error of {error:.2g}, far above the "
@@ -70,6 +71,9 @@ def doubts(
     yield from ((message, ConvergenceWarning) for message in messages)
     if not options.warm:  # or else init has set the order
         yield from open_order(winner.factors, search.model.terms, search.model.scaling.known)
+    if not search.evidence.is_clear(winner):
+        for reason in search.model.ambiguities(winner.factors):
+            yield f"Other factors fit equally well: {reason}", UniquenessWarning
     yield from search.model.doubts(winner.factors, search.runner.warm_up)
 
 
@@ -95,17 +99,20 @@ def _far_above(search: Search, report: Report, free: Run) -> str:
     longer = "leave init and n_starts at their defaults"
     if not options.warm and not options.n_starts:
         longer = "try another random_state"
+    _, error = free.model.result(free.canonical())
     return (
-        f"The fit has an error of {report.relative_error:.3g}, far above the "
-        f"{free.model.result(free.factors)[1]:.3g} of a fit without its {names}. Either those do "
-        f"not hold for this data, or the fit is in a local minimum. Check them, or {longer}."
+        f"The fit has an error of {report.relative_error:.3g}, far above the {error:.3g} of a fit "
+        f"without its {names}. Either those do not hold for this data, or the fit is in a local "
+        f"minimum. Check them, or {longer}."
     )
 
 
-def _remedies(model: Model) -> str:
+def _remedies(winner: Run) -> str:
     """What steadies factors, suits this data, and has not been tried yet."""
-    request = model.request
+    model, request = winner.model, winner.model.request
     remedies = [f"ridge={ridge}" for ridge in RIDGES if ridge > request.options.loss["ridge"]][:1]
+    if winner.is_exact or winner.loss < tuning.UNRESOLVED**2:  # which a ridge would only bias
+        remedies = []
     unbounded = "non_negative" in request.options.loss and not request.structure.bounds
     if unbounded and model.data.negative_share == 0:
         remedies.append("non_negative=True")
@@ -116,7 +123,7 @@ def _remedies(model: Model) -> str:
 
 
 def _degenerate(winner: Run) -> str:
-    advice = _remedies(winner.model)
+    advice = _remedies(winner)
     if (ratio := winner.model.cancellation(winner.factors)) > tuning.DEGENERATE:
         return (
             f"The fit is degenerate: its components grow and cancel, with {ratio:.3g} times the "
@@ -128,9 +135,9 @@ def _degenerate(winner: Run) -> str:
     )
 
 
-def _unreplicated(model: Model, report: Report, verdict: Verdict) -> str:
+def _unreplicated(winner: Run, report: Report, verdict: Verdict) -> str:
     starts = len(report.starts)
-    advice = _remedies(model)
+    advice = _remedies(winner)
     if verdict.rival is not None:
         finding = f"another start has the same loss, but an agreement of {_floored(verdict.rival)}"
     else:
@@ -173,7 +180,8 @@ def _of_the_data(winner: Run, error: float, discounted: Discounted) -> Iterator[
             "residuals(data, model).discounted marks them. If they are, leave robust out."
         )
     plain = not model.request.options.loss["robust"] and error > tuning.UNRESOLVED
-    if plain and model.data.observed and shows_outliers(model.data, *model.sides(winner.factors)):
+    dense = isinstance(model.data, InMemory)
+    if plain and dense and shows_outliers(model.data, *model.sides(winner.factors)):
         yield (
             "A few entries lie far from the model and hold much of its error, so they may have "
             "drawn the factors to themselves. If they are gross outliers, set robust=True."

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 from .. import _backend as xp
 from .._backend import Array
@@ -21,8 +21,13 @@ from .request import Request
 from .scaling import Scaling
 
 Doubt: TypeAlias = tuple[str, type[Warning]]  # a warning's message and category
-# A few iterations on an easier objective, which prepare a start.
-WarmUp: TypeAlias = Callable[[Objective, Terms, Factors], Factors]
+
+
+class WarmUp(Protocol):
+    def __call__(
+        self, objective: Objective, terms: Terms, factors: Factors, *, enough: float = 0.0
+    ) -> Factors:
+        """The factors after a few iterations, or as soon as their cost is under ``enough``."""
 
 
 def _same(factors: Factors) -> Factors:
@@ -49,6 +54,9 @@ class Start(NamedTuple):
     draw: Callable[[int], Factors]  # so many, in the data's coordinates
     random: bool = True  # two starts that are not random do not replicate each other
     near: bool = False  # whether it is close enough to a minimum for bold steps
+    converged: bool = False  # whether it is one already
+    together: int | None = None  # how many to draw at once, unless the search is to decide
+    again: "Start | None" = None  # a random variant, for a kind that is not random
 
 
 @dataclass(frozen=True)
@@ -99,7 +107,7 @@ class Model(ABC):
 
     @abstractmethod
     def result(self, factors: Factors) -> tuple[Any, float]:
-        """The decomposition in the user's terms and in canonical form, and its relative error."""
+        """Canonical factors as a decomposition in the user's terms, and its relative error."""
 
     @abstractmethod
     def sides(self, factors: Factors) -> tuple[list[Array], Array]:
@@ -114,12 +122,20 @@ class Model(ABC):
         """The energy of the rank-one terms, over that of their sum."""
 
     @abstractmethod
-    def is_unique(self, factors: Factors, error: float) -> bool:
-        """Whether the rank conditions or the known factors show an exact fit to be the only one."""
+    def clearance(self, factors: Factors) -> float:
+        """The least energy, for each number that noise can change, between a fit and an ambiguity.
+
+        It is zero if weights or lines of the core are proportional, or if a term is missing.
+        """
+
+    @property
+    @abstractmethod
+    def is_regression(self) -> bool:
+        """Whether the known factors give the others by regression, if the fit has clearance."""
 
     @abstractmethod
-    def doubts(self, factors: Factors, warm_up: WarmUp) -> Iterator[Doubt]:
-        """The model's own warnings about a fit with this relative error."""
+    def ambiguities(self, factors: Factors) -> Iterator[str]:
+        """Why other factors fit as well as canonical ones, as far as that is quick to see."""
 
     @abstractmethod
     def low_rank(self, data: Slices) -> tuple[Smoother, Any]:
@@ -148,6 +164,18 @@ class Model(ABC):
     def present(self, name: str, rows: int) -> tuple[Array, ...]:
         """For each batch of a factor's view, 1 for the rows that are no padding."""
         return (xp.zeros((rows, 1), self.data.stack.like.real) + 1,)
+
+    def doubts(self, factors: Factors, warm_up: WarmUp) -> Iterator[Doubt]:
+        """The model's own warnings about a fit in canonical form."""
+        yield from ()
+
+    def perturbation(self, factors: Factors, warm_up: WarmUp) -> Start | None:
+        """Starts near a local minimum, if the model has a way to leave one."""
+        return None
+
+    def resemblance(self, first: Factors, second: Factors) -> float:
+        """A score that is at least ``match`` and may be quicker. No verdict rests on it."""
+        return self.match(first, second)
 
     def is_degenerate(self, factors: Factors) -> bool:
         return self.cancellation(factors) > tuning.DEGENERATE

@@ -45,7 +45,7 @@ class Monitor:
         if self.callback is not None and feasible:
             self.offer(run)
         if self._best is not None:
-            self.call(*self._best.model.result(self._best.factors))
+            self.call(*self._best.model.result(self._best.canonical()))
 
     def call(self, result: Any, error: float) -> None:
         """Show the callback a decomposition and its error."""

@@ -48,6 +48,7 @@ def fit(kind: type[Model], request: Request, stack: Stack, monitor: Monitor) -> 
     model, runner, data = _loaded(kind, request, stack, monitor)
     search = Search(model, runner)
     winner, verdict, free = _searched(search)
+    winner.factors = winner.canonical()
     result, error = winner.model.result(winner.factors)
     if not math.isfinite(error):
         raise ValueError(
@@ -114,18 +115,17 @@ def _report(
         replicated=verdict.replicated or None,
         discounted=discounted,
         options=model.request.options.loss | {"sigma": has_sigma(model.data.stack)},
-        degenerate=search.is_degenerate(winner),
+        degenerate=search.evidence.is_degenerate(winner),
     )
     others = [run for run in runs if winner.is_independent_of(run) and run.loss < math.inf]
     if not others:
         return report
-    nearest = max(others, key=partial(search.agreement, winner))
-    own = model.canonical(winner.factors)
+    nearest = max(others, key=partial(search.evidence.agreement, winner))
     shared = [name for name in model.SHARED if name not in model.request.structure.twins]
-    pairs = ((getattr(own, name)[0], getattr(nearest.factors, name)[0]) for name in shared)
+    pairs = ([getattr(run.factors, name)[0] for run in (winner, nearest)] for name in shared)
     return replace(
         report,
         replicated=verdict.replicated,
-        agreement=search.agreement(winner, nearest),
+        agreement=search.evidence.agreement(winner, nearest),
         component_agreement=tuple(cosine for pair in pairs for cosine in matched_cosines(*pair)),
     )

@@ -26,10 +26,18 @@ class Runner:
     monitor: Monitor
     reweigh: Callable[[Model, Factors], Model] | None = None  # for a robust loss
 
-    def warm_up(self, objective: Objective, terms: Terms, factors: Factors) -> Factors:
+    def warm_up(
+        self,
+        objective: Objective,
+        terms: Terms,
+        factors: Factors,
+        *,
+        enough: float = 0.0,
+        iterations: int = tuning.WARM_UP_ITERATIONS,
+    ) -> Factors:
         descent = Descent.at(objective, terms, factors, self.room)
-        for _ in range(min(tuning.WARM_UP_ITERATIONS, self.options.n_iter_max)):
-            if descent.converged(tuning.WARM_UP_TOL).all():
+        for _ in range(min(iterations, self.options.n_iter_max)):
+            if (descent.converged(tuning.WARM_UP_TOL) | (descent.costs[-1] < enough)).all():
                 break
             descent.iterate()
         return descent.point.factors
@@ -87,7 +95,9 @@ class Runner:
     def _is_settled(self, run: Run, descent: Descent) -> bool:
         """The convergence rule, for the gain of a whole stage."""
         gain, iterations = descent.costs[0][0] - descent.costs[-1][0], len(descent.costs) - 1
-        share = window_gain(self.options.tol) * min(iterations / tuning.WINDOW, 1.0)
+        # Compressing the data again costs as much as a window of iterations.
+        windows = min(iterations / tuning.WINDOW, 1.0) if self.reweigh else 1.0
+        share = window_gain(self.options.tol) * windows
         least = max(share, self.options.tol) * abs(run.loss) + tuning.UNRESOLVED**2
         return bool(gain <= least * self.energy)
 
@@ -110,9 +120,14 @@ class Runner:
         return (float(cost[0]) + stage.outside) / self.energy
 
     def descend(
-        self, runs: list[Run], stage: Stage, descent: Descent, leader: Run | None
+        self,
+        runs: list[Run],
+        stage: Stage,
+        descent: Descent,
+        leader: Run | None,
+        bar: float = math.inf,
     ) -> Descent:
-        """Iterate until each run has a reason to stop."""
+        """Iterate until each run has a reason to stop, such as no promise to reach the ``bar``."""
         while True:
             # A stage begins where the last one ended, which is no further iteration.
             fresh = len(descent.costs) > 1 or not runs[0].losses
@@ -122,16 +137,17 @@ class Runner:
                 run.factors = stage.expand(descent.factors(at))
             if fresh:
                 self.monitor.step(min(runs, key=lambda run: run.loss), stage.feasible)
-            self._set_reasons(runs, stage, descent, leader)
+            self._set_reasons(runs, stage, descent, leader, bar)
             active = [at for at, run in enumerate(runs) if not run.reason]
             if not active:
                 return descent
             if len(active) == 1 < len(runs):  # other numbers of runs would make JAX compile again
+                bar = min(bar, *(run.tie for run in runs))
                 runs, descent = [runs[active[0]]], descent.only(active)
             descent.iterate()
 
     def _set_reasons(
-        self, runs: list[Run], stage: Stage, descent: Descent, leader: Run | None
+        self, runs: list[Run], stage: Stage, descent: Descent, leader: Run | None, bar: float
     ) -> None:
         """Give each run the first reason that it has to stop, or none."""
         tol = self.options.tol
@@ -141,7 +157,7 @@ class Runner:
         converged = descent.converged(least_gain, stage.outside)
         stagnated = descent.stagnated(tol, stage.outside, self.energy)
         recent, latest = descent.gain(4) / self.energy, descent.gain(2) / self.energy
-        bar = min(run.tie for run in [*runs, leader] if run)
+        bar = min(bar, *(run.tie for run in [*runs, leader] if run))
         # On a large problem, a slow descent must gain more to be worth its work.
         size = (stage.objective.size.gradient / tuning.LARGE_GRADIENT) ** 2
         worthwhile = min(size * 3 * window_gain(tol), tuning.WORTHWHILE) * (size > 1)
@@ -174,4 +190,4 @@ def _has_matched(run: Run, leader: Run, stage: Stage) -> bool:
     # A descent approaches its minimum from above, but a growing coupling approaches it from below.
     excess = abs(run.loss - leader.loss) if stage.coupling else run.loss - leader.loss
     tied = 0 <= excess <= leader.tie - leader.loss
-    return tied and run.model.match(leader.factors, run.factors) >= tuning.SAME_MINIMUM
+    return tied and run.model.resemblance(leader.factors, run.factors) >= tuning.SAME_MINIMUM

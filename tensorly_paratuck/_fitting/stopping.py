@@ -10,25 +10,45 @@ from .verdict import Run, Verdict
 class Standing(Enum):
     """How the best fit so far compares with the noise that the data shows."""
 
-    ONLY_NOISE = "it is exact, or leaves only white noise"
+    EXACT = "it is exact, and stands clear of ambiguous fits"
+    ONLY_NOISE = "it leaves only white noise, if any"
     UNKNOWN = "it cannot be compared with a noise level"
+    DEGENERATE = "it cannot be compared with a noise level, and is degenerate"
     ABOVE_NOISE = "it is well above the noise level"
 
 
 def is_over(count: int, limit: int, standing: Standing, verdict: Verdict) -> bool:
     """Whether so many starts suffice. The nearer the best fit is to the noise, the fewer do."""
+    if standing is Standing.EXACT:  # further starts can only repeat it, so they must be cheap
+        return count >= limit or verdict.is_settled or limit <= tuning.FEW_STARTS
     if standing is Standing.UNKNOWN:
         return count >= limit or (verdict.is_settled and count > tuning.EARLY * limit)
+    if standing is Standing.DEGENERATE:
+        return count >= limit
     # The noise shows that a better fit, or the same one again, is there to find.
     limit = max(limit, tuning.CANDIDATES)
     return count >= limit or (verdict.is_settled and standing is Standing.ONLY_NOISE)
 
 
-def standing_of(model: Model, best: Run, degenerate: bool) -> Standing:
-    """A degenerate fit stands one step lower, since it may be on its way to no minimum at all."""
-    floor = model.noise_floor
-    exact = best.is_exact or best.loss < tuning.UNRESOLVED**2
-    comparable = floor and best.loss >= floor[0] and not model.terms.structure.is_penalised
-    if exact or (floor and comparable and best.loss <= floor[1]):
+def noise_standing(model: Model, best: Run, degenerate: bool) -> Standing:
+    """A degenerate fit stands lower, since it may be on its way to no minimum at all."""
+    if is_above_noise(model, best):
+        return Standing.ABOVE_NOISE
+    floor = _floor(model)
+    if _is_rounding(best) or (floor and best.loss >= floor[0]):
         return Standing.UNKNOWN if degenerate else Standing.ONLY_NOISE
-    return Standing.ABOVE_NOISE if comparable or degenerate else Standing.UNKNOWN
+    return Standing.DEGENERATE if degenerate else Standing.UNKNOWN
+
+
+def is_above_noise(model: Model, run: Run) -> bool:
+    """Whether a fit that left only noise would be better by more than a tie."""
+    floor = None if _is_rounding(run) else _floor(model)
+    return floor is not None and run.loss > (1 + tuning.TIE) * floor[1]
+
+
+def _floor(model: Model) -> tuple[float, float] | None:
+    return None if model.terms.structure.is_penalised else model.noise_floor
+
+
+def _is_rounding(run: Run) -> bool:
+    return run.is_exact or run.loss < tuning.UNRESOLVED**2

@@ -22,6 +22,7 @@ class Run:
     factors: Factors = None  # in the data's coordinates
     losses: list[float] = field(default_factory=list)  # as shares of the data's energy
     reason: str = "failed"  # why its last descent ended
+    parent: "Run | None" = None  # of whose factors its start is a perturbation
 
     @property
     def loss(self) -> float:
@@ -37,34 +38,41 @@ class Run:
         margin = tuning.TIE * min(self.loss, abs(1 - self.loss))
         return max(self.loss + margin, self.model.exact**2, tuning.UNRESOLVED**2)
 
+    def canonical(self) -> Factors:
+        """The factors exactly within their constraints, and in canonical form."""
+        return self.model.canonical(self.model.terms.projected(self.factors)[0])
+
+    @property
+    def ancestor(self) -> "Run":
+        return self.parent.ancestor if self.parent else self
+
     def is_independent_of(self, other: "Run") -> bool:
-        """Two starts without any randomness prove nothing."""
-        return other is not self and (self.start.random or other.start.random)
+        """Two runs prove nothing if they share an ancestor, or if neither has any randomness."""
+        first, second = self.ancestor, other.ancestor
+        return first is not second and (first.start.random or second.start.random)
 
 
 class Verdict(NamedTuple):
-    replicated: bool
+    replicated: bool | None
     rival: float | None = None  # the agreement of a run with the same loss, but other factors
 
     @property
     def is_settled(self) -> bool:
         """Whether more starts could change it only by finding a lower loss."""
-        return self.replicated or self.rival is not None
+        return bool(self.replicated) or self.rival is not None
 
 
 def judge(
     winner: Run,
     finished: Sequence[Run],
     agreement: Callable[[Run, Run], float],
-    is_unique: Callable[[Run], bool],
+    is_proven: Callable[[Run], bool],
 ) -> Verdict:
     """Whether an independent run reached the same factors, and none reached others as good.
 
-    Where many factors fit equally well, some of many runs would lie near the winner by chance. An
-    exact fit that is shown to be unique needs no other run.
+    Where many factors fit equally well, some of many runs would lie near the winner by chance. A
+    fit that is proven to be the only one needs no other run.
     """
-    if winner.is_exact and is_unique(winner):
-        return Verdict(True)
     tied = [run for run in finished if run is not winner and run.loss <= winner.tie]
     rounding = max(winner.model.exact, tuning.UNRESOLVED / 10) ** 2
     noise = winner.loss / winner.model.data.stack.entries  # the variance of one entry
@@ -76,4 +84,5 @@ def judge(
             if score < (tuning.SAME_MINIMUM if equal else tuning.SAME_FACTORS):
                 return Verdict(False, score)
     independent = filter(winner.is_independent_of, tied)
-    return Verdict(any(agreement(winner, run) >= tuning.SAME_FACTORS for run in independent))
+    repeated = any(agreement(winner, run) >= tuning.SAME_FACTORS for run in independent)
+    return Verdict(repeated or is_proven(winner))

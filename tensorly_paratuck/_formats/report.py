@@ -55,10 +55,10 @@ class Report:
     fixed : tuple of str
         The names of the factors that were wholly known.
     replicated : bool or None
-        ``True`` if an independent start reached the same loss and factors, or if the fit is exact
-        and the rank conditions or the known factors show it to be unique. ``False`` if the search
-        ended without that, or found other factors with the same loss. ``None`` if nothing was
-        compared, as with ``n_starts=1`` or a given ``init``.
+        ``True`` if an independent start reached the same loss and factors, or if the fit leaves
+        only noise and the algebraic method or the known factors show it to be the only one.
+        ``False`` if the search ended without that, or found other factors with the same loss.
+        ``None`` without evidence either way, as with most fits from one start or a given ``init``.
     agreement : float or None
         The factor match score between the result and the nearest other start.
     component_agreement : tuple of float, or None

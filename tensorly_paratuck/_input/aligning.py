@@ -28,6 +28,8 @@ def aligned(
     order = order_of(parts["data"].keys, wanted.slices, "the slices of the data")
     parts = {name: part.with_slices_in(order) for name, part in parts.items()}
     data = parts["data"]
+    if not any(any(data.labels(axis)) for axis in MATRIX_AXES):
+        return parts, Labels({"slices": data.keys}, data.names)
 
     if data.layout.ragged:  # the rows need not agree between slices, only with the model's
         matching = wanted.rows and len(wanted.rows) == len(data)

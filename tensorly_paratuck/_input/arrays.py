@@ -235,7 +235,12 @@ def power_of_two(size: float) -> float:
 
 def largest(arrays: list[Array]) -> list[float]:
     """The largest magnitude in each array."""
-    return xp.scalars(tl.stack([abs(array).max() for array in arrays])) if arrays else []
+    return xp.scalars(_magnitudes(arrays)) if arrays else []
+
+
+@xp.stage
+def _magnitudes(arrays: list[Array]) -> Array:
+    return tl.stack([abs(array).max() for array in arrays])
 
 
 def peak(array: Array) -> float:

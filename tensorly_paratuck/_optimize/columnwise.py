@@ -25,6 +25,7 @@ from .terms import Penalty
 from .trees import chosen, each, per_problem
 
 SWEEPS = 5  # to an iteration, which makes one report to the host
+FASTEST = 1.0  # the lowest ratio of successive gains that is trusted to hold
 RESTART_EVERY = 16  # iterations between attempts to restart single slices
 # Tied factors and penalties may curve more than the quadratic says. So a plain sweep that fails
 # shortens the steps, and each that succeeds lengthens them a little.

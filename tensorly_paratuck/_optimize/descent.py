@@ -11,7 +11,8 @@ from .loss import Terms
 from .objective import Factors, Objective, Point, Size
 from .trees import chosen, pick
 
-# A step is a module with RESTART_EVERY, begin and iterate. These also tell their work and numbers.
+# A step is a module with RESTART_EVERY, FASTEST, begin and iterate.
+# These also tell their work and numbers.
 STEPS: tuple[Any, ...] = (gauss_newton, lbfgs)
 
 
@@ -28,6 +29,7 @@ class Descent:
     progress: np.ndarray  # the share of the cost that the last iteration removed or predicted
     restarted: np.ndarray  # whether the slices were tried afresh since progress stalled
     restarts: int = 0  # so far
+    rate: np.ndarray | float = 1.0  # by which the next iteration's progress should be less
 
     @classmethod
     def at(
@@ -47,9 +49,8 @@ class Descent:
         objective, terms, point = self.objective, self.terms, self.point
         # All the problems restart together, so in a large batch the first few to stall wait.
         stalled = ((self.progress < tuning.STALLED) & ~self.restarted).mean()
-        restart = (
-            stalled >= 1 / tuning.SIDE_BY_SIDE or len(self.costs) % self.step.RESTART_EVERY == 0
-        )
+        due = len(self.costs) % self.step.RESTART_EVERY == 0
+        restart = due or stalled >= 1 / tuning.SIDE_BY_SIDE
         with xp.without_autograd():
             if restart and objective.size.restarts:
                 fresh = objective.restart_slices(point, terms.bounds, self.restarts)
@@ -60,6 +61,8 @@ class Descent:
         if restart:  # whose gain the step's own progress leaves out
             progress = np.fmax(progress, 1 - costs / self.costs[-1])
         self.restarted = (progress < tuning.STALLED) & (restart | self.restarted)
+        known = np.isfinite(self.progress) & (progress < self.progress)
+        self.rate = np.where(known, progress / self.progress, 1.0).clip(self.step.FASTEST)
         self.progress = progress
         self.costs.append(costs)
 
@@ -70,18 +73,19 @@ class Descent:
         return self.costs[-1 - iterations] - self.costs[-1]
 
     def converged(self, tol: float, outside: float = 0.0) -> np.ndarray:
-        """Whether the last iteration gained less than ``tol`` of the loss.
+        """Whether the last iteration gained less than ``tol`` of the loss, or the next one would.
 
         ``outside`` is the part of the loss that the descent does not see.
         """
         costs = self.costs[-1]
-        return self.restarted & (self.progress * costs < tol * abs(costs + outside))
+        return self.restarted & (self.rate * self.progress * costs < tol * abs(costs + outside))
 
     def stagnated(self, tol: float, outside: float, energy: np.ndarray | float) -> np.ndarray:
         """Whether a window of iterations gained next to nothing, or rounding ends the gains."""
         loss = abs(self.costs[-1] + outside)
         rounding = (loss < tuning.UNRESOLVED**2 * energy) & (self.gain(3) < loss)
-        return rounding | (self.restarted & (self.gain(tuning.WINDOW) < window_gain(tol) * loss))
+        gain = self.gain(_window(self.objective.size))
+        return rounding | (self.restarted & (gain < window_gain(tol) * loss))
 
     def factors(self, at: int) -> Factors:
         """Those of one of the problems."""
@@ -99,12 +103,19 @@ class Descent:
             costs=[costs[indices] for costs in self.costs],
             progress=self.progress[indices],
             restarted=self.restarted[indices],
+            rate=1.0,
         )
 
 
 def window_gain(tol: float) -> float:
     """The share of the loss that a window of iterations must gain for a descent to go on."""
     return tuning.WINDOW_GAIN * min(tol / tuning.DEFAULT_TOL, 1.0)
+
+
+def _window(size: Size) -> int:
+    """It is shorter where an iteration's arithmetic takes longer than its calls."""
+    window = round(tuning.WINDOW * tuning.ITERATION / iteration_work(size))
+    return min(max(window, tuning.SHORTEST_WINDOW), tuning.WINDOW)
 
 
 def iteration_work(size: Size) -> float:
@@ -121,7 +132,7 @@ def _step(size: Size, terms: Terms, count: int, room: float) -> Any:
     smallest = min(STEPS, key=lambda step: step.numbers(size))
     steps = [step for step in STEPS if step is smallest or count * step.numbers(size) <= room]
     least = min(step.work(size, count) for step in steps)
-    return next(step for step in steps if step.work(size, count) <= tuning.COST_RATIO * least)
+    return next(step for step in steps if step.work(size, count) <= size.advantage * least)
 
 
 @xp.stage

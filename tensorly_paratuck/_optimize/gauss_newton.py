@@ -13,6 +13,7 @@ from .objective import Factors, Objective, Point, Size, news
 from .trees import chosen, each, per_problem
 
 RESTART_EVERY = 4  # iterations between attempts to restart single slices, which cost about one
+FASTEST = 1e-3  # the lowest ratio of successive gains that is trusted to hold
 FAR_DAMPING, NEAR_DAMPING = 1e-2, 1e-4  # to begin with
 DAMPING_FALL, DAMPING_RISE = 0.2, 5.0  # the extremes of Nielsen's rule
 MOST_DAMPING = 1e12  # beyond which a step is under the rounding error

@@ -22,6 +22,7 @@ STEPS = 5  # to an iteration, which shares one preconditioner and one report to 
 MEMORY = 10  # pairs of a step and the gradient's change; more cost more than they save
 SHRINK = 0.3  # of the step's length after a failure, which each success undoes once
 FIRST_SCALE = 0.4  # every block alone would remove the same residual, so all together overshoot
+FASTEST = 1e-2  # the lowest ratio of successive gains that is trusted to hold
 RESTART_EVERY = 8  # iterations between attempts to restart single slices, which cost about two
 
 

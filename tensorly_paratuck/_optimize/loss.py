@@ -73,7 +73,7 @@ class Terms:
     def evaluate(self, objective: Objective, factors: Factors) -> Point:
         point = objective.evaluate(factors)
         structure = self.structure
-        if not structure.terms and not structure.partly_known:
+        if structure.only_fixes:
             return point
         return _completed(point, self.bounds, self.frames, self.energy, structure=structure)
 

@@ -75,6 +75,7 @@ class Size(NamedTuple):
     gauss_newton_numbers: float
     unknowns: int
     restarts: bool  # whether slices have unknowns of their own to try afresh
+    advantage: float  # how many times fewer iterations Gauss-Newton needs than L-BFGS
 
 
 class Objective(Protocol):

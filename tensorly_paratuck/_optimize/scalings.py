@@ -77,19 +77,22 @@ def rescaled(
     """Multiply a factor's vectors by ``scale`` (n, R) as far as allowed, and keep the model."""
     rank = tuple(getattr(factors, side[0]).shape[-1] if side else 1 for side in structure.sides)
 
-    def spread(logs: Array, signs: bool) -> Array:
-        moves, places = scalings(structure, rank, order, signs)
+    of_sizes, places = scalings(structure, rank, order, signs=False)
+    of_signs, _ = scalings(structure, rank, order, signs=True)
+    if not of_sizes[places[name]].any() and not of_signs[places[name]].any():
+        return factors
+
+    def spread(logs: Array, moves: np.ndarray) -> Array:
         return logs @ xp.asarray(moves[places[name]], logs)
 
-    sizes = tl.exp(spread(tl.log(one_if_zero(abs(scale))), signs=False))
+    sizes = tl.exp(spread(tl.log(one_if_zero(abs(scale))), of_sizes))
     if xp.is_complex(scale):
-        sizes = sizes * tl.exp(1j * spread(xp.arctan2(scale.imag, scale.real), signs=True))
+        sizes = sizes * tl.exp(1j * spread(xp.arctan2(scale.imag, scale.real), of_signs))
     else:
-        sizes = sizes * (1 - 2 * (spread(xp.asarray(scale < 0, scale), signs=True) % 2))
+        sizes = sizes * (1 - 2 * (spread(xp.asarray(scale < 0, scale), of_signs) % 2))
 
     moved = {}
     for other in structure.NAMES:
         M = getattr(factors, other)
-        own = sizes[:, scalings(structure, rank, order, False).places[other]]
-        moved[other] = M * own.reshape((len(own), -1, M.shape[-1]))
+        moved[other] = M * sizes[:, places[other]].reshape((len(sizes), -1, M.shape[-1]))
     return factors._replace(**moved)

@@ -155,6 +155,11 @@ class Structure:
         kept = [(name, term) for name, term in self.of_kind(Penalty) if name in self.NAMES]
         return replace(self, terms=tuple(p for p in self.terms if p in kept or p in self.bounds))
 
+    @property
+    def only_fixes(self) -> bool:
+        """Whether nothing restricts the factors that are not wholly known."""
+        return not self.terms and not self.partly_known
+
     def restricts(self, name: str) -> bool:
         """Whether known entries or a term depend on more of a factor than its vectors' norms."""
         terms = [term for own, term in self.terms if own == name]

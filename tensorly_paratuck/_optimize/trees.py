@@ -38,6 +38,12 @@ def pick(tree: Tree, indices: Array) -> Tree:
     return each(lambda array: array[indices], tree)
 
 
+@xp.stage
+def only(tree: Tree) -> Tree:
+    """The arrays of a single problem, without their first axis."""
+    return each(lambda array: array[0], tree)
+
+
 def per_problem(values: Array, like: Array) -> Array:
     """(n,) to (n, 1, ..., 1), which broadcasts against ``like``."""
     return values.reshape((-1,) + (1,) * (like.ndim - 1))

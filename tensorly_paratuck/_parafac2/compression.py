@@ -68,8 +68,23 @@ def first_batches(data: Slices, rank: int) -> tuple[tuple[Batch, ...], bool]:
         return (batches if data.weighted else with_row_weights(batches)), True
     basis = orthonormal(generic((data.stack.shape[2], count), data.stack.like))
     for _ in range(SKETCHES - 1):
-        basis = leading_columns(data.sketch(basis), count=count)
+        basis = _shifted_power_step(data.sketch(basis), basis)
     return with_row_weights(data.sketch(basis)), False
+
+
+def _shifted_power_step(batches: tuple[Batch, ...], basis: Array) -> Array:
+    """A basis nearer to the leading one.
+
+    Half of the least eigenvalue within the basis is the largest shift that is safe for any data.
+    It widens the relative gap to the noise, which saves passes.
+    """
+    image = _times_gram(batches, basis)
+    return orthonormal(image - xp.eigenvalues(basis.mT @ image)[0] / 2 * basis)
+
+
+def _times_gram(batches: tuple[Batch, ...], basis: Array) -> Array:
+    """Σ X_kᵀ X_k times a basis."""
+    return sum(batch.transposed_times(batch.times(basis[None]))[0] for batch in batches)
 
 
 def with_row_weights(batches: tuple[Batch, ...]) -> tuple[Batch, ...]:
@@ -85,13 +100,10 @@ def leading_columns(batches: tuple[Batch, ...], *, count: int) -> Array:
     columns, like = batches[0].shape[2], batches[0].like
     if columns <= max(WIDE, count):
         return signed_columns(leading_eigenvectors(sum(X.gram() for X in batches), count))
-
-    def times_gram(basis: Array) -> Array:
-        return sum(batch.transposed_times(batch.times(basis[None]))[0] for batch in batches)
-
     basis = generic((columns, min(count + SPARE, columns)), like)
-    basis = xp.repeat(POWER_STEPS, lambda basis: orthonormal(times_gram(basis)), basis)
-    return signed_columns(basis @ leading_eigenvectors(basis.mT @ times_gram(basis), count))
+    basis = xp.repeat(POWER_STEPS, partial(_shifted_power_step, batches), basis)
+    inside = basis.mT @ _times_gram(batches, basis)
+    return signed_columns(basis @ leading_eigenvectors(inside, count))
 
 
 def in_columns(batches: tuple[Batch, ...], basis: Array) -> tuple[Batch, ...]:

@@ -45,6 +45,14 @@ def rotation(products: Whitened) -> Array:
 
 
 @xp.stage
+def resampled_rotation(products: Whitened, weights: Array, draw: Array) -> Array:
+    """The same with the slices weighted (K, 1, 1), and from the turn that a draw (R, R) gives."""
+    turn = xp.orthonormal(draw)
+    left = products.left @ turn
+    return rotation(Whitened(weights * (turn.mT @ products.core @ turn), left, left))
+
+
+@xp.stage
 def completed(scores: Array, C: Array, B: Array | None, *, signed: bool | None) -> Factors:
     """A and B for square C (n, R, R): the lengths of the profiles, and their mean angles.
 

@@ -1,5 +1,7 @@
 """The factor match score of two PARAFAC2 fits to the same slices."""
 
+import math
+
 import tensorly as tl
 
 from .. import _backend as xp
@@ -14,6 +16,19 @@ from .projections import completed
 def match(batches: tuple[Batch, ...], first: Factors, second: Factors) -> float:
     cosines, norms = _components(batches, first, second)
     return min(1.0, float(_score(cosines, norms, best_order(cosines))))
+
+
+def resemblance(first: Factors, second: Factors) -> float:
+    """The same as if the profiles had the same shapes, which needs no pass over the data."""
+    cosines, norms = _weights_and_loadings(first, second)
+    return min(1.0, float(_score(cosines, norms, best_order(cosines))))
+
+
+@xp.stage
+def _weights_and_loadings(first: Factors, second: Factors) -> tuple[Array, Array]:
+    energies = (math.prod(abs2(M[0]).sum(0) for M in fit[:3]) for fit in (first, second))
+    of_weights = column_cosines(abs(first.A[0]), abs(second.A[0]))
+    return of_weights * column_cosines(first.C[0], second.C[0]), tl.sqrt(tl.stack(list(energies)))
 
 
 @xp.stage

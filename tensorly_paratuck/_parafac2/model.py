@@ -9,7 +9,6 @@ from typing import cast
 import tensorly as tl
 
 from .. import _backend as xp
-from .._algebraic.routes import Route
 from .._backend import Array
 from .._fitting.model import Doubt, Model, Stage, Start, WarmUp
 from .._fitting.request import Request
@@ -19,14 +18,13 @@ from .._linalg import orthonormal, polar
 from .._optimize import lbfgs, tuning
 from .._optimize.loss import Terms
 from .._optimize.objective import Size
-from .._paratuck2.uniqueness import meets_conditions
 from .._storage.batches import Batch, entries, sketched
 from .._storage.in_memory import padded
 from .._storage.memory import held_rows
 from .._storage.slices import Slices
 from .._subspaces.completion import Smoother, shared_columns
 from .._subspaces.compression import noise_floor, unexplained, width
-from .._warnings import ConvergenceWarning, UniquenessWarning
+from .._warnings import ConvergenceWarning
 from . import coupling, projections, request
 from .canonical import canonical, symmetric
 from .compression import (
@@ -38,15 +36,14 @@ from .compression import (
     with_row_weights,
 )
 from .factors import Factors, cancellation, in_basis
-from .guesses import whitened_products
-from .matching import match
+from .matching import match, resemblance
 from .objective import Objective, size_of
 from .profile_start import profile_start
 from .results import decomposition
 from .signs import unsigned
 from .starts import POSITIVE_WEIGHTS, Starts
 from .structure import Structure
-from .uniqueness import FEWEST_SLICES, ambiguity
+from .uniqueness import FEWEST_SLICES, ambiguity, clearance
 
 SMALL = 2**15  # entries under which compressing the columns saves no time
 NOISE_BIAS = 0.25  # by which the count of the noise's degrees of freedom may be off
@@ -264,19 +261,28 @@ class Parafac2Model(Model):
     def match(self, first: Factors, second: Factors) -> float:
         return match(self.batches, first, second)
 
+    def resemblance(self, first: Factors, second: Factors) -> float:
+        # Missing rows and constraints leave the profiles more freedom than the factors show.
+        shaped = self.structure.shapes_profiles and bool(first.P or second.P)
+        plain = not self.data.weighted and not shaped
+        return resemblance(first, second) if plain else self.match(first, second)
+
     def cancellation(self, factors: Factors) -> float:
         return float(cancellation(factors))
 
-    def is_unique(self, factors: Factors, error: float) -> bool:
-        """The cross-products of the slices are a symmetric DEDICOM."""
-        if any(X.weights is not None for X in self._shortened[0]) or self._ambiguity():
-            return False
-        products, R = whitened_products(self.columns.scores).core, self.request.rank
-        route = Route("symmetric", R, R)
-        return "C" in self.structure.fixed or meets_conditions(products, route, error)
+    def clearance(self, factors: Factors) -> float:
+        if any(self.ambiguities(factors)):
+            return 0.0
+        return float(clearance(factors, known_c=self.is_regression))
 
-    def _ambiguity(self) -> str | None:
-        return ambiguity(self.columns.scores, self.data.stack.heights, self.structure, self.exact)
+    @property
+    def is_regression(self) -> bool:
+        return "C" in self.structure.fixed
+
+    def ambiguities(self, factors: Factors) -> Iterator[str]:
+        scores, heights = self.columns.scores, self.data.stack.heights
+        reason = ambiguity(scores, heights, self.structure, self.exact)
+        return iter([reason] if reason and not self.structure.fixed else [])
 
     @property
     def noise(self) -> float:
@@ -284,11 +290,8 @@ class Parafac2Model(Model):
         return math.sqrt(self.columns.rest / (1 - R / J)) if R < J else math.inf
 
     def doubts(self, factors: Factors, warm_up: WarmUp) -> Iterator[Doubt]:
-        if self.structure.fixed:
-            return
-        if reason := self._ambiguity():
-            yield f"Other factors fit equally well: {reason}", UniquenessWarning
-        if self.request.options.n_iter_max and self._signs_gain_little(factors, warm_up):
+        judged = self.request.options.n_iter_max and not self.structure.fixed
+        if judged and self._signs_gain_little(factors, warm_up):
             message = (
                 "Many of the slices' weights in A are negative, yet positive ones fit almost as "
                 "well, and are easier to read. If they cannot be negative, set nn_modes=[0]."
@@ -296,20 +299,28 @@ class Parafac2Model(Model):
             yield message, ConvergenceWarning
 
     def _signs_gain_little(self, factors: Factors, warm_up: WarmUp) -> bool:
-        if any(map(self.structure.restricts, "AP")) or float(factors.A.min()) >= 0:
+        if any(map(self.structure.restricts, "AP")):
             return False
-        factors = self.canonical(factors)
         if float(xp.asarray(factors.A < 0, factors.A).mean()) < NEGATIVE:
             return False
         coarse = self.coarse
         factors = coarse.reduce(projections.carried(factors, self._shortened[0]))
         objective = replace(cast(Objective, coarse.objective), structure=POSITIVE_WEIGHTS)
         positive = Terms.of(POSITIVE_WEIGHTS, {"A": factors.A.shape[1:]}, factors.A)
-        fresh = coarse.reduce(self._starter(warm_up).rotation(1))
-        starts = factors._replace(A=abs(factors.A)), fresh
-        fits = [warm_up(objective, positive, warm_up(objective, positive, own)) for own in starts]
-        signed, *costs = (float(objective.evaluate(own).cost[0]) for own in (factors, *fits))
-        return min(costs) + coarse.outside < LITTLE**2 * (signed + coarse.outside)
+
+        def cost(factors: Factors) -> float:
+            return float(objective.evaluate(factors).cost[0])
+
+        enough = LITTLE**2 * (cost(factors) + coarse.outside) - coarse.outside
+
+        def comes_near(start: Factors) -> bool:
+            for _ in range(2):
+                start = warm_up(objective, positive, start, enough=enough)
+            return cost(start) < enough
+
+        if comes_near(factors._replace(A=abs(factors.A))):
+            return True
+        return comes_near(coarse.reduce(self._starter(warm_up).rotation(1)))
 
     def canonical(self, factors: Factors) -> Factors:
         """With positive weights wherever their signs do not matter."""
@@ -323,7 +334,6 @@ class Parafac2Model(Model):
         return unsigned(batches, projections.carried(factors, batches), self.exact**2 * self.energy)
 
     def result(self, factors: Factors) -> tuple[FittedParafac2Tensor, float]:
-        factors = self.canonical(self.terms.projected(factors)[0])
         normalise = bool(self.request.options.arguments["normalize_factors"])
         return decomposition(self.data, factors, self.scaling, normalise, self.terms)
 

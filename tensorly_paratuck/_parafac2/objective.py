@@ -12,7 +12,7 @@ from .._backend import Array
 from .._linalg import finite_or, polar, rough_polar, stack_rows, times_right
 from .._optimize.objective import Bounds, Point, Size, Update
 from .._optimize.trees import each
-from .._optimize.tuning import ELEMENTWISE, SMALL_MATRIX
+from .._optimize.tuning import ADVANTAGE, ELEMENTWISE, SMALL_MATRIX
 from .._storage.batches import Batch, Dense, by_batch, entries, inner, weighs_entries
 from . import gauss_newton, preconditioner, sweeps, weights
 from .factors import Factors, cores
@@ -107,6 +107,8 @@ def size_of(shape: tuple[int, int, int], work: int, R: int, precise: bool, held:
         gauss_newton_numbers=5 * K * own * shared + 8 * shared**2,
         unknowns=(K + R + J + held) * R,
         restarts=True,
+        # L-BFGS solves for the projections exactly, which under noise makes up for half of it.
+        advantage=ADVANTAGE if precise else ADVANTAGE / 2,
     )
 
 

@@ -12,6 +12,7 @@ from .._input.arrays import peak
 from .._input.stack import cropped
 from .._linalg import abs2, energy, one_if_zero, orthonormal, polar
 from .._optimize.loss import Terms
+from .._optimize.trees import only
 from .._storage.batches import Dense, by_batch, missing_rows
 from .._storage.slices import Slices, places, relative_error
 from .factors import Factors, cores
@@ -23,7 +24,7 @@ def decomposition(
     """The model in the user's order, scale and dtype, and its relative error. It takes a pass."""
     dtype = data.stack.dtype
     like = data.stack.like
-    parts = scaling.outward({name: getattr(factors, name)[0] for name in "ABC"})
+    parts = scaling.outward(only({name: getattr(factors, name) for name in "ABC"}))
     weights = xp.zeros((factors.A.shape[-1],), like) + 1
     if normalise:
         for name in sorted(parts.keys() - scaling.held):

@@ -47,20 +47,21 @@ class Starts:
         """The starts that ``init`` asks for, in order."""
         options, core = self.model.request.options, self.columns.scores
         size = len(core), core.itemsize, options.memory_limit, self._noise > NOISY
-        later = [Start("random", self.random), Start("signed", partial(self.random, signed=True))]
+        random = Start("random", self.random)
+        signed = Start("signed", partial(self.random, signed=True))
         rotation = Start("rotation", self.rotation, random=False)
         if options.init == "algebraic":
             self.route.check(*size)
             return iter([Start("algebraic", self.algebraic)])
         if options.init == "random":
-            return itertools.repeat(later[0])
+            return itertools.repeat(random)
         if options.init == "svd":  # the leading singular vectors, and then turns of them
             starts = itertools.chain(
-                [Start("", self.svd, random=False), rotation], itertools.repeat(later[0])
+                [Start("", self.svd, random=False), rotation], itertools.repeat(random)
             )
             return (start._replace(kind="svd") for start in starts)
 
-        first = [rotation]
+        first = [rotation._replace(again=Start("resampled", partial(self.rotation, resample=True)))]
         if self._known_c is not None:
             first.insert(
                 0, Start("regression", partial(self._from_shared, None, True), random=False)
@@ -70,8 +71,10 @@ class Starts:
             and self._noise < LITTLE_NOISE
             and self.route.affordable(*size, insist=False)
         ):
-            first = [Start("algebraic", self.algebraic, random=False), later[0], rotation]
-        return itertools.chain(first, itertools.cycle(later))
+            first = [Start("algebraic", self.algebraic, random=False), random, rotation]
+        # Most data has positive weights, so the first turn of the other kind is short.
+        first += [random, signed._replace(together=1)]
+        return itertools.chain(first, itertools.cycle([random, signed]))
 
     @property
     def route(self) -> Route:
@@ -113,11 +116,20 @@ class Starts:
             factors = chosen(trial.cost < point.cost, trial.factors, factors)
         return self._placed(self.columns.narrow, factors)
 
-    def rotation(self, _: int) -> Factors:
-        """A joint diagonalisation, which is exact if the profiles are orthogonal."""
+    def rotation(self, _: int, resample: bool = False) -> Factors:
+        """A joint diagonalisation, which is exact if the profiles are orthogonal.
+
+        With ``resample`` it begins at a random turn, and the slices have random weights.
+        """
+        if resample:
+            rng, core = self.model.request.options.rng, self._white.core
+            weights = xp.asarray(rng.exponential(size=(len(core), 1, 1)), core)
+            C = guesses.resampled_rotation(self._white, weights, normal(rng, core.shape[1:], core))
+        else:
+            C = guesses.rotation(self._white)
         # A known B is matched by the angles between the profiles, so those are then estimated.
         signed = False if "B" in self.model.request.structure.fixed else None
-        return self._from_shared(guesses.rotation(self._white), signed, 1)
+        return self._from_shared(C, signed, 1)
 
     def svd(self, _: int) -> Factors:
         return self._from_shared(xp.eye(self.route.R, self.columns.scores)[None], None, 1)

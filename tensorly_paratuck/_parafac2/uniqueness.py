@@ -2,11 +2,28 @@
 
 import math
 
+from .. import _backend as xp
+from .._algebraic import symmetric
 from .._backend import Array
+from .._linalg import abs2, independence, outer, spread
 from .._subspaces.ranks import rank_deficit
+from .factors import Factors
 from .structure import Structure
 
 FEWEST_SLICES = 3  # that can make the factors unique
+
+
+@xp.stage
+def clearance(factors: Factors, *, known_c: bool) -> Array:
+    """See ``Model.clearance``. Unless C is known, the products a_r a_s must be independent."""
+    A, B, C = (M[0] for M in factors[:3])
+    energies = math.prod(abs2(M).sum(0) for M in (A, B, C)) * independence(B) * independence(C)
+    if known_c:
+        return energies.min()
+    if len(A) < symmetric.dimension(len(B)):
+        return 0 * energies.min()
+    # Orthogonal profiles leave the weights' signs open, so those cannot tell components apart.
+    return energies.min() * spread(abs(symmetric.distinct(outer(A, A)))) / len(A)
 
 
 def ambiguity(scores: Array, heights: list[int], structure: Structure, exact: float) -> str | None:

@@ -73,9 +73,9 @@ def _balanced_slices(factors: Factors, structure: Structure) -> Factors:
     sign = leading_phase(G)[..., None]
     if terms:  # which are bounds
         sign = abs(sign)
-    pinned = xp.asarray(
-        np.isin(range(G.shape[1]), list(structure.pinned_slices))[:, None], G, "bool"
-    )
+    marks = np.zeros((G.shape[1], 1), bool)
+    marks[list(structure.pinned_slices)] = True
+    pinned = xp.asarray(marks, G, "bool")
     if structure.tied_weights:
         G = tl.where(pinned, G, G * phase(sign.real))
         return factors._replace(G=G, H=G)
@@ -107,7 +107,8 @@ def degeneracies(factors: Factors, *, structure: Structure) -> Array:
     One is the energy of its terms, which grows when they cancel. The other is the largest that a
     term would have if its weights overlapped, which grows when an entry of F runs away.
     """
-    factors = _balanced_slices(factors, structure.loose)
+    if not structure.knows_codes:
+        factors = _balanced_slices(factors, structure.loose)
     A, B, M = factors.A, factors.B, cores(factors)
     image = times_right((adjoint(A) @ A)[:, None] @ M, B.mT @ B.conj())
     whole = abs(xp.dot(flatten(M, 3), flatten(image, 3))) + TINY

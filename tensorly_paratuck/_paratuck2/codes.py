@@ -24,9 +24,10 @@ from .._linalg import (
     kron,
     outer,
     regularised,
-    times_right,
+    spread,
     unit,
 )
+from .._optimize.lbfgs import FASTEST
 from .._optimize.line_scales import evidence_of, line_scales
 from .._optimize.tuning import LARGE_RESIDUAL
 from .._probes import generic
@@ -45,8 +46,8 @@ POWER_STEPS = 4  # for a leading singular vector, which the sweeps then refine
 class Regression(NamedTuple):
     """The slices regressed on the codes. A leading axis runs over tensors, if there are several."""
 
-    rows: Array  # r and s of the m terms that F does not rule out, by columns
-    columns: Array
+    rows: Array  # (m, R): a one at the r of each term that F does not rule out, by columns
+    columns: Array  # (m, S): and at its s
     gram: Array  # of their codes, (..., m, m)
     products: Array  # Σ conj(g_rk h_sk) T_k, (..., S, R I, J)
     energy: Array  # of the slices
@@ -62,30 +63,52 @@ class State(NamedTuple):
     fits: tuple[Array, ...]  # the energy (n,) that each explained after the last three sweeps
 
 
-def start(slices: Array, known: dict[str, Array], draws: Array | None) -> Factors:
-    """Starts for slices (K, I, J), from G (K, R), H (K, S) and any other known factors.
+def start(
+    slices: Array, known: dict[str, Array], draws: Array | None, regress: bool, tol: float = ENOUGH
+) -> tuple[Factors, bool]:
+    """Starts for slices (K, I, J), and whether all of them converged to ``tol``.
 
-    There is one for each of the ``draws`` of B (n, J, S), or else one from the regression. For n
-    tensors (n, K, I, J) there is one each, and a known factor may have that leading axis too.
+    ``known`` holds G (K, R), H (K, S) and any other known factors. ``regress`` asks for a start
+    from the regression, and one follows for each of the ``draws`` of B (n, J, S). For n tensors
+    (n, K, I, J) there is one each, and a known factor may have that leading axis too.
     """
+    regression, state = _first(slices, known, draws, *_terms(known), regress=regress)
+    for _ in range(ROUNDS):
+        state, news = _round(regression, state, fixed=frozenset(known))
+        progress, costs = xp.on_host(news)
+        if np.mean(progress > tol) < STRAGGLERS:
+            break
+        state = _extrapolated(state)
+    G, H = (known[name] + 0 * state.F[:, :1, :1] for name in "GH")
+    converged = (progress <= tol).all() and (costs > LARGE_RESIDUAL).all()
+    return Factors(state.A, state.B, state.F, G, H), bool(converged)
+
+
+def are_independent(known: dict[str, Array]) -> bool:
+    """Whether the codes of one tensor determine each term that a known F does not rule out."""
+    rows, columns = _terms(known)
+    return float(spread(known["G"][:, rows] * known["H"][:, columns])) > DETERMINED
+
+
+def _terms(known: dict[str, Array]) -> tuple[Array, Array]:
+    """The rows and the columns of those terms."""
     R, S = known["G"].shape[-1], known["H"].shape[-1]
     present = np.ones((R, S))
     if "F" in known:
         present = xp.on_host((known["F"] != 0).reshape((-1, R, S)).any(0))
-    columns, rows = (xp.asarray(places, slices, "int64") for places in np.nonzero(present.T))
-    regression, state = _first(slices, known, draws, rows, columns)
-    for _ in range(ROUNDS):
-        state, progress = _round(regression, state, fixed=frozenset(known))
-        if np.mean(xp.on_host(progress) > ENOUGH) < STRAGGLERS:
-            break
-        state = _extrapolated(state)
-    G, H = (known[name] + 0 * state.F[:, :1, :1] for name in "GH")
-    return Factors(state.A, state.B, state.F, G, H)
+    columns, rows = (xp.asarray(places, known["G"], "int64") for places in np.nonzero(present.T))
+    return rows, columns
 
 
 @xp.stage
 def _first(
-    slices: Array, known: dict[str, Array], draws: Array | None, rows: Array, columns: Array
+    slices: Array,
+    known: dict[str, Array],
+    draws: Array | None,
+    rows: Array,
+    columns: Array,
+    *,
+    regress: bool,
 ) -> tuple[Regression, State]:
     """The regression, and factors from the leading singular vectors of its terms Z_rs."""
     R, S = known["G"].shape[-1], known["H"].shape[-1]
@@ -100,7 +123,8 @@ def _first(
     terms = tl.index_update(0 * products, (..., places, slice(None)), found)
     terms, products = (M.reshape((-1, S, R * I, J)) for M in (terms, products))
 
-    B = _leading_row(terms).mT if draws is None else unit(draws, -2)
+    guesses = [_leading_row(terms).mT] if regress else []
+    B = tl.concatenate(guesses if draws is None else [*guesses, unit(draws, -2)])
     B = known["B"] + 0 * B if "B" in known else B  # a copy for each guess
     Zb = _times_b(terms, B, R).swapaxes(1, 2)  # F_rs a_r, (n, R, S, I)
     A = _leading_row(Zb).mT
@@ -110,7 +134,8 @@ def _first(
         A, B = A / u[:, None], B / v[:, None]
     A, F = (known[name] + 0 * M if name in known else M for name, M in [("A", A), ("F", F)])
     state = State(A, B, F, B, (0 * F[:, 0, 0].real,) * 3)
-    return Regression(rows, columns, regularised(gram), products, energy(slices, 3)), state
+    marks = xp.eye(R, gram)[rows], xp.eye(S, gram)[columns]
+    return Regression(*marks, regularised(gram), products, energy(slices, 3)), state
 
 
 def _leading_row(matrices: Array) -> Array:
@@ -130,37 +155,41 @@ def _times_b(terms: Array, B: Array, R: int) -> Array:
 
 @xp.stage
 def _round(regression: Regression, state: State, *, fixed: frozenset[str]) -> tuple[State, Array]:
-    """The state after a few sweeps, and the share (n,) of its cost that each guess last gained."""
-    (n, R, S), rows, columns = state.F.shape, regression.rows, regression.columns
+    """The state after a few sweeps, and for each guess its next gain and its cost, as shares."""
+    n, R, S = state.F.shape
+    rows, columns, gram, products, _ = regression
+
+    def mode_matrix(f: Array, side: Array, other_side: Array, other_gram: Array) -> Array:
+        """Of the equations for A or B, from the terms' entries of F (n, m, 1)."""
+        design = f * side
+        return adjoint(design) @ (gram * (other_side @ other_gram @ other_side.mT)) @ design
 
     def sweep(last: State) -> State:
         A, B, F = last.A, last.B, last.F
-        Pb, gram_b = _times_b(regression.products, B, R), adjoint(B) @ B
+        Pb, gram_b = _times_b(products, B, R), adjoint(B) @ B
         if "F" not in fixed:
             right = xp.dot(A.mT[:, None], Pb).reshape((n, -1, 1))
-            F, fit = _least_squares(regression.gram * kron(gram_b, adjoint(A) @ A), right)
-            F = F.reshape((n, S, R)).mT
-        f = F[:, rows, columns]
-        gram = regression.gram * outer(f.conj(), f)
+            solution = _solved(gram * kron(gram_b, adjoint(A) @ A), right)
+            F = solution.reshape((n, S, R)).mT
+        f = xp.dot(columns, rows @ F)[..., None]
         if "A" not in fixed:
-            matrix = _summed(gram * gram_b[:, columns[:, None], columns], rows, R)
-            A, fit = _least_squares(matrix, (adjoint(F)[..., None] * Pb).sum(1))
+            right = (adjoint(F)[..., None] * Pb).sum(1)
+            solution = _solved(mode_matrix(f, rows, columns, gram_b), right)
+            A = solution.mT
         if "B" not in fixed:
-            matrix = _summed(gram * (adjoint(A) @ A)[:, rows[:, None], rows], columns, S)
             Fa = (F.mT[..., None] * A.mT[:, None]).reshape((n, S, 1, -1))
-            B, fit = _least_squares(matrix, (Fa.conj() @ regression.products)[:, :, 0])
-        return State(A, B, F, last.B, (*last.fits[1:], finite_or(fit, 0.0)))
+            right = (Fa.conj() @ products)[:, :, 0]
+            solution = _solved(mode_matrix(f, columns, rows, adjoint(A) @ A), right)
+            B = solution.mT
+        return State(A, B, F, last.B, (*last.fits[1:], finite_or(inner(right, solution), 0.0)))
 
     state = xp.repeat(SWEEPS, sweep, state)
+    first, second, third = state.fits
     # A small cost is lost in the rounding of this difference.
-    costs = abs(regression.energy - state.fits[2]) + LARGE_RESIDUAL * regression.energy
-    return state, abs(state.fits[2] - state.fits[1]) / costs
-
-
-def _summed(gram: Array, components: Array, rank: int) -> Array:
-    """From a Gram matrix of the terms (n, m, m) to that of the components that they belong to."""
-    selection = xp.eye(rank, gram)[components]
-    return times_right(times_right(gram, selection).mT, selection).mT
+    costs = abs(1 - third / regression.energy)
+    gain = abs(third - second)
+    gains = gain * (gain / (abs(second - first) + TINY)).clip(FASTEST, 1.0) / regression.energy
+    return state, tl.stack([gains / (costs + LARGE_RESIDUAL), costs])
 
 
 @xp.stage
@@ -172,9 +201,8 @@ def _extrapolated(state: State) -> State:
     return state._replace(B=state.B + step)
 
 
-def _least_squares(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """The transposed solution of normal equations, and the energy that it explains."""
+def _solved(matrix: Array, right: Array) -> Array:
+    """The solution of normal equations."""
     matrix = matrix + TINY * xp.eye(matrix.shape[-1], matrix)  # for a row of zeros in the codes
     # For many right-hand sides, inverting is quicker than solving.
-    solution = inverse(matrix) @ right if right.shape[-1] > 1 else xp.solve(matrix, right)
-    return solution.mT, inner(right, solution)
+    return inverse(matrix) @ right if right.shape[-1] > right.shape[-2] else xp.solve(matrix, right)

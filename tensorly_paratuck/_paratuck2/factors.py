@@ -104,6 +104,7 @@ class Structure(structure.Structure):
             count -= K
         return count
 
+    @functools.lru_cache(maxsize=256)  # noqa: B019
     def scalings(self, R: int, S: int) -> int:
         """How many ways of rescaling the free factors change A, B or F, but not the model."""
         moves, places = scalings(self, (R, S), ORDER, signs=False)

@@ -24,6 +24,7 @@ from .factors import Factors, Structure, cores
 
 SEPARATION_SWEEPS = 12  # after which a descent gains more than a further sweep
 SPREAD = 0.2  # the spread of nearly equal weights: enough to tell the components apart
+PERTURBATION = 0.2  # of a column: less leads back to the same minimum, and more loses what is right
 VARIMAX_SWEEPS = 20  # after which the turn has all but stopped
 FLOOR = 0.1  # of a component's mean power: the floor that keeps a faint slice from ruling the rest
 
@@ -63,12 +64,20 @@ def _unmix(W: Array, slices: Array) -> Array:
     weights = 1 / (powers / (powers.mean(1)[:, None] + TINY) + FLOOR)
     V = regularised((xp.asarray(weights, W).mT @ covariances).reshape((n, R, R, R)) / K, 1e-9)
     identity = xp.eye(R, W)
-    for r in range(R):
-        e_r = identity[:, r : r + 1]
-        w = xp.solve(W @ V[:, r], xp.broadcast_to(e_r, (n, R, 1)))
-        w = w / tl.sqrt(abs(adjoint(w) @ V[:, r] @ w) + TINY)
-        W = W + e_r * (adjoint(w) - W[:, r : r + 1])  # JAX cannot assign to a row
-    return W
+
+    def update(state: tuple[Array, int]) -> tuple[Array, int]:
+        W, r = state
+        row = adjoint(xp.solve(W @ V[:, r], identity[None, r, :, None]))
+        power = abs(row @ V[:, r] @ adjoint(row)) + TINY
+        return tl.where(identity[r, :, None] == 1, row / power**0.5, W), r + 1
+
+    return xp.repeat(R, update, (W, 0))[0]
+
+
+@xp.stage
+def perturbed(M: Array, basis: Array, whitening: Array, draws: Array) -> Array:
+    """A or B in the coordinates of the whitened core, plus a share of normal draws (n, R, R)."""
+    return unit(inverse(whitening) @ adjoint(basis) @ M, -2) + PERTURBATION * unit(draws, -2)
 
 
 def _coordinates(core: Array, A: Array, B: Array) -> Array:

@@ -10,12 +10,13 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._fitting.model import Doubt, Model, Stage, Start, WarmUp
+from .._fitting.model import Model, Stage, Start, WarmUp
 from .._fitting.request import Request
 from .._formats.tensors import DedicomTensor, ParaTuck2Tensor
 from .._input.stack import Stack
 from .._linalg import adjoint, orthonormal
 from .._optimize import lbfgs, tuning
+from .._optimize.trees import only
 from .._storage import memory
 from .._storage.in_memory import InMemory
 from .._storage.slices import Slices, relative_error
@@ -28,17 +29,16 @@ from .._subspaces.compression import (
     noise_floor,
     outside,
     total,
-    truncated,
     width,
 )
-from .._warnings import UniquenessWarning
-from . import new_slices, request, uniqueness
+from . import codes, new_slices, request, uniqueness
 from .canonical import canonical, degeneracies
 from .factors import Factors, Structure, by_slice, cores, rotated, sides
 from .matching import match
 from .objective import Objective, size_of
 from .starts import LITTLE_NOISE, Starts
 
+SMALL = 2**13  # entries under which a regression on known codes is quicker than compressing
 NOISE_BIAS = 0.05  # by which the count of the noise's degrees of freedom may be off
 
 
@@ -87,14 +87,20 @@ class ParaTuck2Model(Model):
         """It holds the data in the leading subspaces of its two modes, with any gaps filled in."""
         complete = completed(self.data, self.low_rank)
         ranks, structure = self.request.rank, self.structure
-        wide = compress(complete, ranks, self._subspaces)
-        narrow = truncated(wide, ranks=ranks, tied=structure.tied_modes)
-        rest = outside(total(complete), narrow.core) / total(complete)
+        small = structure.knows_codes and complete.work <= SMALL
+        wide = compress(
+            complete, ranks, self._subspaces, complete.stack.shape[1:] if small else None
+        )
         route = structure.route(ranks, structure.symmetric or self._is_symmetric)
-        return Starts(narrow, wide, math.sqrt(rest), route, self)
+        return Starts(wide, total(complete), route, self)
 
     def starts(self, warm_up: WarmUp) -> Iterator[Start]:
         return self.starter.portfolio(warm_up)
+
+    def perturbation(self, factors: Factors, warm_up: WarmUp) -> Start | None:
+        if self.request.options.init != "auto" or not self.starter.is_square:
+            return None
+        return Start("perturbed", partial(self.starter.perturbed, warm_up, factors))
 
     def given_start(self) -> Factors:
         init = self.request.options.init
@@ -166,7 +172,7 @@ class ParaTuck2Model(Model):
         if self.data.weighted or self.starter.rest >= LITTLE_NOISE:
             return None
         K, I, J = self.data.stack.shape
-        _, R, S = self.starter.narrow.core.shape
+        R, S = self.starter.ranks
         ranks: tuple[int, int] = self.request.rank
         if self._is_symmetric:
             entries = I * (I + 1) // 2
@@ -193,26 +199,28 @@ class ParaTuck2Model(Model):
         measures = xp.on_host(degeneracies(factors, structure=self.structure))
         return bool(measures[0].max() > tuning.DEGENERATE)
 
-    def is_unique(self, factors: Factors, error: float) -> bool:
-        if self.data.weighted or self._ambiguities(factors):
-            return False
-        if uniqueness.code_conditions(factors, self.structure, self.exact):
-            return True
-        white, _ = self.starter.equilibrated
-        return uniqueness.meets_conditions(white.core, self.starter.route, error)
+    def clearance(self, factors: Factors) -> float:
+        structure = self.structure
+        if structure.knows_codes:
+            return float(uniqueness.weakest_component(factors)) if self.is_regression else 0.0
+        if any(uniqueness.too_little_data(factors.F, self.starter.narrow.core, structure)):
+            return 0.0
+        return float(uniqueness.clearance(factors, tied=structure.tied_weights))
 
-    def _ambiguities(self, factors: Factors) -> list[str]:
-        core = self.starter.narrow.core
-        return list(uniqueness.ambiguities(factors, core, self.structure, self.exact))
+    @cached_property
+    def is_regression(self) -> bool:
+        fixed = {name: self.scaling.known[name] for name in self.structure.fixed}
+        return self.structure.knows_codes and codes.are_independent(fixed)
+
+    def ambiguities(self, factors: Factors) -> Iterator[str]:
+        if self.structure.knows_codes:
+            return uniqueness.undetermined_modes(factors, self.structure)
+        return uniqueness.ambiguities(factors, self.starter.narrow.core, self.structure, self.exact)
 
     @property
     def noise(self) -> float:
         (_, I, J), (R, S) = self.data.stack.shape, self.request.rank
         return self.starter.rest / math.sqrt(1 - R * S / (I * J)) if R * S < I * J else math.inf
-
-    def doubts(self, factors: Factors, warm_up: WarmUp) -> Iterator[Doubt]:
-        for reason in self._ambiguities(self.canonical(factors)):
-            yield f"Other factors fit equally well: {reason}", UniquenessWarning
 
     def canonical(self, factors: Factors) -> Factors:
         plain = Factors(**self.scaling.gained(factors._asdict(), -1))
@@ -221,8 +229,7 @@ class ParaTuck2Model(Model):
 
     def result(self, factors: Factors) -> tuple[ParaTuck2Tensor | DedicomTensor, float]:
         stack, structure = self.data.stack, self.structure
-        factors = self.canonical(self.terms.projected(factors)[0])
-        parts = Factors(**self.scaling.outward({n: M[0] for n, M in factors._asdict().items()}))
+        parts = Factors(**self.scaling.outward(only(factors)._asdict()))
         returned, rounded = _returned(parts, dtype=stack.dtype, symmetric=structure.symmetric)
         A, _, F, G, _ = returned
         model = DedicomTensor((A, F, G)) if structure.tied_modes else ParaTuck2Tensor(returned)

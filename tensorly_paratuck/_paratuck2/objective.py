@@ -12,7 +12,7 @@ from .._linalg import TINY, outer
 from .._optimize.blocks import applied
 from .._optimize.loss import UNBOUNDED
 from .._optimize.objective import Bounds, Named, Point, Size, Update
-from .._optimize.tuning import ELEMENTWISE, SMALL_MATRIX
+from .._optimize.tuning import ADVANTAGE, ELEMENTWISE, SMALL_MATRIX
 from .._storage.batches import Summary
 from .._storage.memory import held_entries
 from .._storage.slices import Slices
@@ -74,9 +74,10 @@ class Objective:
     def restart_slices(self, point: Point, bounds: Bounds, attempt: int) -> Factors:
         structure = self.structure
         target = self.target(point.factors, point.slopes, bounds)
-        factors = weights.reweigh(point.factors, target, structure=structure)
-        convex = bool({"G", "H"} & structure.fixed)  # so that a slice has only one minimum
-        for guess in () if convex else self._guesses(factors, target, attempt):
+        factors = point.factors
+        if {"G", "H"} & structure.fixed:  # so that a slice has only one minimum
+            return weights.reweigh(factors, target, structure=structure)
+        for guess in self._guesses(factors, target, attempt):
             guess = weights.swept(guess, target, structure=structure, sweeps=RESTART_SWEEPS)
             factors = weights.keep_better(factors, guess, target)
         return factors
@@ -119,6 +120,7 @@ def size_of(stack: Stack, ranks: tuple[int, int], structure: Structure, precise:
         gauss_newton_numbers=6 * K * own * shared + 8 * shared**2,
         unknowns=unknowns,
         restarts=own > 0,
+        advantage=ADVANTAGE,
     )
 
 
@@ -126,7 +128,7 @@ def size_of(stack: Stack, ranks: tuple[int, int], structure: Structure, precise:
 def _point(factors: Factors, found: Summary, *, structure: Structure) -> Point:
     by_f = (outer(factors.G, factors.H).conj() * found.core).sum(1)
     parts = {"A": found.left, "B": found.right, "F": structure.symmetrised(by_f)}
-    parts |= weights.gradients(factors, found.core)
+    parts |= {name: weights.gradient(factors, name, found.core) for name in "GH"}
     return Point(factors, found.costs.sum(-1), structure.gradient(factors, parts), found.core)
 
 

@@ -7,7 +7,7 @@ import tensorly as tl
 from .. import _backend as xp
 from .._algebraic.splitting import slice_weights
 from .._backend import Array
-from .._linalg import TINY, abs2, adjoint, energy, finite_or, flatten, inverse, times_right
+from .._linalg import TINY, abs2, adjoint, finite_or, flatten, inverse, times_right
 from .._optimize.normal_equations import damped
 from .._storage.batches import inner
 from . import weights
@@ -86,15 +86,15 @@ def _scaled_neighbours(data: Array, neighbours: Factors, target: Target) -> tupl
 
 def _solved_neighbours(data: Array, neighbours: Factors, target: Target) -> tuple[Array, None]:
     """The same for each neighbour's h with the best g for the slice, which a sweep then finds."""
-    n, K, size = data.shape
     complete = Target(None, None, target.gram_a, target.gram_b)
     grams = damped(weights.gram(neighbours, "G", complete, False), COLLINEAR)
     whiteners = inverse(xp.cholesky(grams))
     designs = (
         whiteners[..., None] * (neighbours.F[:, None] * neighbours.H[:, :, None]).conj()[:, :, None]
     )
-    products = data @ designs.reshape((n, -1, size)).mT
-    return energy(products.reshape((n, K, -1, neighbours.G.shape[-1])), 1), None
+    # A sum over a short axis is far quicker if that axis is not the last.
+    products = data[:, None] @ flatten(designs).swapaxes(1, 2).mT
+    return abs2(products).sum(1), None
 
 
 def _taken(factors: Factors, fresh: dict[str, Array], target: Target) -> Factors:

@@ -33,11 +33,11 @@ def core_quadratic(
     factors: Factors, target: weights.Target, *, name: str, structure: Structure
 ) -> tuple[Array, Array]:
     """The Gram matrices of F, G or H, and the negative gradient."""
+    if name != "F":
+        return weights.quadratic(factors, name, target, structure.tied_weights)
     residual = weights.residual(factors, cores(factors), target)
-    if name == "F":
-        gradient = (outer(factors.G, factors.H).conj() * residual).sum(1)
-        return _interaction_gram(factors, target)[:, None], structure.symmetrised(gradient)
-    return weights.quadratic(factors, name, residual, target, structure.tied_weights)
+    gradient = (outer(factors.G, factors.H).conj() * residual).sum(1)
+    return _interaction_gram(factors, target)[:, None], structure.symmetrised(gradient)
 
 
 def _interaction_gram(factors: Factors, target: weights.Target) -> Array:

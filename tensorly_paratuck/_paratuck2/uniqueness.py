@@ -1,27 +1,34 @@
 """What is quick to see of a ParaTuck-2 model's uniqueness: causes of ambiguity, and proofs."""
 
 import itertools
-import math
 from collections.abc import Iterator
 
 import numpy as np
 import tensorly as tl
 
 from .. import _backend as xp
-from .._algebraic.conditions import Condition, conditions
-from .._algebraic.routes import NOISY_ORDER, Route
+from .._algebraic import symmetric
 from .._algebraic.splitting import balanced
 from .._backend import Array
-from .._linalg import abs2, adjoint, energy, flatten, outer, phase, stack_rows, unit
+from .._linalg import (
+    abs2,
+    adjoint,
+    energy,
+    flatten,
+    independence,
+    length,
+    outer,
+    phase,
+    spread,
+    stack_rows,
+    unit,
+)
 from .._probes import generic
 from .._subspaces.ranks import rank_deficit
 from .factors import Factors, Structure, cores, term_energies
 
 PROPORTIONAL = 1e-5  # the sine under which two rows or columns of F count as proportional
 ABSENT = 1e-7  # of F's largest entry: what a fit leaves of a zero
-NULL = 1e-8  # relative singular values under this count as zero
-MARGIN = 30  # by which whitening may amplify the error of an exact fit
-CLEAR_GAP = 5.0  # between singular values; noise alone seldom leaves one so wide
 
 
 @xp.stage
@@ -35,13 +42,13 @@ def _present(F: Array) -> Array:
 def _proportional(F: Array, sine: float, *, tied: bool) -> tuple[Array, Array]:
     """Which pairs of F's rows are proportional (R, R), and which of its columns (S, S)."""
     equilibrated = phase(F[0]) * tl.sqrt(balanced(abs2(F[0]) * _present(F)))
-
-    def parallel(vectors: Array) -> Array:
-        cosines = unit(vectors) @ adjoint(unit(vectors))
-        return 1 - abs2(cosines) < sine**2
-
-    rows, columns = parallel(equilibrated), parallel(equilibrated.mT)
+    rows, columns = (1 - _squared_cosines(M) < sine**2 for M in (equilibrated, equilibrated.mT))
     return (rows & columns,) * 2 if tied else (rows, columns)
+
+
+def _squared_cosines(rows: Array) -> Array:
+    rows = unit(rows)
+    return abs2(rows @ adjoint(rows))
 
 
 def proportional_blocks(F: Array, tied: bool, exact: float) -> list[list[tuple[int, ...]]]:
@@ -67,13 +74,13 @@ def _linked_rows(F: Array) -> Array:
 def ambiguities(factors: Factors, core: Array, structure: Structure, exact: float) -> Iterator[str]:
     """Why other factors fit equally well, if any do. ``core`` (K, R, S) is the data's."""
     if structure.knows_codes:
-        yield from _undetermined_modes(factors, structure)
+        yield from undetermined_modes(factors, structure)
         return
     yield from _low_ranks(core, structure, exact)
     yield from _proportional_lines(factors.F, structure, exact)
     if any(map(structure.restricts, structure.NAMES)):  # which may remove the remaining causes
         return
-    yield from _too_little_data(factors.F, core, structure)
+    yield from too_little_data(factors.F, core, structure)
     if not structure.tied_weights:
         yield from itertools.islice(_like_cp(factors.F, core, exact), 1)
 
@@ -102,7 +109,7 @@ def can_mix(structure: Structure, side: str) -> bool:
     return shaped.union(structure.fixed, structure.partly_known).isdisjoint(side)
 
 
-def _too_little_data(F: Array, core: Array, structure: Structure) -> Iterator[str]:
+def too_little_data(F: Array, core: Array, structure: Structure) -> Iterator[str]:
     K, rows, columns = core.shape
     _, R, S = F.shape
     if not structure.tied_weights and rows * columns < R + S - 1:
@@ -131,7 +138,7 @@ def _beyond(core: Array, *, size: int) -> Array:
     return values[-1] / values[0]
 
 
-def _undetermined_modes(factors: Factors, structure: Structure) -> Iterator[str]:
+def undetermined_modes(factors: Factors, structure: Structure) -> Iterator[str]:
     """Known G and H make the equations for A, and those for B, linear."""
     for name, share in zip("AB", xp.scalars(_determined(factors)), strict=True):
         if not structure.restricts(name) and share < ABSENT**2 * 100:
@@ -142,11 +149,7 @@ def _undetermined_modes(factors: Factors, structure: Structure) -> Iterator[str]
 def _determined(factors: Factors) -> Array:
     """For A and for B, the least eigenvalue of its equations' scaled Gram matrix."""
     M = cores(factors)[0]
-    shares = []
-    for rows in (stack_rows(factors.B @ M.mT), stack_rows(factors.A @ M)):
-        rows = unit(rows, 0)
-        shares.append(xp.eigh(adjoint(rows) @ rows)[0][0])
-    return tl.stack(shares)
+    return tl.stack([spread(stack_rows(rows)) for rows in (factors.B @ M.mT, factors.A @ M)])
 
 
 @xp.stage
@@ -157,43 +160,30 @@ def _spectra(core: Array, *, tied: bool) -> tuple[Array, Array]:
     return (rows + columns,) * 2 if tied else (rows, columns)
 
 
-def code_conditions(factors: Factors, structure: Structure, exact: float) -> list[Condition]:
-    """With G and H known, regression gives every term F_rs a_r b_sᵀ if the codes have full rank."""
-    if not structure.knows_codes or structure.tied_weights:
-        return []
-    codes = unit(flatten(outer(factors.G, factors.H))[0], 0)
-    values = xp.singular_values(codes)
-    if len(values) < codes.shape[1] or values[-1] < NULL * values[0]:
-        return []
-    norms = term_energies(factors)[0] ** 0.5
-    weakest_component = min(float(norms.sum(axis).min()) for axis in (0, 1))
-    if weakest_component < exact * norms.max():
-        return []
-    return [Condition("codes", values, codes.shape[1])]
-
-
-def gap(values: Array, rank: int, noise: float) -> float:
-    """The last singular value within a rank, over the next one or the relative level of noise."""
-    if rank <= 0:
-        return math.inf
-    first, last, following = (
-        float(values[at]) if at < len(values) else 0.0 for at in (0, rank - 1, rank)
-    )
-    return last / (max(following, noise * first) or 1)
-
-
-def meets_conditions(core: Array, route: Route, error: float) -> bool:
-    """Whether a whitened core (K, R, S), fitted exactly, clearly meets the rank conditions."""
-    K = len(core)
-    known = tuple(core.shape[1:]) == (route.R, route.S) and (route.name, route.R) != ("shared", 2)
-    if not known or route.slices_needed > K or route.order(K, noisy=True) > NOISY_ORDER:
-        return False
-    noise = max(MARGIN * error, NULL**1.5)
-    return all(
-        gap(values, rank, noise) >= CLEAR_GAP for values, rank in _spectra_of(core, route=route)
-    )
+@xp.stage
+def weakest_component(factors: Factors) -> Array:
+    """Its energy."""
+    return _weakest(term_energies(factors)[0])
 
 
 @xp.stage
-def _spectra_of(core: Array, *, route: Route) -> list[tuple[Array, int]]:
-    return [(condition.values, condition.rank) for condition in conditions(core, route)]
+def clearance(factors: Factors, *, tied: bool) -> Array:
+    """See ``Model.clearance``.
+
+    The codes g_r h_s must be independent, every term must be present, and no two rows or columns
+    of F may be proportional.
+    """
+    A, B, F, G, H = (M[0] for M in factors)
+    codes = symmetric.distinct(outer(G, G)) if tied else flatten(outer(G, H))
+    terms = term_energies(factors)[0] * outer(independence(A), independence(B))
+    F = F * outer(length(A.mT) * length(G.mT), length(B.mT) * length(H.mT))
+    sines = [
+        (1 + xp.eye(len(M), M.real) - _squared_cosines(M)).min() / len(M.mT) for M in (F, F.mT)
+    ]
+    shares = tl.stack([*sines, spread(codes) / len(codes)])
+    return tl.stack([terms.min(), _weakest(terms) * shares.min()]).min()
+
+
+def _weakest(terms: Array) -> Array:
+    """The energy of the weakest component, from those of the terms (R, S)."""
+    return tl.concatenate([terms.sum(0), terms.sum(1)]).min()

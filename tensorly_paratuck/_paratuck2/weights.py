@@ -57,13 +57,12 @@ def tangents(factors: Factors, name: str) -> Array:
     return outer(*_derivatives(factors, name))
 
 
-def gradients(factors: Factors, residual: Array) -> Named:
-    """The negative gradients by G and by H, from the residuals Aᴴ E_k conj(B)."""
+def gradient(factors: Factors, name: str, residual: Array) -> Array:
+    """The negative gradient by G or by H, from the residuals Aᴴ E_k conj(B)."""
     through = residual * factors.F.conj()[:, None]
-    return {
-        "G": (through @ factors.H.conj()[..., None])[..., 0],
-        "H": (factors.G.conj()[..., None, :] @ through)[..., 0, :],
-    }
+    if name == "G":
+        return (through @ factors.H.conj()[..., None])[..., 0]
+    return (factors.G.conj()[..., None, :] @ through)[..., 0, :]
 
 
 def metric(M: Array, target: Target) -> Array:
@@ -93,14 +92,20 @@ def _block(factors: Factors, target: Target, names: str) -> Array:
     U, V = _derivatives(factors, names[0])
     X, Y = (U, V) if names[0] == names[1] else _derivatives(factors, names[1])
     if target.weights is None:
-        rows = U.conj() @ xp.contiguous(times_right(X, target.gram_a.mT).mT)
-        return rows * (V.conj() @ xp.contiguous(times_right(Y, target.gram_b.mT).mT))
+        rows = target.gram_a[:, None] if names == "GG" else _products(U, target.gram_a, X)
+        columns = target.gram_b[:, None] if names == "HH" else _products(V, target.gram_b, Y)
+        return rows * columns
     # Under weights w_ij, entry (p, q) is Σ w_ij conj((A u_p)_i (B v_p)_j) (A x_q)_i (B y_q)_j.
     A, B = factors.A[:, None], factors.B[:, None]
     rows = flatten(outer((A @ U.mT).conj(), A @ X.mT))
     columns = flatten(outer((B @ V.mT).conj(), B @ Y.mT))
     sums = (rows * (xp.asarray(target.weights, V) @ columns)).sum(-2)
     return sums.reshape((*sums.shape[:2], U.shape[-2], X.shape[-2]))
+
+
+def _products(first: Array, gram: Array, second: Array) -> Array:
+    """The inner products of two sets of rows (n, K, m, R), under a Gram matrix (n, R, R)."""
+    return times_right(first.conj(), gram) @ xp.contiguous(second.mT)
 
 
 def residual_curvature(F: Array, residual: Array) -> Array:
@@ -150,27 +155,27 @@ def reweigh(factors: Factors, target: Target, *, structure: Structure) -> Factor
     return factors._replace(G=factors.G * scale, H=factors.H / scale)
 
 
-def quadratic(
-    factors: Factors, name: str, E: Array, target: Target, tied: bool
-) -> tuple[Array, Array]:
-    """Each slice's matrix and negative gradient for its g or h, from the residuals E."""
-    parts = gradients(factors, E)
-    matrix = damped(gram(factors, name, target, tied), 1e3 * xp.epsilon(E))
-    if tied:
-        return matrix + residual_curvature(factors.F, E), parts["G"] + parts["H"]
-    return matrix, parts[name]
+def quadratic(factors: Factors, name: str, target: Target, tied: bool) -> tuple[Array, Array]:
+    """Each slice's matrix and negative gradient for its g or h."""
+    matrix = gram(factors, name, target, tied)
+    invertible = damped(matrix, 1e3 * xp.epsilon(matrix))
+    if not tied:  # the model is then linear in them, so no residual is needed
+        fitted = (matrix @ getattr(factors, name)[..., None])[..., 0]
+        return invertible, gradient(factors, name, target.core) - fitted
+    E = residual(factors, cores(factors), target)
+    both = gradient(factors, "G", E) + gradient(factors, "H", E)
+    return invertible + residual_curvature(factors.F, E), both
 
 
 def _updated(factors: Factors, name: str, target: Target, structure: Structure) -> Array:
     """G or H after a Gauss-Newton step in each slice."""
     value = getattr(factors, name)
-    E = residual(factors, cores(factors), target)
-    matrix, gradient = quadratic(factors, name, E, target, structure.tied_weights)
+    matrix, downhill = quadratic(factors, name, target, structure.tied_weights)
     for twin in sorted(structure.with_twins(name) & target.slopes.keys()):
         stiffness = 2 * target.slopes[twin] * abs2(value)
-        gradient = gradient - stiffness * value
+        downhill = downhill - stiffness * value
         matrix = matrix + diagonal_matrix(3 * stiffness)
-    step = solve_free(matrix, gradient[..., None], target.bounds.free(name, value, gradient))
+    step = solve_free(matrix, downhill[..., None], target.bounds.free(name, value, downhill))
     return target.bounds.moved(name, value, finite_or(step[..., 0], 0.0))
 
 

@@ -5,6 +5,7 @@ Slices lie along axis 0, and factors carry a leading axis over starts: A is (n, 
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -139,13 +140,16 @@ def energies(batches: tuple[Batch, ...]) -> Array:
 
 @xp.stage
 def sketched(batches: tuple[Batch, ...], basis: Array) -> tuple[Batch, ...]:
-    """Q_kᵀ X_k, where Q_k spans X_k times ``basis`` (J, w), for the batches that this shortens."""
+    """Q_kᵀ X_k, where Q_k spans X_k times ``basis`` (J, w), for the batches that this shortens.
+
+    If it shortens none, the same tuple comes back.
+    """
     sketches = list(batches)
     for at, batch in enumerate(batches):
         if isinstance(batch, Dense) and batch.weights is None and batch.shape[1] > basis.shape[1]:
             Q, _ = singular_bases(batch.times(basis[None])[0])
             sketches[at] = Dense(Q.mT @ batch.values)
-    return tuple(sketches)
+    return batches if all(map(operator.is_, sketches, batches)) else tuple(sketches)
 
 
 class Summary(NamedTuple):

@@ -43,8 +43,7 @@ class InMemory(Slices):
                 "The mask or NaN hides every entry. A mask is 1 where data is observed."
             )
         scale = _scale(stack, batches, groups)
-        scaled = tuple(Dense(X / scale, W) for X, W in batches)
-        data = cls(stack, groups, scaled, scale, weighted=stack.mask is not None)
+        data = cls(stack, groups, _divided(batches, scale), scale, weighted=stack.mask is not None)
         if stack.sigma is not None or stack.gains is not None:
             data = data._weighted_by_sigma()
         return data._centred() if stack.centre else data
@@ -138,6 +137,11 @@ class InMemory(Slices):
             rows = self.stack.real_rows(group, X.shape[1])[..., None]
             marks.append(xp.broadcast_to(rows, X.shape) if W is None else rows * (W > 0))
         return marks
+
+
+@xp.stage
+def _divided(batches: list[Dense], scale: float) -> tuple[Dense, ...]:
+    return tuple(Dense(X / scale, W) for X, W in batches)
 
 
 @xp.stage

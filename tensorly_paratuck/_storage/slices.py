@@ -31,8 +31,13 @@ def places(data: Slices) -> list[int]:
 
 def relative_error(data: Slices, costs: Array) -> float:
     """From the squared error of each of the ``plain`` slices."""
-    weights = 1.0 if data.gains is None else data.gains**-2
-    return math.sqrt(float((weights * costs).sum()) / float((weights * data.plain.energies).sum()))
+    return math.sqrt(float(_share(costs, data.plain.energies, data.gains)))
+
+
+@xp.stage
+def _share(costs: Array, energies: Array, gains: Array | None) -> Array:
+    weights = 1.0 if gains is None else gains**-2
+    return (weights * costs).sum() / (weights * energies).sum()
 
 
 def open_slices(

@@ -7,7 +7,8 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import adjoint, energy, orthonormal, stack_rows, times_right
+from .._linalg import adjoint, energy, leading_eigenvectors, orthonormal, stack_rows, times_right
+from .._optimize.trees import only
 from .._probes import generic
 from .._storage import batches as products
 from .._storage.batches import Dense, Summary
@@ -41,18 +42,23 @@ def width(rank: int) -> int:
 
 def total(data: Slices) -> float:
     """The weighted squared norm of all the slices."""
-    return float(data.energies.sum())
+    return float(_sum(data.energies))
 
 
 def outside(whole: float, core: Array) -> float:
     """The energy that a core leaves out."""
-    return unexplained(whole, energy(core))
+    return unexplained(whole, products.energies((Dense(core),)))
 
 
 def unexplained(whole: float, energies: Array) -> float:
     """The whole minus the sum of the energies, or zero if that is lost in rounding."""
-    rest = whole - float(energies.sum())
+    rest = whole - float(_sum(energies))
     return rest if rest > RESOLVED * xp.epsilon(energies) * whole else 0.0
+
+
+@xp.stage
+def _sum(values: Array) -> Array:
+    return values.sum()
 
 
 def compress(
@@ -71,12 +77,12 @@ def compress(
     V = _first_basis(known.right, like, size=J, columns=min(J, widths[1]))
     moving = (known.left is None and widths[0] < I, known.right is None and widths[1] < J)
     if not any(moving):
-        return Compressed(data.core(U, V)[0], U[0], V[0])
+        return only(Compressed(data.core(U, V), U, V))
     M = generic((1, K, U.shape[-1], V.shape[-1]), like)
     captured = 0.0
     for _ in range(MOST_PASSES):
         found = data.summary(U, M, V, "data")
-        result = Compressed(found.core[0], U[0], V[0])
+        result = only(Compressed(found.core, U, V))
         rest = outside(total(data), truncated(result, ranks=ranks, tied=known.tied).core)
         before = captured
         captured = total(data) - rest
@@ -141,6 +147,15 @@ def truncated(data: Compressed, *, ranks: tuple[int, int], tied: bool) -> Compre
     U = U[:, : ranks[0]]
     V = V[:, : ranks[1]]
     return Compressed(adjoint(U) @ times_right(data.core, V.conj()), data.left @ U, data.right @ V)
+
+
+@xp.stage
+def leading_energies(core: Array, *, ranks: tuple[int, int]) -> Array:
+    """Those that truncating the modes in turn would keep, without the directions of the second."""
+    columns = stack_rows(core.mT)
+    U = leading_eigenvectors(columns.mT @ columns.conj(), ranks[0])
+    rows = stack_rows(adjoint(U) @ core)
+    return xp.eigenvalues(adjoint(rows) @ rows)[-ranks[1] :]
 
 
 def noise_floor(rest: float, within: int, beyond: int, bias: float) -> tuple[float, float] | None:

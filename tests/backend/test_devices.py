@@ -130,15 +130,24 @@ def test_how_often_an_iteration_waits_for_the_device(monkeypatch, solver, step):
         counts.append(np.array([device.scalars, device.waits, device.looped]))
     scalars, waits, loops = (counts[1] - counts[0]) / 6
     assert 2 <= scalars < 3
-    assert waits <= (0 if solver is not tlp.parafac2 else 6 if step is lbfgs else 4)
+    assert waits <= (0 if solver is not tlp.parafac2 else 6 if step is lbfgs else 3)
     assert loops == 0
 
 
 @pytest.mark.filterwarnings("ignore::tensorly_paratuck.ConvergenceWarning")
 @pytest.mark.parametrize(
-    ("shape", "rank", "gaps"), [((200, 50, 20), 3, 0.1), ((60, 90, 100), 20, 0)]
+    ("shape", "rank", "gaps", "batched_eigh", "bound"),
+    [
+        ((200, 50, 20), 3, 0.1, 32, 0.04),
+        ((60, 90, 100), 20, 0, 32, 0.05),
+        ((60, 90, 100), 36, 0, math.inf, 0.04),
+    ],
 )
-def test_parafac2_leaves_cuda_few_decompositions_to_loop_over(shape, rank, gaps):
+def test_parafac2_leaves_cuda_few_decompositions_to_loop_over(
+    monkeypatch, shape, rank, gaps, batched_eigh, bound
+):
+    # CUDA batches eigh at any size only from PyTorch 2.12 on, which a rank over 32 relies on.
+    monkeypatch.setitem(LOOPED_ABOVE, "linalg_eigh", batched_eigh)
     slices, _ = cases.parafac2_slices(0, rank, (shape[1],) * shape[0], shape[2])
     tensor = torch.tensor(np.array(noisy(slices, 30)))
     options = (
@@ -147,8 +156,8 @@ def test_parafac2_leaves_cuda_few_decompositions_to_loop_over(shape, rank, gaps)
         else {"n_starts": 1, "n_iter_max": 8}
     )
     with simulated() as device:
-        assert tlp.parafac2(tensor, rank, **options).report.relative_error < 0.05
-    assert 0 < device.looped < shape[0]  # so nothing loops over the slices
+        assert tlp.parafac2(tensor, rank, **options).report.relative_error < bound
+    assert 0 < device.looped < (60 if gaps else 50)  # so nothing loops over the slices
 
 
 def test_the_simulation_counts_what_cuda_loops_over_and_sorts():

@@ -1,14 +1,19 @@
 """JAX's modes, transformations, sharding and compilations."""
 
+import functools
+import gc
 import subprocess
 import sys
 
 import jax
+import jax.extend
 import numpy as np
 import pytest
 
 import tensorly_paratuck as tlp
+from tensorly_paratuck import _backend as xp
 from tensorly_paratuck import lifting
+from tensorly_paratuck._backend import compilation
 
 from .. import cases
 from ..cases import ALGEBRAIC
@@ -96,6 +101,56 @@ def test_ragged_slices_compile_per_group_of_heights():
         counts.append(sum("backend_compile" in event for event in compiled))
     assert 0 < counts[1] <= counts[0]
     assert counts[1] < 48  # the number of heights
+
+
+def test_old_programs_are_dropped(monkeypatch):
+    @xp.stage
+    def doubled(array):
+        return 2 * array
+
+    def live():
+        gc.collect()
+        return len(jax.extend.backend.get_backend().live_executables())
+
+    few = functools.lru_cache(maxsize=3)(compilation._program.__wrapped__)
+    monkeypatch.setattr(compilation, "_program", few)
+    counts = []
+    with xp.using("jax"):
+        for size in range(1, 10):
+            np.testing.assert_array_equal(doubled(jax.device_put(np.ones(size))), 2)
+            counts.append(live())
+    assert counts[0] < counts[2] >= counts[-1]
+
+
+def test_a_new_shape_compiles_only_stages():
+    """JAX would keep the program of any other operation."""
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, fun_name="": "backend_compile" in event and compiled.append(fun_name)
+    )
+    for slices in (26, 27):
+        tensor = Backend("jax")(cases.build(*cases.factors(shape=(7, 6, slices))))
+        compiled.clear()
+        before = compilation._program.cache_info().misses
+        assert tlp.paratuck2(tensor, (3, 2)).report.relative_error < 1e-9
+    assert 0 < len(compiled) == compilation._program.cache_info().misses - before
+
+
+def test_factorisations_side_by_side_do_not_wait_for_ever():
+    script = """
+import jax, numpy as np
+from tensorly_paratuck import _backend as xp
+from tensorly_paratuck._parafac2.factors import Factors
+from tensorly_paratuck._parafac2.matching import match
+from tensorly_paratuck._storage.batches import Dense
+def normal(*shape):
+    return jax.numpy.asarray(np.random.default_rng(0).normal(size=shape))
+with xp.using("jax"):
+    factors = Factors(normal(1, 40, 20), normal(1, 20, 20), normal(1, 200, 20))
+    batches = (Dense(normal(40, 150, 200)),)
+    assert min(match(batches, factors, factors) for _ in range(300)) > 0.999
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=600)
 
 
 def test_the_lifting_can_be_compiled_and_differentiated_whole():

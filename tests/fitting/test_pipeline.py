@@ -88,5 +88,9 @@ def test_a_degenerate_fit_warns():
     A, B, F, G, H = square("paratuck2", rank=2)
     A[:, 1], G[1] = A[:, 0] + 1e-3 * A[:, 1], G[0] + 1e-3 * G[1]
     F[1] = 1e-3 * F[1] - F[0]
+    tensor = build(A, B, F, G, H)
     with pytest.warns(tlp.ConvergenceWarning, match="grow and cancel.*ridge=0.01"):
-        assert tlp.paratuck2(build(A, B, F, G, H), 2, n_starts=1).report.degenerate
+        assert tlp.paratuck2(noisy(tensor, 120), 2, n_starts=1).report.degenerate
+    # A ridge could only bias an exact fit.
+    with pytest.warns(tlp.ConvergenceWarning, match="grow and cancel.*Try a lower rank"):
+        assert tlp.paratuck2(tensor, 2, n_starts=1).report.degenerate

@@ -11,12 +11,12 @@ from ..cases import ALGEBRAIC, MODELS, build, error, factors, named, noisy, plan
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_only_an_exact_fit_that_is_shown_unique_needs_no_second_start(name):
+def test_only_a_fit_that_is_shown_unique_needs_no_second_start(name):
     solver, tensor, _ = planted(name)
     report = solver(tensor).report
     assert (report.replicated, report.agreement, len(report.starts)) == (True, None, 1)
     assert report.stop_reason == "exact"
-    report = solver(noisy(tensor, 50)).report
+    report = solver(noisy(tensor, 50), init="random").report  # so that no algebra shows it
     assert (report.replicated, len(report.starts)) == (True, 2)
     assert report.agreement >= 0.99
 

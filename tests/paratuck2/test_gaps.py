@@ -22,7 +22,7 @@ def test_missing_entries_are_completed(backend):
     assert error(tensor, model) < 1e-8
 
 
-@pytest.mark.parametrize("family", ["paper", "complex"])
+@pytest.mark.parametrize("family", ["paper", "gaussian", "complex"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_masked_arrays_and_masks_combine(kind, family):
     tensor = build(*square(kind, family=family))
