@@ -72,8 +72,6 @@ class Starts:
             and self.route.affordable(*size, insist=False)
         ):
             first = [Start("algebraic", self.algebraic, random=False), random, rotation]
-        # Most data has positive weights, so the first turn of the other kind is short.
-        first += [random, signed._replace(together=1)]
         return itertools.chain(first, itertools.cycle([random, signed]))
 
     @property
