@@ -22,7 +22,7 @@ from ._fitting.request import check_names
 from ._formats.report import FromInit
 from ._formats.tensors import DedicomTensor, Model, ParaTuck2Tensor, check_model
 from ._input.arrays import in_memory
-from ._input.stack import LAST, RAGGED, SQUARE
+from ._input.stack import LAST, RAGGED, SQUARE, Stack
 from ._parafac2 import analysis as parafac2
 from ._paratuck2 import analysis as paratuck2
 
@@ -36,6 +36,16 @@ def solver_of(model: Model) -> str:
 
 def family_of(model: Model) -> ModuleType:
     return parafac2 if solver_of(model) == "parafac2" else paratuck2
+
+
+def check_modes(model: Model, stack: Stack) -> None:
+    """Refuse slices whose last axes are not the model's. Unfolded ones suit any model."""
+    expected = getattr(model, "_mode_shape", None)
+    if stack.modes and stack.modes != expected:
+        raise ValueError(
+            f"The slices have the axes {stack.modes} after their rows, but the model's have "
+            f"{expected or family_of(model).shapes(model)[0][1:]}."
+        )
 
 
 def known_factors(model: Model, fixed: Iterable[str] | None = None) -> dict[str, Array]:

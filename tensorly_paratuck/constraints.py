@@ -18,7 +18,7 @@ True
 import functools
 import math
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,12 +26,23 @@ import numpy as np
 import tensorly as tl
 
 from . import _backend as xp
+from ._arguments import integer
 from ._backend import Array
 from ._linalg import abs2, flatten
 from ._optimize.isotonic import unimodal
 from ._optimize.terms import Bound, Constraint, Kinked, Penalty, Term
+from ._rank_one import nearest_separable
 
-__all__ = ["NonNegative", "Orthogonal", "Penalty", "Projection", "Smooth", "Sparse", "Unimodal"]
+__all__ = [
+    "NonNegative",
+    "Orthogonal",
+    "Penalty",
+    "Projection",
+    "Separable",
+    "Smooth",
+    "Sparse",
+    "Unimodal",
+]
 
 _ALTERNATIONS = 3  # between directions and lengths, for the nearest orthogonal vectors
 _LONGEST_SMOOTHED = 1024  # rows up to which a dense matrix preconditions the roughness
@@ -98,6 +109,51 @@ class _Disjoint(Constraint):
     def project(self, vectors: Array, present: Array) -> Array:
         places = xp.asarray(list(range(vectors.shape[-1])), vectors, "int64")
         return vectors.clip(0.0, None) * (vectors.argmax(-1)[..., None] == places)
+
+
+@dataclass(frozen=True)
+class Separable(Constraint):
+    """Each vector, reshaped row by row, is an outer product of one vector for each axis.
+
+    :func:`~tensorly_paratuck.parafac2` puts this on C if its slices have more than two axes.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        At least two lengths, whose product is that of the vectors.
+    """
+
+    shape: tuple[int, ...]
+
+    needs_whole_vectors = True  # projecting in turn on it and on single entries hardly converges
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.shape, Iterable) or len(tuple(self.shape)) < 2:
+            raise ValueError(f"shape must have at least two lengths, not {self.shape!r}.")
+        object.__setattr__(self, "shape", tuple(integer(n, "Each of shape") for n in self.shape))
+
+    def check(self, name: str, rows: int, rank: int) -> None:
+        super().check(name, rows, rank)
+        if rows != math.prod(self.shape):
+            raise ValueError(
+                f"Separable has the shape {self.shape}, of {math.prod(self.shape)} entries, but "
+                f"the vectors of {name} have {rows}."
+            )
+
+    def project(self, vectors: Array, present: Array) -> Array:
+        return nearest_separable(vectors, shape=self.shape, non_negative=self.bounded)
+
+    def beside(self, terms: Sequence[Term]) -> Constraint:
+        return _PositiveSeparable(**vars(self)) if self.is_within_bound(terms) else self
+
+
+@dataclass(frozen=True)
+class _PositiveSeparable(Separable):
+    """Separable and non-negative."""
+
+    signed = True
+    bounded = True
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Comparisons of decompositions, blind to the scale, sign and order of their components."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from ._families import family_of, solver_of
 from ._formats.labels import labels_of
 from ._formats.tensors import Model, as_model
 from ._input.arrays import converted, in_memory
-from ._input.labels import Labelled, order_of
+from ._input.labels import Labelled, order_of, picked
 from ._input.reading import By, opened
 from ._input.stack import LAST, Stack
 from ._linalg import abs2, adjoint, energy, flatten, outer
@@ -147,8 +148,8 @@ def factor_match_score(first: Model | Any, second: Model | Any, *, profiles: boo
         if isinstance(first, Parafac2Tensor):
             order = order_of(labels_of(second).slices, labels_of(first).slices, "the slices")
             P, Q = (
-                first.projections,
-                [second.projections[k] for k in order or range(len(ours["A"]))],
+                _profiles(first, like),
+                picked(_profiles(second, like), order),
             )
             rows = rows and list(map(len, P)) == list(map(len, Q))
             terms = _components(ours, P, rows), _components(theirs, Q, rows)
@@ -167,14 +168,22 @@ def _interactions(factors: Vectors) -> list[Array]:
     return [flatten(A[:, :, None] * F), flatten(B[:, None] + 0 * F), flatten(outer(G, H))]
 
 
-def _components(factors: Vectors, projections: list[Array], rows: bool) -> list[Array]:
+def _profiles(model: Parafac2Tensor, like: Array) -> list[Array]:
+    """Those that the model multiplies."""
+    convert = partial(converted, like=like, what="the model")
+    if flexible := getattr(model, "_flexible_profiles", None):
+        return list(map(convert, flexible))
+    B = convert(model.factors[1])
+    return [convert(P) @ B for P in model.projections]
+
+
+def _components(factors: Vectors, profiles: list[Array], rows: bool) -> list[Array]:
     """PARAFAC2's terms. Without ``rows``, a profile counts as its root mean square."""
     A, B, C = factors.values()
     if not rows:
-        heights = xp.asarray([[len(P)] for P in projections], A)
+        heights = xp.asarray([[len(N)] for N in profiles], A)
         return [abs(A) * lengths(B) / heights**0.5, C]
-    pairs = zip(projections, A, strict=True)
-    return [tl.concatenate([converted(P, B, "the model") @ B * a for P, a in pairs]), C]
+    return [tl.concatenate([N * a for N, a in zip(profiles, A, strict=True)]), C]
 
 
 def _dense_error(stack: Stack, model: Array) -> float:

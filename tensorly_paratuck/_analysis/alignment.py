@@ -143,10 +143,10 @@ def _parafac2_fields(
         pairs = zip(signs.get("A", [1] * len(A)), slices, strict=True)
         return [sign * xp.asarray(M, right) @ right for sign, M in pairs]
 
-    profiles = getattr(model, "_profiles", None)
+    profiles = {name: getattr(model, name, None) for name in ("_profiles", "_flexible_profiles")}
     return {
         "weights": 1 + 0 * B[0],
         "factors": [A, turn @ B, C],
         "projections": times(model.projections, turn.mT),
-        "_profiles": profiles and times(profiles, mixing),
+        **{name: held and times(held, mixing) for name, held in profiles.items()},
     }

@@ -58,6 +58,7 @@ def condensed(
     ragged = stack.layout.ragged
     compressed = "C" * (axis == "rows") if ragged else "AB"
     blocking = sorted({name for options in candidates for name in _obstacles(options, compressed)})
+    blocking += ["more than two axes in a slice"] * bool(stack.modes and compressed)
     if blocking and stack.storage not in (None, "sparse"):
         raise stack.refuse(f"Resampling the {axis} with {' and '.join(blocking)}")
     if blocking or stack.mask or stack.sigma:

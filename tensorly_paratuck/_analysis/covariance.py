@@ -44,8 +44,9 @@ def covariance_of(linear: Linearisation) -> Covariance:
         following = own.solve(own_rows[..., : N + 1])
         schur = schur + (shared_rows[..., : N + 1] - shared_rows[..., N + 1 :] @ following).sum(0)
         diagonals = diagonals + diagonal(shared_rows[..., :N]).real.sum(0)
-        roots = _square_root(own.root[:, :m]), _square_root(own.null[:, :m])
-        parts.append((*roots, following[:, :m], (own.values > NULL).sum(-1)))
+        root, null, following = (_read(M, m, group) for M in (own.root, own.null, following))
+        ranks = (own.values > NULL).sum(-1)
+        parts.append((_square_root(root), _square_root(null), following, ranks))
     own_root, own_null, following, ranks = map(tl.concatenate, zip(*parts, strict=True))
     shared = _inverse(schur[:, :N], diagonals, free_shared)
     links = following[..., :N]
@@ -57,6 +58,13 @@ def covariance_of(linear: Linearisation) -> Covariance:
         spectrum=shared.values,
         own_ranks=ranks,
     )
+
+
+def _read(changes: Array, count: int, group: Group) -> Array:
+    """From rows for all of a slice's unknowns to those for its weights and derived figures."""
+    if group.derived is None:
+        return changes[:, :count]
+    return tl.concatenate([changes[:, :count], group.derived @ changes[:, count:]], axis=1)
 
 
 def _drawn(

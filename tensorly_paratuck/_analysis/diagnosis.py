@@ -23,7 +23,7 @@ from .._paratuck2.uniqueness import can_mix, proportional_blocks
 from .._storage.slices import open_slices
 from .cases import Case, case_of
 from .covariance import covariance_of
-from .fitted import fitted_data, unreplicated
+from .fitted import fitted_data, refuse_flexible, unreplicated
 from .residuals import relative_error
 
 LARGEST_LIFTING = 3000  # rows of Φ up to which a full singular value decomposition is bearable
@@ -116,6 +116,7 @@ def diagnose(
     >>> tlp.diagnose(model.to_tensor(), model).unique
     True
     """
+    refuse_flexible(model, "diagnose")
     with fitted_data(
         model, tensor, mask=mask, sigma=sigma, robust=robust, by=by, layer=layer, mask_var=mask_var
     ) as fitted:

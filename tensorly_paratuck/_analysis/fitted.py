@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .._arguments import flag, rank_pair
 from .._backend import Array
-from .._families import LAYOUTS, family_of, solver_of
+from .._families import LAYOUTS, check_modes, family_of, solver_of
 from .._fitting.options import recorded
 from .._fitting.outliers import discounted_count, fitted_values, load_with_outliers, robust_weights
 from .._formats.labels import labels_of
@@ -52,6 +52,7 @@ def opened_for(
                 f"The model has {len(shapes)} slices, the first of shape {shapes[0]}, but the data "
                 f"has {len(given)}, the first of shape {given[0]}. All must match."
             )
+        check_modes(model, stack)
         options = recorded(model)
         if options.get("mask") and mask is None and stack.missing < model.report.missing:
             warn(
@@ -99,6 +100,15 @@ def fitted_data(
         weights = robust_weights(slices, fitted_values(*family_of(model).sides(model, slices)))
         discounted = discounted_count(weights)
         yield FittedData(slices.reweighted(weights) if discounted else slices, weights, discounted)
+
+
+def refuse_flexible(model: Model, function: str) -> None:
+    """For a function that rests on the equations of an exact PARAFAC2."""
+    if getattr(model, "_flexible_profiles", None):
+        raise ValueError(
+            f"{function} needs an exact PARAFAC2, but this model was fitted with coupling, which "
+            "frees the profiles. Use stability(data, model), or fit without coupling."
+        )
 
 
 def unreplicated(model: Model) -> str | None:

@@ -51,7 +51,8 @@ def resampled_axis(resample: str, stack: Stack, rank: int, options: dict[str, An
 def shapes_profiles(options: dict[str, Any]) -> bool:
     """Whether a term acts along PARAFAC2's rows."""
     shorthand = options.get("profiles") or options.get("smoothness")
-    return bool(shorthand) or "profiles" in (options.get("constraints") or {})
+    flexible = options.get("coupling") is not None
+    return bool(shorthand) or flexible or "profiles" in (options.get("constraints") or {})
 
 
 def draw_halves(stack: Stack, axis: str, count: int, rng: np.random.Generator) -> list[Half]:

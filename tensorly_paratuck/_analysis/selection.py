@@ -36,7 +36,7 @@ BRIEF = {"n_starts": 6, "n_iter_max": 100, "tol": 1e-6}
 LARGE = 2e6
 BRIEFER = {"n_starts": 1, "n_iter_max": 20, "tol": 1e-5}
 CLOSE = 0.1  # the share by which a simpler candidate's held-out cost may exceed the least
-STRENGTHS = ("ridge", "smoothness", "constraints")  # the options that take a list of candidates
+STRENGTHS = ("ridge", "smoothness", "coupling", "constraints")  # these take lists of candidates
 CONSISTENT = 90  # per cent: the core consistency of a PARAFAC2 model whose rank is not too high
 ADVICE = {
     "degenerate": "It is degenerate, so do not interpret it. Compare strengths of the ridge.",
@@ -153,8 +153,8 @@ def compare_ranks(
         The layer and the variables of an AnnData to read, as in scanpy.
     random_state : int, RandomState, Generator or None
     **options
-        Passed to the solver. ``ridge``, ``smoothness`` and ``constraints`` may be lists of
-        candidates, and every combination is then tried at every rank. The search is short:
+        Passed to the solver. ``ridge``, ``smoothness``, ``coupling`` and ``constraints`` may be
+        lists of candidates, and every combination is then tried at every rank. The search is short:
         ``n_starts=6, n_iter_max=100, tol=1e-6`` unless given, and for large data
         ``n_starts=1, n_iter_max=20, tol=1e-5``. So refit the chosen candidate with the defaults.
 

@@ -195,7 +195,8 @@ def stability(
                 UserWarning,
             )
         exact = getattr(model, "report", None) and model.report.relative_error < EXACT
-        if exact and diagnose(stack, model).unique is False:
+        flexible = getattr(model, "_flexible_profiles", None)
+        if exact and not flexible and diagnose(stack, model).unique is False:
             warn(
                 "The fit is exact, but other factors fit equally well. Without noise, refits tend "
                 "to make the same arbitrary choice, so components may recur that the data does not "

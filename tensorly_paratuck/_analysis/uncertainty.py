@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import tensorly as tl
@@ -16,9 +16,11 @@ from .._formats.tensors import Model
 from .._input.arrays import converted
 from .._input.reading import By
 from .._linalg import TINY, abs2
+from .._parafac2.areas import has_unseen_bias
+from .._parafac2.structure import Structure
 from .._warnings import ConvergenceWarning, warn
 from .covariance import NULL, Sampler, covariance_of
-from .fitted import FittedData, fitted_data, unreplicated
+from .fitted import FittedData, fitted_data, refuse_flexible, unreplicated
 
 REAL = {"complex128": "float64", "complex64": "float32"}
 DRAWS = 1000  # which give each standard error to about 2%
@@ -53,7 +55,8 @@ def standard_errors(
     order or signs can fall either way, which is not counted.
 
     PARAFAC2's projections follow the noise, and so bias its factors. Its errors are therefore root
-    mean squares, which include that bias.
+    mean squares, which include that bias. Those of the areas also include the bias of non-negative
+    profiles, which clip the noise wherever a compound is absent.
 
     Parameters
     ----------
@@ -72,12 +75,13 @@ def standard_errors(
     dict
         From each factor's name to an array of its shape: zero for a known entry, and infinity
         where the data does not determine an entry. For complex factors it is the root of the
-        mean squared modulus.
+        mean squared modulus. PARAFAC2 also has ``"areas"``, for the entries of ``model.areas()``.
 
     Warns
     -----
     ConvergenceWarning
-        If the fit was not replicated, since these errors look only near it.
+        If the fit was not replicated, since these errors look only near it, or if PARAFAC2's
+        profiles are non-negative and its C is not, since the areas' errors are then too small.
 
     Examples
     --------
@@ -88,6 +92,7 @@ def standard_errors(
     >>> errors["A"].shape, bool(errors["A"].max() < 0.01)
     ((8, 2), True)
     """
+    refuse_flexible(model, "standard_errors")
     with fitted_data(
         model,
         data,
@@ -136,14 +141,26 @@ def _errors(model: Model, fitted: FittedData, held: dict[str, Array]) -> dict[st
     if not xp.has_double(stack.parts[0]):  # the host has stood in for that device
         home, dtype = stack.parts[0], "float32"
     held = with_twins(held, linear.structure)
+    figures = family.named(model)
+    if "areas" in base:
+        figures = figures | {"areas": model.areas() if hasattr(model, "areas") else base["areas"]}
+        if has_unseen_bias(cast(Structure, linear.structure)):
+            warn(
+                "The errors of the areas are too small, because non-negative profiles bias them "
+                "more when C may be negative. Fit with nn_modes=[0, 2], or with free profiles.",
+                ConvergenceWarning,
+            )
+    further = linear.further(deviation) if deviation < math.inf else {}
     errors = {}
-    for name, factor in family.named(model).items():
+    for name, factor in figures.items():
         spread, size = spreads[name], _size(base[name])
         undetermined = _undetermined(drifts[name] > LOOSE * reach * size, spread)
         if deviation < math.inf:
             spread = (spread**2 + (deviation * biases[name]) ** 2) ** 0.5
         # A change that is lost in rounding is no evidence that an entry cannot move.
         spread = spread + xp.epsilon(spread) * abs(base[name]).max() * span / STEP
+        if name in further:
+            spread = (spread**2 + further[name] / (deviation + TINY) ** 2) ** 0.5
         if held:  # a fit leaves the scale of its fixed factors with one of the others
             spread = spread * _size(factor) / size
         error = tl.where(undetermined, math.inf, deviation * spread)

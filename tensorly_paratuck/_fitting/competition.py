@@ -28,7 +28,8 @@ class Competition:
     def limit(self) -> int:
         """The most starts of a default search."""
         most = round(tuning.SEARCH_WORK / iteration_work(self.model.work))
-        return min(max(most, tuning.FEWEST_STARTS), tuning.MOST_STARTS)
+        highest = tuning.FLEXIBLE_STARTS if self.model.is_flexible else tuning.MOST_STARTS
+        return min(max(most, tuning.FEWEST_STARTS), highest)
 
     def run(self) -> None:
         """Try starts until the search is over."""

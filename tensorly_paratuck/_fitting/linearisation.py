@@ -26,6 +26,8 @@ class Group(NamedTuple):
     own: list[Array]  # by the slice's own unknowns, its weights first
     weights: Array | None  # (k, I, J)
     drift: Array  # the mean change of L that noise of unit variance feigns, which biases a fit
+    # The derivatives (k, q, u) of further figures of a slice, by its u unknowns after the weights.
+    derived: Array | None = None
 
 
 class Tall(NamedTuple):
@@ -68,6 +70,9 @@ class Linearisation(NamedTuple):
     canonical: Callable[[Named], Named]  # from a batch of factors to those that the user gets
     spare: int = 0  # unknowns that were left out because they are independent of these
     repeats: int = 1  # how often the data holds each value: twice if its slices are symmetric
+    derived: str = ""  # the name under which ``factors`` has those further figures, as (K, q)
+    # For some of the canonical figures, a further mean square error from the noise's deviation.
+    further: Callable[[float], Named] = lambda _: {}
 
     def free(self) -> tuple[Array, Array]:
         """1 for each free entry among the shared unknowns (N,), and among the weights (K, m)."""
@@ -85,7 +90,7 @@ class Linearisation(NamedTuple):
         for name, tall in self.shared.items():
             size = math.prod(tall.small.shape)
             found[name], shared = tall.expanded(shared[:, :size], rng), shared[:, size:]
-        for name in self.own:
+        for name in [*self.own, *filter(None, [self.derived])]:
             size = self.factors[name].shape[1]
             found[name], own = own[..., :size], own[..., size:]
         return found

@@ -177,8 +177,17 @@ class Model(ABC):
         """A score that is at least ``match`` and may be quicker. No verdict rests on it."""
         return self.match(first, second)
 
+    def coupling_gap(self, factors: Factors) -> float | None:
+        """How far a flexible model lies from an exact one."""
+        return None
+
     def is_degenerate(self, factors: Factors) -> bool:
         return self.cancellation(factors) > tuning.DEGENERATE
+
+    @property
+    def is_flexible(self) -> bool:
+        """Whether the starts compete under a stricter model, whose ranking of them says little."""
+        return False
 
     @property
     def exact(self) -> float:

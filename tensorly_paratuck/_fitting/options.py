@@ -153,7 +153,8 @@ def solver(function: Callable[P, T]) -> Callable[P, T]:
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         given = signature.bind_partial(*args).arguments | kwargs
         options = recorded(given.get("init"))
-        if dropped := [name for name, value in options.items() if value and name not in given]:
+        used = [name for name, value in options.items() if value or name == "coupling"]
+        if dropped := [name for name in used if name not in given]:
             warn(
                 f"init was fitted with {', '.join(dropped)}, which this call leaves out, so it "
                 f"minimises another loss. To continue the same fit, pass {CONTINUE}. To drop an "

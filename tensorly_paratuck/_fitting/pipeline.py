@@ -116,6 +116,7 @@ def _report(
         discounted=discounted,
         options=model.request.options.loss | {"sigma": has_sigma(model.data.stack)},
         degenerate=search.evidence.is_degenerate(winner),
+        coupling_gap=model.coupling_gap(winner.factors),
     )
     others = [run for run in runs if winner.is_independent_of(run) and run.loss < math.inf]
     if not others:

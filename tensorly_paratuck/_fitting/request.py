@@ -139,6 +139,11 @@ def _check_known(name: str, term: Constraint, known: Array, movable: Array | Non
     """The wholly known vectors must meet a constraint, and so must each one's known entries."""
     seen = np.ones(known.shape, bool) if movable is None else np.array(xp.scalars(movable == 0))
     seen = seen & term.chosen(known.shape[1])
+    if term.needs_whole_vectors and (seen.any(0) != seen.all(0)).any():
+        raise ValueError(
+            f"{term} cannot act on a vector that is only partly known. In fixed[{name!r}], give "
+            "each vector either whole or as NaN."
+        )
     parts = [(np.ones(len(seen), bool), seen.all(0))]
     if movable is not None:
         parts += zip(seen.T, np.eye(seen.shape[1], dtype=bool), strict=True)

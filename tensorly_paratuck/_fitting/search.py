@@ -76,6 +76,7 @@ class Search:
         leader, *others = coarse
         self._finish(leader)
         reach = 2 * max(coarse[leader].loss - leader.loss, 0.0)  # what another run may gain
+        reach = math.inf if self.model.is_flexible else reach
         most = min(math.ceil(tuning.EARLY * len(self.runs)), tuning.CANDIDATES)
         for run in others:
             within_reach = run.loss - reach <= min(done.tie for done in self.finished)

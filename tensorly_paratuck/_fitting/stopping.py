@@ -34,20 +34,18 @@ def noise_standing(model: Model, best: Run, degenerate: bool) -> Standing:
     """A degenerate fit stands lower, since it may be on its way to no minimum at all."""
     if is_above_noise(model, best):
         return Standing.ABOVE_NOISE
-    floor = _floor(model)
-    if _is_rounding(best) or (floor and best.loss >= floor[0]):
+    # The starts compete without some terms, so those do not keep them from the noise.
+    floor = None if model.terms.structure.relaxed.is_penalised else model.noise_floor
+    if _is_rounding(best) or (floor and floor[0] <= best.loss <= (1 + tuning.TIE) * floor[1]):
         return Standing.UNKNOWN if degenerate else Standing.ONLY_NOISE
     return Standing.DEGENERATE if degenerate else Standing.UNKNOWN
 
 
 def is_above_noise(model: Model, run: Run) -> bool:
     """Whether a fit that left only noise would be better by more than a tie."""
-    floor = None if _is_rounding(run) else _floor(model)
+    judged = not _is_rounding(run) and not model.terms.structure.is_penalised
+    floor = model.noise_floor if judged else None
     return floor is not None and run.loss > (1 + tuning.TIE) * floor[1]
-
-
-def _floor(model: Model) -> tuple[float, float] | None:
-    return None if model.terms.structure.is_penalised else model.noise_floor
 
 
 def _is_rounding(run: Run) -> bool:

@@ -77,6 +77,9 @@ class Report:
         :doc:`search`. It is ``None`` in files of format versions 1 to 3.
     degenerate : bool
         Whether components cancel one another, or entries of F grow without bound.
+    coupling_gap : float or None
+        For :func:`parafac2` with ``coupling``, the distance between its components and those of
+        the nearest exact PARAFAC2, relative to their size.
     """
 
     relative_error: float
@@ -95,6 +98,7 @@ class Report:
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     stop_reason: str | None = None
     degenerate: bool = False
+    coupling_gap: float | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles find the other missing fields' defaults on the class.
@@ -110,6 +114,8 @@ class Report:
         if self.replicated is False:
             nearest = "" if self.agreement is None else f" (best agreement {self.agreement:.2f})"
             lines.append(f"Not replicated: no other start reached these factors{nearest}")
+        if self.coupling_gap is not None:
+            lines.append(f"Coupling gap: {self.coupling_gap:.3g}")
         if self.missing:
             lines.append(f"Missing entries: {100 * self.missing:.3g}%")
         if self.discounted:

@@ -25,8 +25,9 @@ from .report import FromInit, Report
 from .tensors import DedicomTensor, FittedParafac2Tensor, Model, ParaTuck2Tensor, check_model
 
 FORMAT = "tensorly-paratuck"
-VERSION = 4
+VERSION = 5
 ZIP_MAGIC = b"PK\x03\x04"
+PROFILES = ("profiles", "flexible_profiles")  # PARAFAC2 has at most one of these
 DTYPES = {
     "bfloat16",
     *(kind.__name__ for kind in np.sctypeDict.values() if np.dtype(kind).kind in "biufc"),
@@ -54,6 +55,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "dtypes": {name: xp.dtype_name(array) for name, array in arrays.items()},
         "report": report and vars(report) | {"options": _options_as_json(report.options)},
         "labels": None if labels is None else _labels_as_json(labels),
+        "mode_shape": getattr(model, "_mode_shape", None),
     }
     stored: dict[str, Any] = {name: xp.to_numpy(array) for name, array in arrays.items()}
     target = Path(path).resolve()
@@ -215,7 +217,8 @@ def _arrays(model: Model) -> tuple[str, dict[str, Array]]:
         return "dedicom" if isinstance(model, DedicomTensor) else "paratuck2", model._named()
     arrays = {"weights": model.weights, **dict(zip("ABC", model.factors, strict=True))}
     arrays |= {f"P{k}": P for k, P in enumerate(model.projections)}
-    arrays |= {f"profiles{k}": N for k, N in enumerate(getattr(model, "_profiles", None) or [])}
+    for name in PROFILES:
+        arrays |= {f"{name}{k}": N for k, N in enumerate(getattr(model, f"_{name}", None) or [])}
     means = getattr(model, "means", None)
     return "parafac2", arrays if means is None else arrays | {"means": means}
 
@@ -223,7 +226,7 @@ def _arrays(model: Model) -> tuple[str, dict[str, Array]]:
 def _model(header: dict[str, Any], arrays: dict[str, Array]) -> Model:
     model: Any
     if header["model"] == "parafac2":
-        model = _parafac2(arrays)
+        model = _parafac2(arrays, header["mode_shape"] if header["version"] > 4 else None)
         sizes = {"columns": len(model.factors[2]), "slices": len(model.shape)}
         sizes["rows"] = sizes["slices"]
     else:
@@ -246,7 +249,7 @@ def _labels(stored: dict[str, Any], sizes: dict[str, int]) -> Labels:
     return labels
 
 
-def _parafac2(arrays: dict[str, Array]) -> FittedParafac2Tensor:
+def _parafac2(arrays: dict[str, Array], mode_shape: Any) -> FittedParafac2Tensor:
     weights, A, B, C = (arrays.pop(name) for name in ("weights", "A", "B", "C"))
     K, R = A.shape
     projections = [arrays.pop(f"P{k}") for k in range(K)]
@@ -257,9 +260,13 @@ def _parafac2(arrays: dict[str, Array]) -> FittedParafac2Tensor:
         (C, (len(C), R)),
         *((P, (len(P), R)) for P in projections),
     ]
-    if "profiles0" in arrays:
-        model._profiles = [arrays.pop(f"profiles{k}") for k in range(K)]
-        expected += [(N, tuple(P.shape)) for N, P in zip(model._profiles, projections, strict=True)]
+    for name in [name for name in PROFILES if f"{name}0" in arrays]:
+        profiles = [arrays.pop(f"{name}{k}") for k in range(K)]
+        setattr(model, f"_{name}", profiles)
+        expected += [(N, tuple(P.shape)) for N, P in zip(profiles, projections, strict=True)]
+    if mode_shape is not None:
+        model._mode_shape = constraints.Separable(mode_shape).shape
+        expected.append((C, (math.prod(mode_shape), R)))
     if "means" in arrays:
         model.means = arrays.pop("means")
         expected.append((model.means, (len(C),)))

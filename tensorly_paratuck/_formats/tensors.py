@@ -11,6 +11,7 @@ from .. import _backend as xp
 from .._arguments import flag
 from .._backend import Array
 from .._linalg import adjoint, energy, outer
+from .._rank_one import mode_factors
 from .._tensorly import FactorizedTensor
 from .labels import Labels, frame
 from .report import Report
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 T = TypeVar("T")
-SIZES = ("shape", "rank")
+SIZES = ("shape", "rank", "_mode_shape")
 Structure: TypeAlias = tuple[tuple[str, ...], tuple[tuple[str, Any], ...]]  # names, and sizes
 
 
@@ -36,11 +37,12 @@ class _Result:
 
     def to_unfolded(self: Any, mode: int) -> Array:
         """The unfolding along a mode, ordered as ``tensorly.unfold`` orders it."""
-        if mode not in range(-3, 3):
-            raise ValueError(f"mode must be 0, 1 or 2, not {mode!r}.")
         tensor = self.to_tensor()
+        if mode not in range(-tensor.ndim, tensor.ndim):
+            *others, last = map(str, range(tensor.ndim))
+            raise ValueError(f"mode must be {', '.join(others)} or {last}, not {mode!r}.")
         with xp.using_backend_for(tensor):
-            return tl.unfold(tensor, mode % 3)
+            return tl.unfold(tensor, mode % tensor.ndim)
 
     def to_vec(self: Any) -> Array:
         """All entries as one vector."""
@@ -267,7 +269,9 @@ class FittedParafac2Tensor(_Result, Parafac2Tensor):
     projections: list[Array]
     shape: tuple[tuple[int, int], ...]
     rank: int
-    _profiles: list[Array] | None = None
+    _profiles: list[Array] | None = None  # within their constraints, and very near P_k B
+    _flexible_profiles: list[Array] | None = None  # which take the place of P_k B in the model
+    _mode_shape: tuple[int, ...] | None = None  # of the axes that C runs over, if several
     means: Array | None = None
 
     def __init__(
@@ -288,8 +292,23 @@ class FittedParafac2Tensor(_Result, Parafac2Tensor):
 
     @property
     def profiles(self) -> list[Array]:
-        """Each slice's ``P_k B``. Under a constraint, the nearest matrix that meets it exactly."""
-        return self._profiles or [P @ self.factors[1] for P in self.projections]
+        """Each slice's ``P_k B``. Under a constraint, the nearest matrix that meets it exactly.
+
+        With ``coupling`` they are the fitted profiles, and ``P_k B`` those of the nearest PARAFAC2.
+        """
+        held = self._flexible_profiles or self._profiles
+        return held or [P @ self.factors[1] for P in self.projections]
+
+    @property
+    def mode_factors(self) -> list[Array]:
+        """A matrix for each axis of a slice but its first. C is their Khatri-Rao product.
+
+        All but the first have unit columns. For slices that are matrices, the list holds C alone.
+        """
+        if self._mode_shape is None:
+            return [self.factors[2]]
+        with xp.using_backend_for(self.weights):
+            return mode_factors(self.factors[2], shape=self._mode_shape)
 
     def areas(self) -> Array:
         """The K×R sums of the scaled profiles: ``weights[r] * A[k, r] * profiles[k][:, r].sum()``.
@@ -300,8 +319,17 @@ class FittedParafac2Tensor(_Result, Parafac2Tensor):
             return self._named()["A"] * tl.stack([profile.sum(0) for profile in self.profiles])
 
     def to_tensor(self) -> Array:
+        """The slices with the data's axes, and with rows of zeros under the shorter ones."""
         with xp.using_backend_for(self.weights):
-            return super().to_tensor()
+            slices = self._flexible_slices() if self._flexible_profiles else super().to_tensor()
+        return slices.reshape((*slices.shape[:2], *(self._mode_shape or slices.shape[2:])))
+
+    def _flexible_slices(self) -> Array:
+        A, _, C = self._named().values()
+        height = max(rows for rows, _ in self.shape)
+        zeros = xp.zeros((height, self.rank), C)
+        padded = [tl.concatenate([N, zeros[len(N) :]]) for N in self.profiles]
+        return tl.stack(padded) * A[:, None] @ C.mT
 
     def norm(self) -> Array:
         return energy(self.to_vec(), 1) ** 0.5

@@ -21,6 +21,8 @@ class Selection(NamedTuple):
                 f"{what} has type {type(value).__name__}, but layer and mask_var select from an "
                 "AnnData. Leave them out."
             )
+        if isinstance(value, Labelled):
+            return value
         table = Labelled.around(unwrapped(self.source(value), what), value)
         if self.mask_var is None:
             return table

@@ -161,7 +161,11 @@ class Labelled(NamedTuple):
     @classmethod
     def of(cls, value: Any, what: str) -> "Labelled":
         """Split an array, a table, a DataArray or an AnnData into values and labels."""
-        return cls.around(unwrapped(value, what), value)
+        return value if isinstance(value, cls) else cls.around(unwrapped(value, what), value)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.shape)
 
     @classmethod
     def around(cls, array: Any, value: Any) -> "Labelled":

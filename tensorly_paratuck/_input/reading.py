@@ -3,7 +3,7 @@
 1. ``containers.py`` turns any container into labelled slices. A DataFrame in a list or a mapping
    is one slice, and its index and columns are that slice's labels. With ``by``, one table holds
    all the data, and the rows with each key form a slice (``tables.py``). A ``groupby`` gives the
-   same result (``groups.py``).
+   same result (``groups.py``). PARAFAC2's slices may have more axes, which ``unfolding.py`` merges.
 2. ``attaching.py`` matches a mask and ``sigma`` to those slices: by their labels if they have any,
    and otherwise by position, in the order in which the data was given.
 3. ``aligning.py`` reorders all three together, to follow the model's labels or else the first
@@ -29,6 +29,7 @@ from .slices import LabelledSlices
 from .stack import Layout, Stack, numbered
 from .tables import By as By
 from .tables import is_table
+from .unfolding import unfolded
 
 
 @contextmanager
@@ -49,6 +50,9 @@ def opened(
             yield data
         return
     known = Labels() if wanted is None else wanted
+    modes: tuple[int, ...] = ()
+    if layout.ragged and by is None:
+        data, mask, sigma, modes = unfolded(data, mask, sigma, known)
     slices = labelled_slices(data, layout, known.names, by, Selection(layer, mask_var))
     with xp.using(slices.backend):
         slices = slices.concrete()
@@ -65,7 +69,7 @@ def opened(
             for axis in sorted(layout.shared(labels).keys() - wanted.keys()):
                 warn_of_shuffled_positions(labels[axis], axis)
 
-        stack = replace(parts["data"].stack, labels=labels)
+        stack = replace(parts["data"].stack, labels=labels, modes=modes)
         if sigma is not None:
             stack = with_sigma(stack, parts["sigma"].stack.parts)
         yield with_gaps(stack, None if mask is None else checked_mask(parts["mask"].stack))

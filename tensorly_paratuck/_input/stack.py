@@ -61,6 +61,7 @@ class Stack:
     whole: bool = False  # whether an option needs the data in memory, however large
     means: Array | None = None  # those of a model, to subtract instead of the data's own
     padded_heights: list[int] | None = None  # as given, if rows of NaN were cut off
+    modes: tuple[int, ...] = ()  # the shape of the axes that the columns run over, if several
     layout: Layout = LAST
     labels: Labels = field(default_factory=Labels)
     room: float = LARGE  # entries beyond which a copy of the data would pass the memory limit

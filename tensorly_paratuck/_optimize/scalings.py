@@ -91,8 +91,7 @@ def rescaled(
     else:
         sizes = sizes * (1 - 2 * (spread(xp.asarray(scale < 0, scale), of_signs) % 2))
 
-    moved = {}
-    for other in structure.NAMES:
-        M = getattr(factors, other)
-        moved[other] = M * sizes[:, places[other]].reshape((len(sizes), -1, M.shape[-1]))
-    return factors._replace(**moved)
+    def of_factor(other: str) -> Array:
+        return sizes[:, places[other]].reshape((len(sizes), -1, getattr(factors, other).shape[-1]))
+
+    return structure.scaled(factors, {other: of_factor(other) for other in structure.NAMES})

@@ -208,6 +208,10 @@ class Structure:
             moved[name] = xp.asarray(rows, M).mT @ M if name == self.CORE else M
         return factors._replace(**moved)
 
+    def scaled(self, factors: Factors, scales: Named) -> Factors:
+        """Multiply each factor by its scales, which broadcast against it."""
+        return factors._replace(**{name: getattr(factors, name) * scales[name] for name in scales})
+
     def per_vector(self, entries: Array, name: str) -> Array:
         """The sum over each vector of a factor, as (n, 1, R). The core's entries stand alone."""
         return entries if name == self.CORE else entries.sum(-2, keepdims=True)

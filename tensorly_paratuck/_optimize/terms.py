@@ -144,6 +144,7 @@ class Constraint(Term):
 
     takes_weights: ClassVar[bool] = False  # whether ``present`` may weigh each entry's distance
     bounded: ClassVar[bool] = False  # whether it allows no negative entry
+    needs_whole_vectors: ClassVar[bool] = False  # whether a vector must be wholly known or free
 
     def project(self, vectors: Array, present: Array) -> Array:
         """The nearest allowed vectors."""

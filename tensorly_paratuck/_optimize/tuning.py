@@ -22,6 +22,7 @@ ADVANTAGE = 4  # Gauss-Newton needs so many times fewer iterations than L-BFGS, 
 # The limits on effort.
 SEARCH_WORK = 2.8e8  # divided by the work of an iteration, this gives the most starts
 FEWEST_STARTS, MOST_STARTS = 2, 80
+FLEXIBLE_STARTS = 3  # under a flexible coupling, whose minima are fewer than the exact model's
 FEW_STARTS = 8  # a limit up to which each start is dear, and so runs alone
 LARGE_GRADIENT = 2e8  # the work beyond which a slow descent must gain ever more, or be given up
 WORTHWHILE = 1e-2  # but four iterations that gain this share of the loss always suffice

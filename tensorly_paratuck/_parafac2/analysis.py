@@ -10,15 +10,14 @@ from .._fitting.options import recorded
 from .._fitting.request import structure_of_fit
 from .._fitting.scaling import Scaling
 from .._input.arrays import converted
-from .._input.stack import Stack, cropped
-from .._linalg import diagonal_matrix, energy, flatten, orthonormal, pseudo_inverse
+from .._linalg import diagonal_matrix, energy, flatten, length, orthonormal, pseudo_inverse
 from .._optimize.objective import Named
-from .._storage.in_memory import padded
 from .._storage.slices import Slices, in_groups
 from . import linearisation
 from .factors import Factors, cores, projected_sides
 from .new_slices import project as project
 from .request import shorthands
+from .results import grouped
 from .structure import Structure
 
 
@@ -37,16 +36,13 @@ def matrices(model: Parafac2Tensor, like: Array) -> dict[str, Array]:
 
 
 def _grouped(parts: dict[str, Array], model: Parafac2Tensor, data: Slices) -> Factors:
-    """A batch of one in the data's groups, with the model's own projections."""
-    stack = data.stack
-    projections = cropped(list(model.projections), heights=tuple(stack.heights))
-    given = Stack(projections, None, stack.backend, stack.stored)
-    P = (
-        padded(given, *pair, stack.like, "the model")
-        for pair in zip(data.groups, data.rows, strict=True)
-    )
-    A = in_groups(data, parts["A"])
-    return Factors(A[None], parts["B"][None], parts["C"][None], tuple(M[None] for M in P))
+    """A batch of one in the data's groups, with the model's own projections and profiles."""
+    A, B, C = in_groups(data, parts["A"])[None], parts["B"][None], parts["C"][None]
+    factors = Factors(A, B, C, grouped(model.projections, data))
+    if profiles := getattr(model, "_flexible_profiles", None):
+        sizes = length(B.mT) / length(converted(model.factors[1], B, "the model").mT)
+        return factors._replace(N=tuple(N * sizes for N in grouped(profiles, data)))
+    return factors
 
 
 def _scaled(model: Parafac2Tensor, data: Slices) -> Factors:
@@ -78,7 +74,7 @@ def core_consistency(model: Parafac2Tensor, data: Slices) -> float:
     They are taken as the model plus its projected, weighted residuals. So the model fills in what
     is missing or discounted, and the rows that a slice shorter than the rank lacks.
     """
-    factors = _scaled(model, data)
+    factors = _scaled(model, data)._replace(N=())
     A, B, C = (M[0] for M in factors[:3])
     basis = orthonormal(C)
     lefts, _ = projected_sides(factors)

@@ -7,6 +7,9 @@ unknowns of their own, which always meet their constraints, and the cost is
 
 The floors f make the profiles of absent compounds comply too. They and the coupling are constant
 during a stage, and the coupling grows from one stage to the next until the gap has closed.
+
+With the option ``coupling`` it grows only to that strength, and there are no floors. Each n_kr then
+keeps the length of b_r, so that A holds the sizes of the profiles however weak the coupling is.
 """
 
 from dataclasses import dataclass
@@ -16,25 +19,27 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import TINY, abs2, diagonal_matrix, length, outer, times_right
+from .._linalg import TINY, abs2, diagonal_matrix, length, outer, times_right, unit
 from .._optimize.objective import Point, Update
 from .._storage.batches import Batch, dense, inner, weighs_entries
 from . import sweeps
 from .factors import Factors
 from .objective import Objective
 from .projections import polar_near
+from .structure import Structure
 
 FIRST, GROWTH, MOST = 1.0, 5, 1e9  # the coupling, as a multiple of the data's own curvature
 # A weaker one at first finds lower minima. But components that can cancel would then do so, since
 # growing costs them less than meeting their constraints.
 FIRST_IF_NON_NEGATIVE = 0.02
+LEAST = 1e-20  # stands for zero, so that the projections and B still follow the profiles
 CLOSED = 5e-4  # the gap at which it stops growing. A result may have up to twice that
 FAINT = 0.05  # the floor, as a share of the mean energy of a component in a slice
 
 
 class Coupling(NamedTuple):
     strength: float
-    floors: Array  # (n, 1, R)
+    floors: Array | float  # (n, 1, R)
     lengths: Array | None  # that B's columns keep, or shrinking them would hide the gap
 
     def weights(self, factors: Factors) -> Array:
@@ -55,7 +60,8 @@ class Coupled(Objective):
         held = structure.restricts("B") or structure.has_scale("B")
         held = held or all(map(structure.has_scale, "AC"))
         lengths = None if held else _squares(factors.B) ** 0.5
-        return cls(**vars(plain), coupling=Coupling(strength, _floors(factors), lengths))
+        floors = _floors(factors) if structure.coupling is None else TINY
+        return cls(**vars(plain), coupling=Coupling(max(strength, LEAST), floors, lengths))
 
     def evaluate(self, factors: Factors) -> Point:
         """Without a gradient, which a sweep does not need."""
@@ -71,10 +77,43 @@ class Coupled(Objective):
         systems = sweeps.row_systems(self.batches, factors.C)
         if "A" in moving:
             factors = update(factors, "A", *_a_quadratic(systems, factors, coupling))
-        factors = update(factors, "N", *_n_quadratic(systems, factors, coupling))
+        grams, gradients = _n_quadratic(systems, factors, coupling)
+        if keeps_lengths(self.structure):
+            factors = normalised(update(factors, "N", grams, _tangents(factors.N, gradients)))
+        else:
+            factors = update(factors, "N", grams, gradients)
         if "C" in moving:
             factors = update(factors, "C", *_c_quadratic(self.batches, factors, coupling))
         return factors
+
+
+def keeps_lengths(structure: Structure) -> bool:
+    """Whether each profile has the length of its column of B. A user's projection sets its own."""
+    scaled = any(name == "P" and not term.scale_free for name, term in structure.terms)
+    return structure.coupling is not None and not scaled
+
+
+@xp.stage
+def normalised(factors: Factors) -> Factors:
+    """With profiles of the lengths of B's columns. One that has vanished stays zero."""
+    lengths = length(factors.B.mT)[:, None, None]
+    return factors._replace(N=tuple(N * lengths / length(N.mT)[:, :, None] for N in factors.N))
+
+
+@xp.stage
+def _tangents(profiles: tuple[Array, ...], gradients: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The gradients without their parts along the profiles."""
+    pairs = zip((unit(N, -2) for N in profiles), gradients, strict=True)
+    return tuple(G - N * xp.dot(N.mT, G.mT)[:, :, None] for N, G in pairs)
+
+
+@xp.stage
+def relative_gap(factors: Factors) -> Array:
+    """The distance of all the components from those of the exact model, relative to their size."""
+    sizes = abs2(factors.A) * _squares(factors.C)
+    return (
+        (sizes * _squared_gaps(factors)).sum() / (sizes * _squares(factors.B) + TINY).sum()
+    ) ** 0.5
 
 
 @xp.stage
@@ -106,7 +145,7 @@ def _aligned(factors: Factors, coupling: Coupling) -> tuple[Factors, Array, Arra
 
     If B's columns keep their lengths, it takes the minimum of that quadratic too.
     """
-    B, weights = factors.B, coupling.weights(factors)
+    B, weights = factors.B, coupling.weights(factors) / coupling.strength
     pulls = [
         N * w for N, w in zip(factors.N, sweeps.slice_weights(weights, factors.N), strict=True)
     ]
@@ -117,7 +156,8 @@ def _aligned(factors: Factors, coupling: Coupling) -> tuple[Factors, Array, Arra
     totals = weights.sum(1, keepdims=True)
     if coupling.lengths is not None:
         B = products * coupling.lengths / length(products.mT)[:, None]
-    return factors._replace(B=B, P=P), diagonal_matrix(totals), products - B * totals
+    gram, gradient = diagonal_matrix(totals), products - B * totals
+    return factors._replace(B=B, P=P), coupling.strength * gram, coupling.strength * gradient
 
 
 @xp.stage

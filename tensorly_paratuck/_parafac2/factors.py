@@ -7,7 +7,8 @@ import tensorly as tl
 
 from .. import _backend as xp
 from .._backend import Array
-from .._linalg import TINY
+from .._linalg import TINY, stack_rows
+from .._storage.batches import by_batch
 
 
 class Factors(NamedTuple):
@@ -15,7 +16,7 @@ class Factors(NamedTuple):
 
     Projections follow from the rest in closed form, unless entries are weighted. Then P has one
     item per batch of slices: an array (n, k, rows, R), or ``None`` where the closed form holds.
-    While a fit enforces terms by the column-wise step, N has the profiles as unknowns of their own.
+    Under a flexible coupling, or a constraint on them, N has the profiles as unknowns of their own.
     """
 
     A: Array
@@ -39,7 +40,10 @@ def cores(factors: Factors) -> Array:
 
 
 def projected_sides(factors: Factors) -> tuple[list[Array], Array]:
-    """P_k B diag(a_k) for each batch, and C, of the first model. It must hold all projections."""
+    """The scaled profiles of each batch, and C, of the first model. It must hold P, or N."""
+    if factors.N:
+        weights = by_batch(factors.A[:, :, None], [N[0] for N in factors.N])
+        return [(N * a)[0] for N, a in zip(factors.N, weights, strict=True)], factors.C[0]
     return [L[0] for L in factors.turned(cores(factors))], factors.C[0]
 
 
@@ -53,5 +57,8 @@ def in_basis(basis: Array, factors: Factors) -> Factors:
 def cancellation(factors: Factors) -> Array:
     """The energy of the first model's components, over that of their sum."""
     gram_a, gram_b, gram_c = (M[0].mT @ M[0] for M in factors[:3])
-    products = gram_a * gram_b * gram_c  # the inner products of the components
+    gram: Array = gram_a * gram_b
+    if factors.N:
+        gram = sum(L.mT @ L for L in map(stack_rows, projected_sides(factors)[0]))
+    products = gram * gram_c  # the inner products of the components
     return tl.trace(products) / (abs(products.sum()) + TINY)

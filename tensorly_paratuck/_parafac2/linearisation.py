@@ -17,6 +17,7 @@ from .._linalg import TINY, flatten, length, polar
 from .._optimize.objective import Named
 from .._storage.batches import by_batch
 from .._storage.slices import Slices, places
+from .areas import further_errors, own_rows_of
 from .canonical import canonical
 from .factors import Factors
 from .gauss_newton import rotations
@@ -36,19 +37,28 @@ def linearised(
     form = partial(canonical, structure=structure, signed=bool(factors.A.min() < 0))
     base = form(factors)
     A, B, C = (M[0] for M in base[:3])
-    R = len(B)
+    R, order = len(B), xp.asarray(places(data), A, "int64")
+    sums = tl.concatenate(
+        [(own.mT @ P)[0, :, 0] for own, P in zip(own_rows_of(data), base.P, strict=True)]
+    )
     tall = {"C": Tall.of(C, data.weighted or "C" in movable), "B": Tall(B)}
 
     def canonical_form(parts: Named) -> Named:
-        A, B, C = form(Factors(**parts))[:3]
-        A = A[:, xp.asarray(places(data), A, "int64")]
-        return {"A": A / length(A.mT)[:, None] if normalised else A, "B": B, "C": C}
+        # The sums of a projection's rows take the same turns as the projection.
+        moved = Factors(parts["A"], parts["B"], parts["C"], (parts["S"][:, :, None],))
+        A, B, C, (sums,), _ = form(moved)
+        A, sums = A[:, order], sums[:, order, 0]
+        lengths = length(A.mT)[:, None] if normalised else 1.0
+        return {"A": A / lengths, "B": B, "C": C, "areas": A * (sums @ B)}
+
+    def further(deviation: float) -> Named:
+        return {"areas": further_errors(base, data, structure, deviation)[order]}
 
     return Linearisation(
         groups=_groups(base, tall["C"].small, data, structure.fixed, variance),
         right=tall["C"].small,
         right_is="fixed" if "C" in structure.fixed else "free",
-        factors={"A": A, "B": B, "C": C},
+        factors={"A": A, "B": B, "C": C, "S": sums},
         structure=structure,
         shared={name: own for name, own in tall.items() if name in structure.moving},
         own=["A"],
@@ -56,6 +66,8 @@ def linearised(
         canonical=canonical_form,
         # Without weights, the part of each projection outside its own span is left out.
         spare=0 if data.weighted else R * sum(max(rows - R, 0) for rows in data.stack.heights),
+        derived="S",
+        further=further,
     )
 
 
@@ -65,7 +77,7 @@ def _groups(
     """The slices P_k B diag(a_k) Cᵀ, a few at a time. ``C`` is the small form of the model's."""
     B = factors.B[0]
     R = len(B)
-    identity = xp.eye(R, B)
+    identity, own_rows = xp.eye(R, B), own_rows_of(data)
     all_gains = 1 + 0 * factors.A[..., 0] if data.gains is None else data.gains[None]
     parts = (by_batch(M, [P[0] for P in factors.P]) for M in (factors.A, all_gains / data.scale))
     for number, (group, A, gains) in enumerate(zip(data.groups, *parts, strict=True)):
@@ -77,12 +89,14 @@ def _groups(
         rows_beyond_rank = data.stack.real_rows(group, height)[:, R:].sum(1)
         for at in few_at_once(len(group), ((len(C) + R + rows) * R) ** 2):
             a, gain = A[0, at], gains[0, at, None, None]
+            ones = own_rows[number][at].mT
             if entrywise:
                 P = polar(factors.P[number][0, at])
                 moves = tangent(P[:, None], xp.eye(rows * R, A).reshape((-1, rows, R)))
                 weights = data.batches[number].weights
             else:
                 P, moves, weights = identity + 0 * gain, xp.asarray(rotations(R), A), None
+                ones = ones @ factors.P[number][0, at]  # as the projection sees them
             if weights is not None:
                 weights = weights[at] if data.weighted else weights[at, :, :1] + 0 * C[:, 0]
             M = gain * B * a[:, None]
@@ -95,6 +109,7 @@ def _groups(
                 own=[by_a, by_projection],
                 weights=weights,
                 drift=P @ _drift(M, C, weights, rows_beyond_rank[at, None], variance),
+                derived=(ones[:, None] @ moves)[:, :, 0].mT,
             )
 
 

@@ -39,7 +39,7 @@ from .factors import Factors, cancellation, in_basis
 from .matching import match, resemblance
 from .objective import Objective, size_of
 from .profile_start import profile_start
-from .results import decomposition
+from .results import decomposition, grouped
 from .signs import unsigned
 from .starts import POSITIVE_WEIGHTS, Starts
 from .structure import Structure
@@ -77,6 +77,10 @@ class Parafac2Model(Model):
     @property
     def structure(self) -> Structure:
         return self.request.structure
+
+    @property
+    def is_flexible(self) -> bool:
+        return self.structure.coupling is not None
 
     @property
     def exact(self) -> float:
@@ -140,9 +144,15 @@ class Parafac2Model(Model):
             for X, group in triples
         ]
         explicit = any(P is not None for P in held)
-        return self.placed(factors._replace(P=tuple(held[::-1]) if explicit else ()), in_order=True)
+        factors = factors._replace(P=tuple(held[::-1]) if explicit else ())
+        profiles = getattr(self.request.options.init, "_flexible_profiles", None)
+        if profiles and self.is_flexible:
+            return coupling.normalised(factors._replace(N=grouped(profiles, self.data)))
+        return self.placed(factors, in_order=True)
 
     def prepared(self, factors: Factors) -> Factors:
+        if factors.N and self.is_flexible:  # a flexible fit that goes on
+            return self.terms.projected(super().placed(factors, in_order=True))[0]
         across = [term for name, term in self.structure.projections if name == "A"]
         if (
             any(term.signed and not term.has_places for term in across)
@@ -233,15 +243,27 @@ class Parafac2Model(Model):
 
     def _coupled(self, factors: Factors, last: Stage | None) -> Stage:
         """The coupling grows until the profiles are those of an exact model."""
-        closed = last is not None and float(coupling.gap(factors)) < coupling.CLOSED
         first = coupling.FIRST_IF_NON_NEGATIVE if self.structure.is_non_negative else coupling.FIRST
+        if (asked := self.structure.coupling) is not None:
+            return self._flexible(factors, last, first, asked)
+        closed = last is not None and float(coupling.gap(factors)) < coupling.CLOSED
         strength = last.coupling * (1 if closed else coupling.GROWTH) if last else first
         objective = coupling.Coupled.around(self._explicit, factors, strength)
         final = closed or strength > coupling.MOST
         return Stage(objective, final, feasible=closed, coupling=strength)
 
+    def _flexible(self, factors: Factors, last: Stage | None, first: float, asked: float) -> Stage:
+        """The coupling grows to the strength that was asked for, since a strong one is slow."""
+        strength = coupling.GROWTH * last.coupling if last else first
+        continued = self.request.options.warm or (last is not None and last.feasible)
+        if strength >= asked or continued:
+            return Stage(coupling.Coupled.around(self._explicit, factors, asked))
+        objective = coupling.Coupled.around(self._explicit, factors, strength)
+        return Stage(objective, final=False, feasible=False, coupling=strength)
+
     def is_feasible(self, factors: Factors) -> bool:
-        closed = not factors.N or float(coupling.gap(factors)) < 2 * coupling.CLOSED
+        exact = bool(factors.N) and not self.is_flexible
+        closed = not exact or float(coupling.gap(factors)) < 2 * coupling.CLOSED
         return closed and super().is_feasible(factors)
 
     @cached_property
@@ -266,6 +288,9 @@ class Parafac2Model(Model):
         shaped = self.structure.shapes_profiles and bool(first.P or second.P)
         plain = not self.data.weighted and not shaped
         return resemblance(first, second) if plain else self.match(first, second)
+
+    def coupling_gap(self, factors: Factors) -> float | None:
+        return float(coupling.relative_gap(factors)) if self.is_flexible else None
 
     def cancellation(self, factors: Factors) -> float:
         return float(cancellation(factors))
@@ -324,7 +349,8 @@ class Parafac2Model(Model):
 
     def canonical(self, factors: Factors) -> Factors:
         """With positive weights wherever their signs do not matter."""
-        plain = factors._replace(**self.scaling.gained({"A": factors.A}, -1), N=())
+        profiles = factors.N if self.is_flexible else ()
+        plain = factors._replace(**self.scaling.gained({"A": factors.A}, -1), N=profiles)
         signed = bool(factors.A.min() < 0)
         plain = canonical(plain, structure=self.structure, signed=signed)
         factors = plain._replace(**self.scaling.gained({"A": plain.A}, 1))

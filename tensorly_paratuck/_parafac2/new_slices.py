@@ -1,5 +1,6 @@
 """The weights of new slices, with a model's shared factors held."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -17,7 +18,9 @@ def project(model: Any, solve: Callable[..., FittedParafac2Tensor]) -> FittedPar
     report = getattr(model, "report", None)
     worse = report is not None and new.report.relative_error > report.relative_error * (1 + 1e-6)
     if worse and tuple(new.shape) == tuple(model.shape):  # these may be the model's own slices
-        again = fit(init=(model.weights, model.factors, model.projections))
+        unlabelled = copy.copy(model)
+        unlabelled.report = unlabelled.labels = None
+        again = fit(init=unlabelled)
         new = min(new, again, key=lambda own: own.report.relative_error)
     weights = xp.asarray(model.weights, new.weights)
     weights = weights + (weights == 0)

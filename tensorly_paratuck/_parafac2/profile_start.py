@@ -6,9 +6,9 @@ from .. import _backend as xp
 from .._backend import Array
 from .._linalg import TINY, abs2, length, phase, polar
 from .._optimize.loss import Terms
-from .._optimize.objective import Objective
 from . import coupling
 from .factors import Factors
+from .objective import Objective
 from .sweeps import slice_weights
 
 ABSENT = 0.1  # of a component's mean energy: a profile under this starts nearer the mean profile
@@ -19,8 +19,13 @@ def profile_start(objective: Objective, terms: Terms, factors: Factors) -> Facto
     if not terms.structure.projections:
         return _smoothed(objective, terms, factors)
     start = _with_profiles(factors, terms)
-    if float(coupling.gap(start)) < 2 * coupling.CLOSED:
-        return start
+    if float(coupling.gap(start)) >= 2 * coupling.CLOSED:
+        start = _reshaped(factors, terms)
+    return coupling.normalised(start) if coupling.keeps_lengths(objective.structure) else start
+
+
+def _reshaped(factors: Factors, terms: Terms) -> Factors:
+    """For free profiles that are far from their constraints."""
     factors = _mostly_positive(factors, terms)
     profiles = terms.structure.view(factors, "P").vectors
     parts = zip(

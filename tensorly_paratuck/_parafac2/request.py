@@ -19,8 +19,8 @@ from .._optimize.terms import Kinked, Term
 from .._storage.memory import at_hand
 from .._storage.slices import Slices, in_groups, places
 from .._warnings import UniquenessWarning, warn
-from ..constraints import NonNegative, Smooth, Sparse, Unimodal
-from .structure import Structure
+from ..constraints import NonNegative, Separable, Smooth, Sparse, Unimodal
+from .structure import Flexible, Structure
 
 AXES = FittedParafac2Tensor._data_axes
 PROFILES: dict[str | None, list[Term]] = {
@@ -43,17 +43,20 @@ def checked(stack: Stack, rank: int, ties: Structure, options: Options) -> tuple
 
     given = fixed_factors(options, AXES, stack)
     init = _init(options.init, stack) if options.warm else {}
-    request = requested(stack, rank, ties, given, init, options, shorthands(options.loss))
+    of_modes: list[tuple[str, Term]] = [("C", Separable(stack.modes))] if stack.modes else []
+    terms = shorthands(options.loss) + of_modes
+    request = requested(stack, rank, ties, given, init, options, terms)
     request.check(ties.shapes(stack.shape, rank))
     _check_terms(request.structure)
     if request.structure.shapes_profiles:
         named = [name for name in ("profiles", "smoothness") if options.loss[name]]
+        named += ["coupling"] * ("coupling" in options.loss)
         stack = at_hand(stack, named[0] if named else "A term on the profiles")
     return request, replace(stack, centre=True) if options.loss["center"] else stack
 
 
 def shorthands(loss: Mapping[str, Any]) -> list[tuple[str, Term]]:
-    """The terms that ``nn_modes``, ``profiles`` and ``smoothness`` stand for."""
+    """The terms that ``nn_modes``, ``profiles``, ``smoothness`` and ``coupling`` stand for."""
     asked, profiles = loss.get("nn_modes"), loss.get("profiles")
     modes: list[Any] = asked if isinstance(asked, list) else [asked]
     if asked is None or asked is False or asked == "all":
@@ -65,6 +68,8 @@ def shorthands(loss: Mapping[str, Any]) -> list[tuple[str, Term]]:
             f"profiles must be None or one of {tuple(PROFILES)[1:]}, not {profiles!r}."
         )
     on_profiles = [*PROFILES[profiles], Smooth(loss.get("smoothness", 0.0))]
+    if "coupling" in loss:
+        on_profiles.append(Flexible(loss["coupling"]))
     on_modes: list[tuple[str, Term]] = [("ABC"[int(mode)], NonNegative()) for mode in modes]
     return on_modes + [("profiles", term) for term in on_profiles]
 
@@ -75,6 +80,11 @@ def _check_terms(structure: Structure) -> None:
             raise ValueError(
                 f"{term} cannot act on PARAFAC2's B, whose rows have no meaning of their own. The "
                 'vectors along the rows of the slices are named "profiles".'
+            )
+        if name in "BP" and isinstance(term, Separable):
+            raise ValueError(
+                f"{term} cannot act on PARAFAC2's B or profiles, whose rows may vary between "
+                "slices. Put the axes that it describes last in each slice, where C has them."
             )
         if name == "P" and isinstance(term, Kinked):
             raise ValueError(

@@ -9,13 +9,14 @@ from .._backend import Array
 from .._fitting.scaling import Scaling
 from .._formats.tensors import FittedParafac2Tensor
 from .._input.arrays import peak
-from .._input.stack import cropped
-from .._linalg import abs2, energy, one_if_zero, orthonormal, polar
+from .._input.stack import Stack, cropped
+from .._linalg import abs2, energy, length, one_if_zero, orthonormal, polar
 from .._optimize.loss import Terms
 from .._optimize.trees import only
 from .._storage.batches import Dense, by_batch, missing_rows
+from .._storage.in_memory import padded
 from .._storage.slices import Slices, places, relative_error
-from .factors import Factors, cores
+from .factors import Factors, cores, projected_sides
 
 
 def decomposition(
@@ -34,7 +35,9 @@ def decomposition(
     weights = xp.cast(weights, dtype)
     A, B, C = (xp.cast(parts[name], dtype) for name in "ABC")
     if dtype != xp.dtype_name(like):  # the error includes the rounding
-        factors = factors._replace(**_in_working_terms(data, weights, A, B, C))
+        rounded = _in_working_terms(data, weights, A, B, C)
+        sizes = length(rounded["B"].mT) / length(factors.B.mT)
+        factors = factors._replace(**rounded, N=tuple(N * sizes for N in factors.N))
 
     basis = orthonormal(factors.C[0])
     inside, outside = data.split(basis)
@@ -48,12 +51,18 @@ def decomposition(
     if len(data.groups) > 1:
         A = A[xp.asarray(places(data), like, "int64")]
     model = FittedParafac2Tensor(weights, [A, B, C], _by_slice(data, projections), None)
-    if "P" in dict(terms.structure.projections):
+    if factors.N:
+        sizes = _column_lengths(xp.asarray(B, like)) / length(factors.B[0].mT)
+        pairs = zip(factors.N, terms.regions["P"], strict=True)
+        flexible = [xp.cast(N[0] * region.present * sizes, dtype) for N, region in pairs]
+        model._flexible_profiles = _by_slice(data, flexible)
+    elif "P" in dict(terms.structure.projections):
         profiles = (xp.asarray(P, like) @ xp.asarray(B, like) for P in projections)
         regions = (replace(region, units=1.0) for region in terms.regions["P"])
         pairs = zip(profiles, regions, strict=True)
         exact = [region.projected(N * region.present)[0] for N, region in pairs]
         model._profiles = _by_slice(data, [xp.cast(N, dtype) for N in exact])
+    model._mode_shape = data.stack.modes or None
     model.labels = data.stack.kept_labels
     model.means = None if data.means is None else xp.cast(data.means, dtype)
     return model, relative_error(data, costs)
@@ -73,6 +82,16 @@ def _in_working_terms(
     scaling = Scaling(data.scale, given={}, carriers="A", gains=data.gains, per_slice="A")
     parts = scaling.inward({"A": A * weights, "B": B, "C": C})
     return {name: M[None] for name, M in parts.items()}
+
+
+def grouped(matrices: list[Array], data: Slices) -> tuple[Array, ...]:
+    """From a matrix for each of the user's slices to an array (1, k, rows, R) for each group."""
+    stack = data.stack
+    given = Stack(
+        cropped(list(matrices), heights=tuple(stack.heights)), None, stack.backend, stack.stored
+    )
+    pairs = zip(data.groups, data.rows, strict=True)
+    return tuple(padded(given, *pair, stack.like, "the model")[None] for pair in pairs)
 
 
 def _by_slice(data: Slices, groups: list[Array]) -> list[Array]:
@@ -104,17 +123,18 @@ def _projected(
     fitted = ((None,) * len(inside) + factors.P)[-len(inside) :]
     projections = []
     costs = []
+    flexible = projected_sides(factors)[0] if factors.N else None
     for at, M in enumerate(by_batch(cores(factors), inside)):
         model = M[0] @ (C.mT @ basis)  # B diag(a_k) Cᵀ in the basis
         target = fitted[at]
         target = inside[at] @ model.mT if target is None else target[0]
         projections.append(xp.cast(polar(target), dtype))
-        P = xp.asarray(projections[at], C)
+        L = flexible[at] if flexible else xp.asarray(projections[at], C) @ M[0]
         if weighted is not None and weighted[at].weights is not None:
             values, weights = weighted[at]
-            costs.append(energy(tl.where(weights > 0, values - P @ M[0] @ C.mT, 0.0)))
+            costs.append(energy(tl.where(weights > 0, values - L @ C.mT, 0.0)))
         else:
             if own_rows[at] is not None:
-                P = P * own_rows[at]
-            costs.append(energies_outside[at][0] + energy(inside[at] - P @ model))
+                L = L * own_rows[at]
+            costs.append(energies_outside[at][0] + energy(inside[at] - L @ (C.mT @ basis)))
     return projections, tl.concatenate(costs)

@@ -11,9 +11,25 @@ from .._backend import Array
 from .._linalg import abs2
 from .._optimize import structure
 from .._optimize.objective import Bounds, Named
+from .._optimize.terms import Constraint
 from .._storage.batches import by_batch
 from .factors import Factors
 from .projections import retracted, tangent
+
+
+@dataclass(frozen=True)
+class Flexible(Constraint):
+    """The option ``coupling``, as a term on the profiles.
+
+    It makes them unknowns of their own, as a constraint on them does, but allows any values.
+    """
+
+    strength: float
+
+    entrywise = True
+
+    def project(self, vectors: Array, present: Array) -> Array:
+        return vectors
 
 
 @dataclass(frozen=True)
@@ -25,6 +41,11 @@ class Structure(structure.Structure):
     DERIVED = {"P": "B"}  # noqa: RUF012
     UNKNOWNS = {"N": "P"}  # noqa: RUF012
     title = "PARAFAC2"
+
+    @property
+    def coupling(self) -> float | None:
+        """The strength of a flexible coupling, or ``None`` for an exact PARAFAC2."""
+        return next((term.strength for _, term in self.of_kind(Flexible)), None)
 
     @property
     def couples_profiles(self) -> bool:
@@ -49,6 +70,14 @@ class Structure(structure.Structure):
     def slices_scaled(self, factors: Factors, scales: Array) -> Factors:
         flips = scales[..., None, None] * xp.eye(factors.A.shape[-1], scales)
         return factors._replace(A=factors.A * scales[..., None], P=factors.turned(flips))
+
+    def permuted(self, factors: Factors, rows: Array, columns: Array) -> Factors:
+        profiles = tuple(N @ xp.asarray(columns, N)[:, None] for N in factors.N)
+        return super().permuted(factors, rows, columns)._replace(N=profiles)
+
+    def scaled(self, factors: Factors, scales: Named) -> Factors:
+        profiles = tuple(N * scales["B"][:, None] for N in factors.N)
+        return super().scaled(factors, scales)._replace(N=profiles)
 
     def shapes(self, data: tuple[int, int, int], rank: int) -> dict[str, tuple[int, int]]:
         K, I, J = data

@@ -6,9 +6,10 @@ from .. import _backend as xp
 from .._algebraic import symmetric
 from .._backend import Array
 from .._linalg import abs2, independence, outer, spread
+from .._optimize.terms import Ridge
 from .._subspaces.ranks import rank_deficit
 from .factors import Factors
-from .structure import Structure
+from .structure import Flexible, Structure
 
 FEWEST_SLICES = 3  # that can make the factors unique
 
@@ -33,6 +34,9 @@ def ambiguity(scores: Array, heights: list[int], structure: Structure, exact: fl
         return deficit
     if R == 1:
         return None
+    shaping = [term for _, term in structure.terms if not isinstance(term, Flexible | Ridge)]
+    if structure.coupling == 0 and not shaping:
+        return "without coupling or constraints, any C of the right span does. Raise coupling."
     # Each slice gives an equation for each pair of its rows, and its weights take up R of those.
     spare = [math.comb(min(rows, R) + 1, 2) - R for rows in heights]
     if max(spare) <= 0:

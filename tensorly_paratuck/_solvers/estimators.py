@@ -37,7 +37,16 @@ SETTINGS = (
     "device",
 )
 # The options that project takes from the report, unless they have changed since the fit.
-OBJECTIVE = ("ridge", "robust", "non_negative", "nn_modes", "profiles", "smoothness", "constraints")
+OBJECTIVE = (
+    "ridge",
+    "robust",
+    "non_negative",
+    "nn_modes",
+    "profiles",
+    "smoothness",
+    "coupling",
+    "constraints",
+)
 # The arguments that describe the data, which cross-validation must split along with it.
 METADATA = ("mask", "sigma", "by")
 
@@ -237,4 +246,5 @@ class Parafac2(_Estimator[FittedParafac2Tensor]):
     _: KW_ONLY
     profiles: str | None = None
     smoothness: float = 0.0
+    coupling: float | None = None
     center: bool = False

@@ -28,6 +28,7 @@ class Parafac2Options(SharedOptions, total=False):
     linesearch: Any
     profiles: str | None
     smoothness: float
+    coupling: float | None
     center: bool
 
 
@@ -81,6 +82,7 @@ def parafac2(
     robust: bool = False,
     profiles: str | None = None,
     smoothness: float = 0.0,
+    coupling: float | None = None,
     center: bool = False,
     by: By = None,
     constraints: Constraints = None,
@@ -98,7 +100,9 @@ def parafac2(
     ----------
     tensor_slices : list of K matrices, or K×I×J array
         Real matrices with equal numbers of columns and any numbers of rows. Trailing rows of NaN
-        are padding. One AnnData, pandas or polars table is split into slices with ``by``.
+        are padding. One AnnData, pandas or polars table is split into slices with ``by``. Slices
+        with three or more axes give four-way or higher PARAFAC2: their first axis may vary in
+        length, and each other one has its own factor in the result's ``mode_factors``.
     rank : int
         At most the number of columns.
     init : {"auto", "algebraic", "svd", "random"}, Parafac2Tensor or CPTensor
@@ -121,6 +125,11 @@ def parafac2(
         ``"unimodal"`` also makes them non-negative.
     smoothness : float
         The strength of a penalty on the profiles' second differences. Try 0.1 to 10.
+    coupling : float, optional
+        Replace the constraint that the profiles have the same cross-products in all slices by a
+        penalty of this strength, which has no unit. Zero is multivariate curve resolution, and a
+        large value approaches PARAFAC2. Try 0.01 to 1, with constrained profiles; see
+        :doc:`chromatography`.
     center : bool
         Subtract each column's mean over all slices, weighted as the fit weighs the entries, and
         keep it in the result's ``means``. ``to_tensor()`` leaves the means out. Sparse slices
@@ -147,7 +156,8 @@ def parafac2(
     """
     smoothness = finite_amount(smoothness, "smoothness")
     center = flag(center, "center")
-    options = checked_options(
-        locals(), nn_modes=nn_modes, profiles=profiles, smoothness=smoothness, center=center
-    )
+    loss = {"nn_modes": nn_modes, "profiles": profiles, "smoothness": smoothness, "center": center}
+    if coupling is not None:
+        loss["coupling"] = finite_amount(coupling, "coupling")
+    options = checked_options(locals(), **loss)
     return solve(Parafac2Model, tensor_slices, RAGGED, integer(rank, "rank"), Structure(), options)

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeVar, overload
 
 import tensorly as tl
 
-from .._families import LAYOUTS, family_of, known_factors, solver_of
+from .._families import LAYOUTS, check_modes, family_of, known_factors, solver_of
 from .._fitting.options import recorded
 from .._formats.labels import labels_of
 from .._formats.tensors import DedicomTensor, FittedParafac2Tensor, Model, ParaTuck2Tensor
@@ -27,7 +27,7 @@ SOLVERS: dict[str, Callable[..., Any]] = {
     "parafac2": parafac2,
 }
 # The options that data which is not dense and in memory cannot have.
-NEED_MEMORY = ("robust", "profiles", "smoothness")
+NEED_MEMORY = ("robust", "profiles", "smoothness", "coupling")
 UNSUPPORTED: dict[str | None, tuple[str, ...]] = {None: (), "sparse": ("robust",)}
 
 Fitted = TypeVar("Fitted", ParaTuck2Tensor, DedicomTensor, FittedParafac2Tensor)
@@ -104,6 +104,7 @@ def project(
         shape, expected = stack.shapes[0], family.shapes(model)[0]
         if shape[1] != expected[1] or (shape != expected and not stack.layout.ragged):
             raise ValueError(f"The new slices are {shape}, but the model's are {expected}.")
+        check_modes(model, stack)
         if unmasked and not stack.missing:
             warn(
                 "The fit had a mask, but this call has none, so every entry of the new slices "
@@ -146,7 +147,8 @@ def _inherited(model: Model, stack: Stack, given: dict[str, Any]) -> dict[str, A
         for name, terms in loss.get("constraints", {}).items()
     }
     for name in UNSUPPORTED.get(stack.storage, NEED_MEMORY):
-        if options.get(name) and name not in given:
+        used = options.get(name) or (name == "coupling" and name in options)
+        if used and name not in given:
             warn(
                 f"The model was fitted with {name}={options.pop(name)!r}, which is not supported "
                 f"for {stack.storage} data, so the new slices are fitted without it. To apply "

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import itertools
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -59,6 +60,21 @@ def axes_of(model: Model, source: Any) -> list[Axis]:
     return [
         Axis(shortened(str(labels.names.get(axis) or axis[:-1])), labels[axis]) for axis in AXES
     ]
+
+
+def mode_axes(model: Any, columns: Axis) -> list[Axis]:
+    """The axes that PARAFAC2's columns run over. A column's label has an item for each."""
+    shape, names = model._mode_shape, labels_of(model).names.get("columns")
+    by_mode = all(isinstance(label, tuple) for label in columns.labels or [None])
+    axes = []
+    for at, size in enumerate(shape):
+        stride = math.prod(shape[at + 1 :])
+        labels = (
+            [label[at] for label in (columns.labels or [])[::stride][:size]] if by_mode else None
+        )
+        name = names[at] if isinstance(names, tuple) else f"axis {at + 2}"
+        axes.append(Axis(shortened(str(name)), labels))
+    return axes
 
 
 def common_rows(model: Parafac2Tensor, rows: Axis) -> Axis:

@@ -11,7 +11,7 @@ from .. import _backend as xp
 from .._arguments import integer
 from .._formats.tensors import Model, check_model
 from . import _panels
-from ._axes import Axis, axes_of, common_rows
+from ._axes import Axis, axes_of, common_rows, mode_axes
 from ._layout import grid, mosaic
 from ._panels import Factor, Style
 from ._ticks import CHARACTER, FONT, LINE, depth, label_axis, texts
@@ -33,9 +33,10 @@ def factors(
 
     F is drawn together with each interaction's share of the energy, because the size of an entry
     of F does not tell how much it matters. For PARAFAC2, BᵀB takes the place of F, and another
-    panel shows the profiles ``P_k B``, scaled by the slices' weights. Complex factors are drawn by
-    magnitude. If a shared factor has more labels than fit, those of each component's strongest
-    entries are shown; :func:`loadings` shows more of them.
+    panel shows the profiles ``P_k B``, scaled by the slices' weights. If its slices have more than
+    two axes, each of its ``mode_factors`` is drawn in place of C, without ``errors``. Complex
+    factors are drawn by magnitude. If a shared factor has more labels than fit, those of each
+    component's strongest entries are shown; :func:`loadings` shows more of them.
 
     Parameters
     ----------
@@ -60,6 +61,10 @@ def factors(
         found["P"] = _profile_panel(model, labels, style)
         squares = {"F": Factor("BᵀB", B.T @ B, Axis("component"))}
         layout, weights, columns = ["CCCF", "AAPP"], "A", "component"
+        if modes := _mode_panels(model, found["C"].axis):
+            del found["C"]
+            found |= modes
+            layout[:1] = [3 * key + ("." if at else "F") for at, key in enumerate(modes)]
     else:
         F = found.pop("F")
         shares = np.round(100 * xp.to_numpy(model.interactions()), 1)
@@ -106,6 +111,8 @@ def loadings(
     found = _factors_of(model, labels, {})
     names = "C" if isinstance(model, Parafac2Tensor) else "AB"
     shared = [found[name].real() for name in names if name in found]
+    if isinstance(model, Parafac2Tensor):
+        shared = list(_mode_panels(model, found["C"].axis).values()) or shared
     chosen = _chosen(components, max(factor.values.shape[1] for factor in shared))
 
     bars = {}  # by title: the labels and the values
@@ -203,6 +210,17 @@ def _factors_of(model: Model, labels: Any, errors: Mapping[str, Any]) -> dict[st
         return {"A": factor("A", A, slices, weights), "C": factor("C", C, columns)}
     axes = {"A": rows, "B": columns, "F": Axis("component of A"), "G": slices, "H": slices}
     return {x: factor(x, getattr(model, x), axis) for x, axis in axes.items() if hasattr(model, x)}
+
+
+def _mode_panels(model: Any, columns: Axis) -> dict[str, Factor]:
+    """If C runs over several axes, the factor of each, under a key of one character."""
+    if getattr(model, "_mode_shape", None) is None:
+        return {}
+    pairs = zip(model.mode_factors, mode_axes(model, columns), strict=True)
+    return {
+        str(at): Factor(f"C along {axis.name}", xp.to_numpy(M), axis)
+        for at, (M, axis) in enumerate(pairs)
+    }
 
 
 def _scaled_profiles(model: Parafac2Tensor, labels: Any) -> Factor:

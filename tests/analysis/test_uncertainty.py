@@ -93,3 +93,31 @@ def test_the_peak_of_an_undetermined_unit_column_gets_infinity():
     slices = noisy([P[0] * weights @ C.T for weights in A], 40)
     errors = tlp.standard_errors(slices, Parafac2Tensor((None, (A, np.eye(3), C), P)))
     assert np.isinf(errors["B"]).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"profiles": "non_negative"}, {"normalize_factors": True, "sigma": [1, 1.001] * 5}],
+    ids=["free", "non-negative", "normalised"],
+)
+@pytest.mark.parametrize("gaps", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_errors_of_areas_cover_the_truth(options, gaps):
+    scores = []
+    for seed in range(6):
+        slices, (A, profiles, C) = cases.peaks(seed, 30, heights=(40, 90) * 5)
+        given = {"mask": [np.sin(1e5 * X) < 0.95 for X in slices]} if gaps else {}
+        given |= {"sigma": options.get("sigma")}
+        model = tlp.parafac2(slices, 3, nn_modes=[0, 2], n_starts=2, **options | given)
+        errors = tlp.standard_errors(slices, model, **given)["areas"]
+        order = abs(C.T @ model.factors[2]).argmax(1)
+        areas = A * [N.sum(0) for N in profiles] * np.linalg.norm(C, axis=0)
+        scores.append((abs(model.areas()[:, order]) - areas) / errors[:, order])
+    assert np.mean(np.abs(scores) < 1.96) > 0.88
+    assert np.mean(np.square(scores)) > 0.4
+
+
+def test_areas_warn_if_only_the_profiles_are_non_negative():
+    slices, _ = cases.peaks(decibels=30)
+    model = tlp.parafac2(slices, 3, nn_modes=[0], profiles="non_negative", n_starts=1)
+    with pytest.warns(tlp.ConvergenceWarning, match="errors of the areas are too small"):
+        tlp.standard_errors(slices, model)

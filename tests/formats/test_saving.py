@@ -92,6 +92,16 @@ def test_files_of_format_version_1_still_open(name):
     assert model.report.errors[-1] == model.report.relative_error
 
 
+def test_a_file_of_format_version_5_still_opens():
+    model = tlp.load(SAVED / "parafac2_v5.npz")
+    assert [M.shape for M in model.mode_factors] == [(2, 2), (3, 2)]
+    assert (model.report.options["coupling"], model.report.coupling_gap > 0) == (0.1, True)
+    error = np.linalg.norm(model.to_tensor() - np.cos(np.arange(96.0) ** 2).reshape(4, 4, 2, 3))
+    assert error**2 / (np.cos(np.arange(96.0) ** 2) ** 2).sum() == pytest.approx(
+        model.report.relative_error**2
+    )
+
+
 def test_a_file_of_format_version_4_still_opens():
     model = tlp.load(SAVED / "paratuck2_v4.npz")
     terms = [tlp.constraints.Sparse(0.01), tlp.constraints.NonNegative(components=[0])]
@@ -230,9 +240,9 @@ def test_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="is a foreign file"):
             tlp.load(path)
     np.savez(
-        tmp_path / "next.npz", header=json.dumps({"format": "tensorly-paratuck", "version": 5})
+        tmp_path / "next.npz", header=json.dumps({"format": "tensorly-paratuck", "version": 6})
     )
-    with pytest.raises(ValueError, match="version 5, which is newer"):
+    with pytest.raises(ValueError, match="version 6, which is newer"):
         tlp.load(tmp_path / "next.npz")
 
 
