@@ -29,6 +29,29 @@ STEP = 1e-7  # of the factors' size: the canonical form is linear over it, and r
 LOOSE = 1e-4  # an entry that follows a change which leaves the model as it is by this share
 
 
+class _WithAreas(dict[str, Array]):
+    """The errors of the factors, which also gives those of the areas when they are asked for.
+
+    The areas are not among the keys, so that a loop over the errors meets only factors.
+    """
+
+    def __init__(self, errors: dict[str, Array], too_small: bool) -> None:
+        super().__init__(errors)
+        self._areas = self.pop("areas")
+        self._too_small = too_small
+
+    def __missing__(self, name: str) -> Array:
+        if name != "areas":
+            raise KeyError(name)
+        if self._too_small:
+            warn(
+                "The errors of the areas are too small, because non-negative profiles bias them "
+                "more when C may be negative. Fit with nn_modes=[0, 2], or with free profiles.",
+                ConvergenceWarning,
+            )
+        return self._areas
+
+
 def standard_errors(
     data: Any,
     model: Model,
@@ -75,13 +98,14 @@ def standard_errors(
     dict
         From each factor's name to an array of its shape: zero for a known entry, and infinity
         where the data does not determine an entry. For complex factors it is the root of the
-        mean squared modulus. PARAFAC2 also has ``"areas"``, for the entries of ``model.areas()``.
+        mean squared modulus. For PARAFAC2, indexing with ``["areas"]`` gives the errors of
+        ``model.areas()``. The keys are only the factors.
 
     Warns
     -----
     ConvergenceWarning
-        If the fit was not replicated, since these errors look only near it, or if PARAFAC2's
-        profiles are non-negative and its C is not, since the areas' errors are then too small.
+        If the fit was not replicated, since these errors look only near it, and on reading
+        ``["areas"]`` if the profiles are non-negative and C is not, since those are then too small.
 
     Examples
     --------
@@ -144,12 +168,6 @@ def _errors(model: Model, fitted: FittedData, held: dict[str, Array]) -> dict[st
     figures = family.named(model)
     if "areas" in base:
         figures = figures | {"areas": model.areas() if hasattr(model, "areas") else base["areas"]}
-        if has_unseen_bias(cast(Structure, linear.structure)):
-            warn(
-                "The errors of the areas are too small, because non-negative profiles bias them "
-                "more when C may be negative. Fit with nn_modes=[0, 2], or with free profiles.",
-                ConvergenceWarning,
-            )
     further = linear.further(deviation) if deviation < math.inf else {}
     errors = {}
     for name, factor in figures.items():
@@ -168,6 +186,8 @@ def _errors(model: Model, fitted: FittedData, held: dict[str, Array]) -> dict[st
             known = xp.isfinite(converted(held[name], stack.like, "the model"))
             error = tl.where(known, 0.0, error)
         errors[name] = xp.asarray(error, home, REAL.get(dtype, dtype))
+    if "areas" in errors:
+        return _WithAreas(errors, has_unseen_bias(cast(Structure, linear.structure)))
     return errors
 
 

@@ -119,5 +119,7 @@ def test_the_errors_of_areas_cover_the_truth(options, gaps):
 def test_areas_warn_if_only_the_profiles_are_non_negative():
     slices, _ = cases.peaks(decibels=30)
     model = tlp.parafac2(slices, 3, nn_modes=[0], profiles="non_negative", n_starts=1)
+    errors = tlp.standard_errors(slices, model)
+    assert list(errors) == ["A", "B", "C"]
     with pytest.warns(tlp.ConvergenceWarning, match="errors of the areas are too small"):
-        tlp.standard_errors(slices, model)
+        errors["areas"]
