@@ -14,7 +14,7 @@ extensions = [
 exclude_patterns = ["_build", "examples"]
 html_theme = "furo"
 autodoc_typehints = "none"
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 napoleon_use_ivar = True
 sphinx_gallery_conf = {
     "examples_dirs": "examples",

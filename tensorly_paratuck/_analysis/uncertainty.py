@@ -39,6 +39,15 @@ class _WithAreas(dict[str, Array]):
         super().__init__(errors)
         self._areas = self.pop("areas")
         self._too_small = too_small
+        xp.register_pytree(_WithAreas, _WithAreas._flattened, _WithAreas._unflattened)
+
+    def _flattened(self) -> tuple[list[Array], tuple[str, ...]]:
+        """For pytrees, which take only a plain dict for one. The areas stay behind."""
+        return list(self.values()), tuple(self)
+
+    @staticmethod
+    def _unflattened(arrays: Iterable[Array], names: tuple[str, ...]) -> dict[str, Array]:
+        return dict(zip(names, arrays, strict=True))
 
     def __missing__(self, name: str) -> Array:
         if name != "areas":
